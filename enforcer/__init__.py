@@ -1,0 +1,3 @@
+"""A runtime policy enforcer for Kafka."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,98 @@
+"""One way to say what is wrong and where, shared by every stage."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+_EXCERPT_WIDTH = 120
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of one line of a file. Lines and columns count from 1."""
+
+    file: str
+    line: int
+    column: int
+    width: int = 1
+    text: str = field(default="", repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}:{self.column}"
+
+    def excerpt(self) -> str:
+        """The line with the stretch underlined, cut to fit a terminal."""
+        start = max(0, self.column - 1 - _EXCERPT_WIDTH // 2)
+        start = start if len(self.text) > _EXCERPT_WIDTH else 0
+        shown = printable(self.text[start : start + _EXCERPT_WIDTH].replace("\t", " "))
+        indent = self.column - 1 - start
+        marks = "^" * max(1, min(self.width, len(shown) - indent))
+        return f"    {shown}\n    {' ' * indent}{marks}"
+
+
+@dataclass(frozen=True)
+class Source:
+    """The decoded text of a file."""
+
+    name: str
+    text: str
+
+    def span(self, start: int, end: int) -> Span:
+        """The span of ``text[start:end]``, as far as its first line goes."""
+        left = self.text.rfind("\n", 0, start) + 1
+        right = self.text.find("\n", start)
+        right = len(self.text) if right < 0 else right
+        line = self.text.count("\n", 0, start) + 1
+        width = max(1, min(end, right) - start)
+        return Span(self.name, line, start - left + 1, width, self.text[left:right])
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A one-line message, its place, and what to do about it."""
+
+    message: str
+    span: Span | None = None
+    help: tuple[str, ...] = ()
+    severity: str = "error"
+    code: str = ""
+
+    def __str__(self) -> str:
+        place = f"{self.span}: " if self.span else ""
+        code = f" [{self.code}]" if self.code else ""
+        lines = [printable(f"{place}{self.severity}: {self.message}{code}")]
+        if self.span and self.span.text.strip():
+            lines.append(self.span.excerpt())
+        lines.extend(f"  help: {printable(advice)}" for advice in self.help)
+        return "\n".join(lines)
+
+
+class EnforcerError(Exception):
+    """The root of every error that a user can cause and mend."""
+
+    def __init__(self, message: str, span: Span | None = None, *help: str | None) -> None:
+        self.diagnostic = Diagnostic(message, span, tuple(advice for advice in help if advice))
+        super().__init__(str(self.diagnostic))
+
+
+def warning(code: str, message: str, span: Span | None, *help: str) -> Diagnostic:
+    return Diagnostic(message, span, help, "warning", code)
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str | None:
+    by_folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word[:100].casefold(), by_folded, n=1)
+    return f"did you mean `{by_folded[close[0]]}`?" if close else None
+
+
+def printable(text: str) -> str:
+    """``text`` with nothing in it that could steer a terminal or forge a line."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else "\ufffd" for char in text)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,0 +1,70 @@
+"""The one place where the bytes of a user's file become text."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from enforcer.diagnostics import EnforcerError, Source, Span
+
+STDIN = "-"
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def display_name(path: str | Path) -> str:
+    return "<stdin>" if path == STDIN else str(path)
+
+
+def read_source(path: str | Path) -> Source:
+    return Source(display_name(path), "".join(read_lines(path)))
+
+
+def read_lines(path: str | Path) -> Iterator[str]:
+    """Stream the lines of a file, or of standard input for ``-``, with any newline as ``\\n``."""
+    name = display_name(path)
+    number = 0
+    try:
+        raw = open(sys.stdin.fileno() if path == STDIN else path, "rb", closefd=path != STDIN)  # noqa: SIM115
+        head = raw.peek(4)[:4]
+        with io.TextIOWrapper(raw, _encoding(head), "surrogateescape") as text:
+            for number, line in enumerate(text, 1):
+                yield line if line.isascii() else _checked(line, name, number)
+    except UnicodeError as error:
+        raise EnforcerError(
+            "the file is cut off or damaged in the middle of a character", Span(name, number + 1, 1)
+        ) from error
+    except OSError as error:
+        raise EnforcerError(f"cannot read {name}: {error.strerror}") from error
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # No file of ours holds a NUL, so one in the first character is half of a UTF-16 unit.
+    if head[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if head[:1] == b"\0" else "utf-8"
+
+
+def _checked(line: str, name: str, number: int) -> str:
+    if bad := _UNDECODED.search(line):
+        raise EnforcerError(
+            f"byte 0x{ord(bad[0]) - 0xDC00:02X} is not UTF-8; the file may use a legacy code page",
+            Span(name, number, bad.start() + 1, 1, line.rstrip("\n")),
+            "save the file as UTF-8",
+        )
+    # Files that were joined with `cat` carry a byte-order mark at each seam.
+    return line.lstrip("\ufeff")

@@ -1,0 +1,1 @@
+"""From the text of a specification to one typed syntax tree."""

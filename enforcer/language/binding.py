@@ -1,0 +1,65 @@
+"""How tightly operators bind, and grouping a flat chain of them accordingly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from enforcer.language.functions import COMPARISONS
+from enforcer.language.surface import Expression
+
+Binding = Mapping[str, int]
+
+UNARY_TEMPORAL = ("PREVIOUS", "NEXT", "ONCE", "EVENTUALLY", "HISTORICALLY", "ALWAYS")
+BINARY_TEMPORAL = ("SINCE", "UNTIL", "TRIGGER", "RELEASE")
+
+_CONNECTIVES = (("IFF",), ("IMPLIES",), ("OR",), ("AND", "BIND"))
+# NOT means nothing on a term, so `NOT x = y` negates the comparison in every dialect.
+_TIGHTEST = (
+    ("NOT",),
+    tuple(COMPARISONS),
+    ("+", "-", "^", "+.", "-."),
+    ("*", "/", "MOD", "*.", "/."),
+    ("neg", "neg."),
+    ("**", "**."),
+)
+_TO_THE_RIGHT = {"IMPLIES", "**", "**.", *BINARY_TEMPORAL}
+
+
+def _levels(*loosest_first: tuple[str, ...]) -> Binding:
+    return {name: level for level, names in enumerate(loosest_first) for name in names}
+
+
+DIALECTS = {
+    "enfguard": _levels(
+        ("LET",), ("QUANTIFIER",), *_CONNECTIVES, BINARY_TEMPORAL, UNARY_TEMPORAL, *_TIGHTEST
+    ),
+    "monpoly": _levels(
+        ("LET",), BINARY_TEMPORAL, UNARY_TEMPORAL, ("QUANTIFIER",), *_CONNECTIVES, *_TIGHTEST
+    ),
+}
+DEFAULT_DIALECT = "enfguard"
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A link of a chain. ``build`` takes one operand if it is a prefix, and two if an infix."""
+
+    name: str
+    build: Callable[..., Expression]
+
+
+def group(chain: Sequence[Operator | Expression], binding: Binding) -> Expression:
+    """The tree of ``chain``, by precedence climbing."""
+    rest = list(reversed(chain))
+
+    def climb(floor: int) -> Expression:
+        first = rest.pop()
+        left = first.build(climb(binding[first.name])) if isinstance(first, Operator) else first
+        while rest and isinstance(infix := rest[-1], Operator) and binding[infix.name] >= floor:
+            rest.pop()
+            level = binding[infix.name] + (infix.name not in _TO_THE_RIGHT)
+            left = infix.build(left, climb(level))
+        return left
+
+    return climb(0)

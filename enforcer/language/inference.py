@@ -1,0 +1,62 @@
+"""Type inference: each term has a slot, and each use narrows or joins slots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from enforcer.diagnostics import EnforcerError, Span
+from enforcer.language.values import Type
+
+NUMBERS = (Type.INT, Type.FLOAT)
+
+
+class Slots:
+    """A union-find over the types that each slot may still have.
+
+    Slots are numbered in order of creation. After `rewind`, a second walk over the same rule gets
+    the same numbers, and so knows each final type from the start.
+    """
+
+    def __init__(self) -> None:
+        self._parent: list[int] = []
+        self._options: list[tuple[Type, ...]] = []
+        self._next = 0
+
+    def rewind(self) -> None:
+        self._next = 0
+
+    def new(self, options: Iterable[Type] = Type) -> int:
+        if self._next == len(self._parent):
+            self._parent.append(self._next)
+            self._options.append(tuple(options))
+        self._next += 1
+        return self._next - 1
+
+    def type_of(self, slot: int) -> Type:
+        return self._options[self._root(slot)][0]
+
+    def require(self, slot: int, options: Iterable[Type], span: Span, context: str) -> None:
+        root, allowed = self._root(slot), tuple(options)
+        left = tuple(kind for kind in self._options[root] if kind in allowed)
+        if not left:
+            raise EnforcerError(
+                f"{context} needs {_words(allowed)}, but this is {_words(self._options[root])}",
+                span,
+            )
+        self._options[root] = left
+
+    def unify(self, slot: int, expected: int, span: Span, context: str) -> None:
+        self.require(slot, self._options[self._root(expected)], span, context)
+        self._parent[self._root(expected)] = self._root(slot)
+
+    def _root(self, slot: int) -> int:
+        while self._parent[slot] != slot:
+            self._parent[slot] = self._parent[self._parent[slot]]
+            slot = self._parent[slot]
+        return slot
+
+
+def _words(options: tuple[Type, ...]) -> str:
+    if len(options) > 1:
+        return "a number"
+    return "an int" if options[0] is Type.INT else f"a {options[0]}"

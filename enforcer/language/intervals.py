@@ -1,0 +1,133 @@
+"""The time windows of temporal operators."""
+
+from __future__ import annotations
+
+import calendar
+import re
+from dataclasses import dataclass
+from datetime import date
+
+from enforcer.diagnostics import EnforcerError, Span, did_you_mean
+
+DAY = 86_400
+_MAX_SECONDS = 10**15
+_EPOCH = date(1970, 1, 1).toordinal()
+# The Gregorian calendar repeats every 400 years, which keeps any timestamp within `date`.
+_CYCLE_DAYS, _CYCLE_MONTHS = 146_097, 4_800
+
+_UNITS = {
+    "s": (0, 1), "m": (0, 60), "h": (0, 3_600), "d": (0, DAY), "M": (1, 0), "y": (12, 0),
+    "second": (0, 1), "minute": (0, 60), "hour": (0, 3_600), "day": (0, DAY),
+    "week": (0, 7 * DAY), "month": (1, 0), "year": (12, 0), "": (0, 1),
+}  # fmt: skip
+_DURATION = re.compile(r"([0-9]{1,30})\s*([A-Za-z]*)")
+_UNBOUNDED = ("*", "∞", "INFINITY")
+
+
+@dataclass(frozen=True)
+class Duration:
+    """Calendar months in UTC, and then seconds."""
+
+    months: int = 0
+    seconds: int = 0
+
+    def after(self, timestamp: int) -> int:
+        if not self.months:
+            return timestamp + self.seconds
+        days, time_of_day = divmod(timestamp, DAY)
+        cycles, days = divmod(days, _CYCLE_DAYS)
+        start = date.fromordinal(_EPOCH + days)
+        more_cycles, months = divmod(self.months, _CYCLE_MONTHS)
+        year, month = divmod(start.year * 12 + start.month - 1 + months, 12)
+        end = date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
+        days = end.toordinal() - _EPOCH + (cycles + more_cycles) * _CYCLE_DAYS
+        return days * DAY + time_of_day + self.seconds
+
+    @property
+    def shortest(self) -> int:
+        return self.months // 12 * 365 * DAY + self.months % 12 * 28 * DAY + self.seconds
+
+    @property
+    def longest(self) -> int:
+        return self.months // 12 * 366 * DAY + self.months % 12 * 31 * DAY + self.seconds
+
+    def __str__(self) -> str:
+        if self.months:
+            return f"{self.months}M"
+        for unit in "dhm":
+            if self.seconds and self.seconds % _UNITS[unit][1] == 0:
+                return f"{self.seconds // _UNITS[unit][1]}{unit}"
+        return str(self.seconds)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A closed interval. Timestamps are whole, so an open end is the closed one beside it."""
+
+    low: Duration = Duration()
+    high: Duration | None = None
+
+    @property
+    def has_zero(self) -> bool:
+        return self.low == Duration()
+
+    @property
+    def is_calendar(self) -> bool:
+        return bool(self.low.months or (self.high and self.high.months))
+
+    def window(self, timestamp: int) -> tuple[int, int | None]:
+        """The first and last timestamps whose distance from ``timestamp`` is in the interval."""
+        return self.low.after(timestamp), self.high.after(timestamp) if self.high else None
+
+    def spans(self, earlier: int, later: int) -> bool:
+        return self.low.after(earlier) <= later and (
+            self.high is None or later <= self.high.after(earlier)
+        )
+
+    def __str__(self) -> str:
+        if self == Interval():
+            return ""
+        opening = "(" if self.low.months and self.low.seconds else "["
+        closing = ")" if self.high is None or (self.high.months and self.high.seconds) else "]"
+        return f"{opening}{self.low},{self.high or '*'}{closing}"
+
+
+def parse_duration(text: str, span: Span | None) -> Duration:
+    parts = _DURATION.fullmatch(text.strip())
+    if not parts:
+        raise EnforcerError(f"`{text.strip()}` is not a duration", span, "write one like `30d`")
+    unit = parts[2].removesuffix("s") if len(parts[2]) > 3 else parts[2]
+    if unit not in _UNITS:
+        raise EnforcerError(
+            f"unknown unit `{parts[2]}`",
+            span,
+            did_you_mean(unit, _UNITS) if len(unit) > 1 else None,
+            "the units are s, m, h, d, M (month) and y",
+        )
+    months, seconds = _UNITS[unit]
+    duration = Duration(months * int(parts[1]), seconds * int(parts[1]))
+    if duration.longest > _MAX_SECONDS:
+        raise EnforcerError(f"a bound may be at most {_MAX_SECONDS:,} seconds", span)
+    return duration
+
+
+def parse_interval(text: str, span: Span) -> Interval:
+    """Read ``[a,b]``, with either end open and ``*`` for no upper bound."""
+    first, second = text[1:-1].split(",")
+    low = parse_duration(first, span)
+    if text[0] == "(":
+        low = Duration(low.months, low.seconds + 1)
+    if second.strip() in _UNBOUNDED:
+        return Interval(low)
+    high = parse_duration(second, span)
+    if text[-1] == ")":
+        high = Duration(high.months, high.seconds - 1)
+    gap = Duration(high.months - low.months, high.seconds - low.seconds)
+    if (gap.shortest if gap.months >= 0 else high.shortest - low.longest) < 0:
+        always = high.longest < low.shortest or gap.months == 0
+        raise EnforcerError(
+            f"the interval {text} is empty{'' if always else ' in some months'}",
+            span,
+            "the lower bound comes first",
+        )
+    return Interval(low, high)

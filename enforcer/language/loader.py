@@ -1,0 +1,103 @@
+"""Loading a specification in either format."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from enforcer.diagnostics import EnforcerError, Source, did_you_mean
+from enforcer.files import read_source
+from enforcer.language.declarations import Declarations
+from enforcer.language.functions import run_module
+from enforcer.language.intervals import parse_duration
+from enforcer.language.logic import events_in, functions_in
+from enforcer.language.mfotl import read_mfotl
+from enforcer.language.policy import read_policy
+from enforcer.language.printer import canonical
+from enforcer.language.rules import resolve_rules
+from enforcer.language.specification import Rule, Specification
+
+
+def load_specification(
+    path: str | Path,
+    signature: str | Path | None = None,
+    dialect: str | None = None,
+    functions: str | Path | None = None,
+    leads: Mapping[str, str] | None = None,
+) -> Specification:
+    """Read a `.policy` file, or an `.mfotl` file with its ``signature``.
+
+    ``leads`` gives rules, by name, a lead time such as ``2d``.
+    """
+    source = read_source(path)
+    suffix = Path(path).suffix.lower()
+    if suffix == ".mfotl" and signature is None:
+        raise EnforcerError(f"{path} needs a signature", None, "name one with `--sig FILE`")
+    if suffix == ".policy" and signature is not None:
+        raise EnforcerError(f"{path} declares its own events", None, "leave out `--sig`")
+    return parse_specification(
+        source,
+        read_source(signature) if signature else None,
+        dialect,
+        read_source(functions) if functions else None,
+        leads,
+    )
+
+
+def parse_specification(
+    source: Source,
+    signature: Source | None = None,
+    dialect: str | None = None,
+    functions: Source | None = None,
+    leads: Mapping[str, str] | None = None,
+) -> Specification:
+    try:
+        declared = read_mfotl(source, signature, dialect) if signature else read_policy(source)
+        if functions:
+            _implement(declared, functions)
+        _set_leads(declared, leads or {})
+        rules, warnings = resolve_rules(declared)
+    except RecursionError:
+        raise EnforcerError("the formula nests too deeply", source.span(0, 1)) from None
+    called = tuple(dict.fromkeys(f for rule in rules for f in functions_in(rule.body) if f.span))
+    for function in called:
+        if functions and function.call is None:
+            raise EnforcerError(
+                f"{functions.name} does not define the function `{function.name}`",
+                function.span,
+                did_you_mean(function.name, run_module(functions)),
+            )
+    revision = _revision(declared, rules, functions)
+    imports = tuple(declared.imports)
+    return Specification(declared.events, tuple(rules), called, tuple(warnings), revision, imports)
+
+
+def _set_leads(declared: Declarations, leads: Mapping[str, str]) -> None:
+    for name, text in leads.items():
+        if name not in declared.drafts:
+            message = f"there is no rule `{name}` to give a lead time"
+            raise EnforcerError(message, None, did_you_mean(name, declared.drafts))
+        lead = parse_duration(text, None).longest
+        declared.drafts[name] = replace(declared.drafts[name], lead=lead)
+
+
+def _implement(declared: Declarations, functions: Source) -> None:
+    defined = run_module(functions)
+    for name, function in declared.functions.items():
+        if callable(defined.get(name)):
+            declared.functions[name] = replace(function, call=defined[name])
+
+
+def _revision(declared: Declarations, rules: list[Rule], functions: Source | None) -> str:
+    """A digest of what the specification means: layout, comments and documentation are left out."""
+    parts: list[object] = [functions.text if functions else ""]
+    for _, event in sorted(declared.events.items()):
+        parts.append((str(event), event.causable, event.suppressable, event.observable))
+    for rule in rules:
+        marks = [getattr(node, "side", None) for node in rule.body.walk()]
+        bars = [sorted(event.barred) for event in events_in(rule.body)]
+        mode = (rule.initial, rule.monitored, rule.lead, rule.per and rule.per.name)
+        parts.append((rule.name, rule.cites, canonical(rule.body), marks, bars, mode))
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]

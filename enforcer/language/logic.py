@@ -1,0 +1,201 @@
+"""Building formulas in normal form, and rewriting them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from enforcer.diagnostics import Span
+from enforcer.language.functions import COMPARISONS, Function
+from enforcer.language.tree import (
+    FALSE,
+    TRUE,
+    Aggregate,
+    And,
+    Apply,
+    Atom,
+    Compare,
+    Const,
+    Event,
+    Exists,
+    Formula,
+    Junction,
+    Neighbour,
+    Not,
+    Or,
+    Stretch,
+    Term,
+    Truth,
+    Var,
+    is_total,
+    subterms,
+    variables,
+)
+
+
+def conjoin(*parts: Formula, side: int | None = None, span: Span | None = None) -> Formula:
+    return _join(And, parts, side, span)
+
+
+def disjoin(*parts: Formula, side: int | None = None, span: Span | None = None) -> Formula:
+    return _join(Or, parts, side, span)
+
+
+def _join(
+    kind: type[Junction], parts: tuple[Formula, ...], side: int | None, span: Span | None
+) -> Formula:
+    neutral, absorbing = (TRUE, FALSE) if kind is And else (FALSE, TRUE)
+    if absorbing in parts:
+        return replace(absorbing, span=span)
+    if side is not None and neutral not in parts:
+        return kind(parts, side, span=span)
+    flat: list[Formula] = []
+    for part in parts:
+        if isinstance(part, kind) and part.side is None:
+            flat.extend(part.parts)
+        elif part != neutral:
+            flat.append(part)
+    if len(flat) < 2:
+        return flat[0] if flat else replace(neutral, span=span)
+    return kind(tuple(flat), span=span)
+
+
+def conjuncts(formula: Formula) -> list[Formula]:
+    return _flatten(And, formula) if formula != TRUE else []
+
+
+def disjuncts(formula: Formula) -> list[Formula]:
+    return _flatten(Or, formula) if formula != FALSE else []
+
+
+def _flatten(kind: type[Junction], formula: Formula) -> list[Formula]:
+    if isinstance(formula, kind):
+        return [leaf for part in formula.parts for leaf in _flatten(kind, part)]
+    return [formula]
+
+
+def negate(formula: Formula) -> Formula:
+    match formula:
+        case Truth(value):
+            return Truth(not value, span=formula.span)
+        case Not(body):
+            return body
+        case Junction(parts, side):
+            dual = Or if isinstance(formula, And) else And
+            return dual(tuple(map(negate, parts)), side, span=formula.span)
+    return Not(formula, span=formula.span)
+
+
+def compare(operator: str, left: Term, right: Term, span: Span | None = None) -> Formula:
+    if operator == "<>":
+        return negate(compare("=", left, right, span))
+    if operator in (">", ">="):
+        return compare(operator.replace(">", "<"), right, left, span)
+    return simplify(Compare((left, right), operator, span=span))
+
+
+def exists(bound: Iterable[Var], body: Formula, span: Span | None = None) -> Formula:
+    """Quantify over as little as the formula allows, so that more variables are guarded."""
+    used = tuple(var for var in bound if var in body.free)
+    if not used:
+        return body
+    if isinstance(body, Exists):
+        return exists(used + body.variables, body.body, span)
+    if isinstance(body, Or):
+        return disjoin(
+            *(exists(used, part, span) for part in body.parts), side=body.side, span=span
+        )
+    for var in used:
+        if (value := definition_of(var, body)) is not None:
+            return exists(used, substitute(body, {var: value}), span)
+    return Exists(used, body, span=span)
+
+
+def forall(bound: Iterable[Var], body: Formula, span: Span | None = None) -> Formula:
+    return negate(exists(bound, negate(body), span))
+
+
+def definition_of(var: Var, formula: Formula) -> Term | None:
+    """A term that ``var`` equals wherever ``formula`` holds."""
+    for part in conjuncts(formula):
+        if isinstance(part, Compare) and part.operator == "=":
+            for one, other in (part.args, part.args[::-1]):
+                if one == var and var not in variables(other):
+                    return other
+    return None
+
+
+def simplify(formula: Formula) -> Formula:
+    """Fold an operator whose operands decide it."""
+    span = formula.span
+    match formula:
+        case Compare((Const(left), Const(right)), operator):
+            return Truth(COMPARISONS[operator](left, right), span=span)
+        case Compare((one, other), operator) if one == other and is_total(one):
+            return Truth(operator != "<", span=span)
+        case Neighbour(body=Truth(False)) | Stretch(right=Truth(False)):
+            return Truth(False, span=span)
+        case Stretch(right=Truth(True)) if formula.counts_present:
+            return Truth(True, span=span)
+        case Stretch(left=Truth(False)):
+            return formula.right if formula.counts_present else Truth(False, span=span)
+    return formula
+
+
+def rebuild(formula: Formula, change: Callable[[Formula], Formula]) -> Formula:
+    """``formula`` with ``change`` applied to each child."""
+    match formula:
+        case Not(body):
+            return negate(change(body))
+        case Junction(parts, side):
+            return _join(type(formula), tuple(map(change, parts)), side, formula.span)
+        case Exists(bound, body):
+            return exists(bound, change(body), formula.span)
+        case Aggregate():
+            return replace(formula, body=change(formula.body))
+        case Neighbour(_, body, scope):
+            return simplify(replace(formula, body=change(body), scope=change(scope)))
+        case Stretch(_, left, right):
+            return simplify(replace(formula, left=change(left), right=change(right)))
+    return formula
+
+
+def substitute(formula: Formula, terms: Mapping[Var, Term]) -> Formula:
+    terms = {var: terms[var] for var in formula.free if var in terms}
+    if not terms:
+        return formula
+    if isinstance(formula, Atom):
+        return simplify(replace(formula, args=tuple(_replace(arg, terms) for arg in formula.args)))
+    return rebuild(formula, lambda child: substitute(child, terms))
+
+
+def _replace(term: Term, terms: Mapping[Var, Term]) -> Term:
+    if isinstance(term, Apply):
+        return Apply(term.function, tuple(_replace(arg, terms) for arg in term.args))
+    return terms.get(term, term) if isinstance(term, Var) else term
+
+
+def bar(formula: Formula, truth: bool) -> Formula:
+    """Forbid the enforcer to change any event in order to give ``formula`` this ``truth``."""
+    if isinstance(formula, Event):
+        return replace(formula, barred=formula.barred | {truth})
+    return rebuild(formula, lambda child: bar(child, truth != isinstance(formula, Not)))
+
+
+def events_in(formula: Formula) -> list[Event]:
+    return [node for node in formula.walk() if isinstance(node, Event)]
+
+
+def functions_in(formula: Formula) -> Iterator[Function]:
+    for node in formula.walk():
+        terms = node.args if isinstance(node, Atom) else ()
+        if isinstance(node, Aggregate):
+            terms += node.terms
+            if isinstance(node.operator, Function):
+                yield node.operator
+        yield from (term.function for term in subterms(terms) if isinstance(term, Apply))
+
+
+def can_fail(formula: Formula) -> bool:
+    """Whether it calls a function that may have no value."""
+    return not all(function.total for function in functions_in(formula))

@@ -1,0 +1,98 @@
+"""Running a Lark grammar, with syntax errors in the user's words."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container
+from functools import cache
+from typing import Any
+
+from lark import Lark, Token, Transformer, Tree
+from lark.exceptions import UnexpectedCharacters, UnexpectedToken, VisitError
+
+from enforcer.diagnostics import EnforcerError, Source, did_you_mean
+
+_DESCRIPTIONS = {
+    "NAME": "a name", "NUMBER": "a number", "STRING": "a quoted string", "MARK": "`+`, `-` or `?`",
+    "DURATION": "a duration such as `30 days`", "CONNECTIVE": "an operator",
+    "MEANS": "`suppressing` or `causing`", "$END": "the end of the file",
+}  # fmt: skip
+_COMMENT_PARTS = re.compile(r'"(?:[^"\\\n]|\\.)*"|#[^\n]*|\(\*')
+_BLOCK_PARTS = re.compile(r"\(\*|\*\)")
+_WORD = re.compile(r"\w+|\S")
+
+
+@cache
+def _parser(grammar: str) -> Lark:
+    return Lark.open_from_package(__package__, f"{grammar}.lark", parser="lalr")
+
+
+def parse(grammar: str, source: Source, declared: Container[str] = ()) -> Tree[Token]:
+    """Parse ``source``. A ``declared`` name is never read as a one-letter operator."""
+    parser = _parser(grammar)
+    text = source.text if grammar == "policy" else _blank_comments(source)
+    run: Any = parser.parse_interactive(text)
+    last = None
+    try:
+        for last in run.iter_parse():
+            if last.type == "UNARY_LETTER" and last in declared:
+                last.type = "NAME"
+        tree: Tree[Token] = run.feed_eof(last)
+    except UnexpectedToken as error:
+        at_end = error.token.type == "$END"
+        start = len(text.rstrip()) if at_end else error.token.start_pos or 0
+        raise _syntax_error(
+            parser, source, None if at_end else start, start, run.accepts()
+        ) from None
+    except UnexpectedCharacters as error:
+        start = error.pos_in_stream or 0
+        raise _syntax_error(parser, source, start, start, run.accepts()) from None
+    return tree
+
+
+def transform(transformer: Transformer[Token, Any], tree: Tree[Token]) -> Any:
+    """Apply ``transformer``, and let its errors through as they are."""
+    try:
+        return transformer.transform(tree)
+    except VisitError as error:
+        raise error.orig_exc from None
+
+
+def _syntax_error(
+    parser: Lark, source: Source, found_at: int | None, start: int, expected: set[str]
+) -> EnforcerError:
+    word = _WORD.match(source.text, found_at) if found_at is not None else None
+    span = source.span(start, word.end() if word else start + 1)
+    if word and word[0] == '"' and source.text[start:].split("\n")[0].count('"') % 2:
+        return EnforcerError("this string has no closing quote", span)
+    if word and word[0] in "“”‘’'":
+        return EnforcerError(f"unexpected `{word[0]}`", span, 'strings take straight quotes: "…"')
+    terminals = [terminal for terminal in parser.terminals if terminal.name in expected]
+    wanted = {_DESCRIPTIONS[name] for name in expected if name in _DESCRIPTIONS}
+    wanted |= {f"`{t.pattern.value}`" for t in terminals if t.pattern.type == "str"} - {"`-`"}
+    if "TRUTH" in expected:
+        wanted = {"a formula or a term"}
+    keywords = [w for t in terminals for w in re.findall(r"(?<!\\)[A-Za-z]{2,}", t.pattern.value)]
+    *most, final = sorted(wanted) or ["something else"]
+    return EnforcerError(
+        f"unexpected `{word[0]}`" if word else "the file ends too early",
+        span,
+        did_you_mean(word[0], set(keywords) - {word[0]}) if word else None,
+        f"expected {', '.join(most)} or {final}" if most else f"expected {final}",
+    )
+
+
+def _blank_comments(source: Source) -> str:
+    """The text with spaces for comments. They nest, which no regular expression can follow."""
+    text, kept, done = source.text, [], 0
+    while found := _COMMENT_PARTS.search(text, done):
+        end, depth = found.end(), int(found[0] == "(*")
+        while depth:
+            part = _BLOCK_PARTS.search(text, end)
+            if not part:
+                raise EnforcerError("this comment is never closed", source.span(*found.span()))
+            end, depth = part.end(), depth + (1 if part[0] == "(*" else -1)
+        kept.append(text[done : found.start()])
+        kept.append(found[0] if found[0][0] == '"' else " " * (end - found.start()))
+        done = end
+    return "".join([*kept, text[done:]])

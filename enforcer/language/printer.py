@@ -1,0 +1,143 @@
+"""Formulas as text, in `.mfotl` syntax that reads the same in both dialects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from enforcer.language.functions import OPERATORS
+from enforcer.language.logic import negate
+from enforcer.language.tree import (
+    TRUE,
+    WILDCARD,
+    Aggregate,
+    And,
+    Apply,
+    Atom,
+    Clock,
+    Compare,
+    Const,
+    Event,
+    Exists,
+    Formula,
+    Junction,
+    Neighbour,
+    Not,
+    Previous,
+    Since,
+    Stretch,
+    Term,
+    Truth,
+    Var,
+)
+from enforcer.language.values import show
+
+
+def show_formula(formula: Formula, name: Callable[[Var], str] = lambda var: var.name) -> str:
+    return _Printer(name, exact=False).formula(formula)
+
+
+def brief(formula: Formula) -> str:
+    """The formula, cut to fit into a message."""
+    text = show_formula(formula)
+    return text if len(text) <= 70 else text[:69] + "…"
+
+
+def canonical(formula: Formula, parameters: Iterable[Var] = ()) -> str:
+    """A text that formulas share just when they differ in no more than variable names and marks.
+
+    Stored tables are named after it, so a change to it is a change of the stored format.
+    """
+    numbers = {var: number for number, var in enumerate(parameters)}
+
+    def name(var: Var) -> str:
+        return f"{var.type[0]}{numbers.setdefault(var, len(numbers))}"
+
+    return _Printer(name, exact=True).formula(formula)
+
+
+class _Printer:
+    def __init__(self, name: Callable[[Var], str], *, exact: bool) -> None:
+        self._name = name
+        self._exact = exact
+
+    def formula(self, formula: Formula) -> str:
+        match formula:
+            case Truth(value):
+                return "TRUE" if value else "FALSE"
+            case Atom():
+                return self._atom(formula)
+            case Not(body):
+                return self._negation(body)
+            case Junction(parts):
+                word = " AND " if isinstance(formula, And) else " OR "
+                return word.join(map(self._operand, parts))
+            case Exists(bound, body):
+                named = [var for var in bound if self._exact or var.name != WILDCARD]
+                if not named:
+                    return self._operand(body)
+                return f"EXISTS {self._terms(named)}. {self._operand(body)}"
+            case Neighbour(interval, body, scope):
+                word = "PREVIOUS" if isinstance(formula, Previous) else "NEXT"
+                among = f"<{self.formula(scope)}>" if self._exact and scope != TRUE else ""
+                return f"{word}{among}{interval} {self._operand(body)}"
+            case Stretch(interval, left, right):
+                past = isinstance(formula, Since)
+                if left == TRUE:
+                    return f"{'ONCE' if past else 'EVENTUALLY'}{interval} {self._operand(right)}"
+                word = "SINCE" if past else "UNTIL"
+                return f"{self._operand(left)} {word}{interval} {self._operand(right)}"
+        raise TypeError(formula)
+
+    def _negation(self, body: Formula) -> str:
+        match body:
+            case Compare((left, right), operator):
+                opposite = {"=": "<>", "<": ">=", "<=": ">"}[operator]
+                return f"{self._term(left)} {opposite} {self._term(right)}"
+            case Stretch(interval, Truth(True), Not(inner)):
+                word = "HISTORICALLY" if isinstance(body, Since) else "ALWAYS"
+                return f"{word}{interval} {self._operand(inner)}"
+            case Exists(bound, And() as inner) if all(var.name != WILDCARD for var in bound):
+                if not self._exact:
+                    return f"FORALL {self._terms(bound)}. {self._operand(negate(inner))}"
+        return f"NOT {self._operand(body)}"
+
+    def _atom(self, atom: Atom) -> str:
+        match atom:
+            case Event(args, name) | Clock(args, name):
+                return f"{name}({self._terms(args)})"
+            case Compare((left, right), operator):
+                return f"{self._term(left)} {operator} {self._term(right)}"
+            case Aggregate(_, operator, terms, groups, body):
+                results, inputs = self._terms(atom.results), self._terms(terms)
+                if not isinstance(operator, str):
+                    operator, results, inputs = operator.name, f"[{results}]", f"[{inputs}]"
+                keys = f"[{self._terms(atom.keys)}]" if self._exact else ""
+                grouped = f"{self._terms(groups)}{keys}"
+                return f"{results} <- {operator}({inputs}; {grouped}; {self.formula(body)})"
+        raise TypeError(atom)
+
+    def _operand(self, formula: Formula) -> str:
+        inner = formula.body if isinstance(formula, Not) else formula
+        if isinstance(inner, Exists) and not self._exact:
+            inner = inner.body if all(v.name == WILDCARD for v in inner.variables) else inner
+        text = self.formula(formula)
+        return text if isinstance(inner, Truth | Event | Clock) else f"({text})"
+
+    def _terms(self, terms: Iterable[Term]) -> str:
+        return ", ".join(self._term(t)[1:-1] if _is_infix(t) else self._term(t) for t in terms)
+
+    def _term(self, term: Term) -> str:
+        match term:
+            case Var():
+                return self._name(term)
+            case Const(value):
+                return show(value)
+            case Apply(function, (operand,)) if function.name == "neg" and not function.span:
+                return f"(-{self._term(operand)})"
+            case Apply(function, (left, right)) if _is_infix(term):
+                return f"({self._term(left)} {function.name} {self._term(right)})"
+        return f"{term.function.name}({self._terms(term.args)})"
+
+
+def _is_infix(term: Term) -> bool:
+    return isinstance(term, Apply) and len(term.args) == 2 and term.function in OPERATORS.values()

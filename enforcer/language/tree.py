@@ -1,0 +1,255 @@
+"""The typed syntax tree that both formats end in.
+
+It has few constructs: `logic` expresses the rest by them, and keeps negation off AND and OR.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from enforcer.diagnostics import Span
+from enforcer.language.functions import Function
+from enforcer.language.intervals import Interval
+from enforcer.language.values import Type, Value
+
+WILDCARD = "_"
+
+
+@dataclass(frozen=True)
+class Var:
+    """A variable. ``serial`` tells apart those that share a name."""
+
+    name: str
+    type: Type
+    serial: int
+
+
+@dataclass(frozen=True)
+class Const:
+    value: Value
+
+
+@dataclass(frozen=True)
+class Apply:
+    function: Function
+    args: tuple[Term, ...]
+
+
+Term = Var | Const | Apply
+
+
+def type_of(term: Term) -> Type:
+    if isinstance(term, Const):
+        return Type.of(term.value) or Type.INT
+    return term.type if isinstance(term, Var) else term.function.results[0]
+
+
+def subterms(terms: Iterable[Term]) -> Iterator[Term]:
+    for term in terms:
+        yield term
+        if isinstance(term, Apply):
+            yield from subterms(term.args)
+
+
+def variables(*terms: Term) -> tuple[Var, ...]:
+    """The variables of ``terms``, in order of appearance."""
+    return tuple(dict.fromkeys(term for term in subterms(terms) if isinstance(term, Var)))
+
+
+def is_total(*terms: Term) -> bool:
+    """Whether ``terms`` have a value under every assignment."""
+    return all(term.function.total for term in subterms(terms) if isinstance(term, Apply))
+
+
+@dataclass(frozen=True)
+class Formula:
+    span: Span | None = field(default=None, compare=False, repr=False, kw_only=True)
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return ()
+
+    @cached_property
+    def free(self) -> tuple[Var, ...]:
+        """The free variables, in order of appearance."""
+        if isinstance(self, Atom):
+            return variables(*self.args)
+        bound = self.variables if isinstance(self, Exists) else ()
+        inner = dict.fromkeys(var for child in self.children for var in child.free)
+        return tuple(var for var in inner if var not in bound)
+
+    def walk(self) -> Iterator[Formula]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+@dataclass(frozen=True)
+class Truth(Formula):
+    value: bool
+
+
+TRUE, FALSE = Truth(True), Truth(False)
+
+
+@dataclass(frozen=True)
+class Atom(Formula):
+    """A relation applied to terms. ``in_doubt`` is its truth when a term has no value."""
+
+    args: tuple[Term, ...]
+    in_doubt: bool = field(default=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Event(Atom):
+    """``barred`` holds the truth values that the author forbids the enforcer to give it here."""
+
+    name: str
+    observable: bool = True
+    barred: frozenset[bool] = frozenset()
+
+
+@dataclass(frozen=True)
+class Clock(Atom):
+    """``ts(t)`` or ``tp(i)``: the timestamp or the index of the time-point."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Compare(Atom):
+    """``=``, ``<`` or ``<=``."""
+
+    operator: str
+
+
+@dataclass(frozen=True)
+class Aggregate(Atom):
+    """``args`` are the values of ``groups``, and then the results for that group.
+
+    Every variable of ``body`` is bound here, so the node is a relation like any other atom.
+    """
+
+    operator: str | Function
+    terms: tuple[Term, ...]
+    groups: tuple[Var, ...]
+    body: Formula
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return (self.body,)
+
+    @property
+    def keys(self) -> tuple[Term, ...]:
+        return self.args[: len(self.groups)]
+
+    @property
+    def results(self) -> tuple[Term, ...]:
+        return self.args[len(self.groups) :]
+
+    @property
+    def locals(self) -> tuple[Var, ...]:
+        """The variables whose values tell the rows of one group apart."""
+        inner = dict.fromkeys((*self.body.free, *variables(*self.terms)))
+        return tuple(var for var in inner if var not in self.groups)
+
+
+@dataclass(frozen=True)
+class Not(Formula):
+    body: Formula
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return (self.body,)
+
+
+@dataclass(frozen=True)
+class Junction(Formula):
+    """``side`` is the index of the part through which the author wants it enforced."""
+
+    parts: tuple[Formula, ...]
+    side: int | None = None
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return self.parts
+
+
+@dataclass(frozen=True)
+class And(Junction):
+    pass
+
+
+@dataclass(frozen=True)
+class Or(Junction):
+    pass
+
+
+@dataclass(frozen=True)
+class Exists(Formula):
+    variables: tuple[Var, ...]
+    body: Formula
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return (self.body,)
+
+
+@dataclass(frozen=True)
+class Neighbour(Formula):
+    """``body`` at the nearest other time-point at which ``scope`` holds."""
+
+    interval: Interval
+    body: Formula
+    scope: Formula = TRUE
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return (self.body, self.scope)
+
+
+@dataclass(frozen=True)
+class Previous(Neighbour):
+    pass
+
+
+@dataclass(frozen=True)
+class Next(Neighbour):
+    pass
+
+
+@dataclass(frozen=True)
+class Stretch(Formula):
+    """``right`` at some time-point within ``interval``, and ``left`` on the way there."""
+
+    interval: Interval
+    left: Formula
+    right: Formula
+    side: int | None = None
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return (self.left, self.right)
+
+    @property
+    def counts_present(self) -> bool:
+        """Whether ``right`` at this very time-point is enough."""
+        return self.interval.has_zero
+
+
+@dataclass(frozen=True)
+class Since(Stretch):
+    """If ``strict``, ``right`` must hold at an earlier time-point than this one."""
+
+    strict: bool = False
+
+    @property
+    def counts_present(self) -> bool:
+        return self.interval.has_zero and not self.strict
+
+
+@dataclass(frozen=True)
+class Until(Stretch):
+    pass
