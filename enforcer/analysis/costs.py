@@ -1,0 +1,94 @@
+"""What a rule stores, and what it costs for each time-point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from enforcer.analysis.guards import triggers
+from enforcer.analysis.nodes import Recall, Table, Tally
+from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Unless, Watch
+from enforcer.analysis.queries import completion, query, state_in
+from enforcer.analysis.timing import lookahead, lookback
+from enforcer.language.intervals import Duration
+from enforcer.language.logic import disjoin, negate
+from enforcer.language.printer import brief
+from enforcer.language.tree import TRUE, WILDCARD, Formula, Next, Previous, Since, Var
+
+#: The work for a time-point depends on its events alone; or on the rows stored; or on the history.
+INDEXED, SCAN, HISTORY = "indexed", "scan", "history"
+
+
+@dataclass(frozen=True)
+class Cost:
+    formula: str
+    keeps: str
+    access: str
+
+
+def costs_of(plan: RulePlan) -> list[Cost]:
+    return list(dict.fromkeys(_costs(plan)))
+
+
+def _costs(plan: RulePlan) -> Iterator[Cost]:
+    violation = negate(plan.rule.body)
+    if plan.rule.variables and not plan.rule.initial and triggers(query(violation, False)) is None:
+        yield Cost(brief(violation), "nothing, but no event triggers it", SCAN)
+    for step in plan.step.walk():
+        queries: tuple[Formula, ...] = ()
+        match step:
+            case Unless(_, condition):
+                queries = (query(condition, True),)
+            case ForEach(_, _, condition, sure):
+                queries = (query(condition, sure),)
+            case Choose(_, _, hint):
+                queries = (query(hint, True),)
+            case Watch(_, watched):
+                yield _history(watched, max(0, lookahead(watched)))
+            case Oblige(formula):
+                queries = completes, lasts = completion(step)
+                # Rows that each need an event to last are as few as the events.
+                few = isinstance(formula, Next) or not formula.free or triggers(lasts) is not None
+                indexed = few or triggers(disjoin(completes, negate(lasts))) is not None
+                keeps = f"{_one_for('an obligation', formula.free)} while it is open"
+                yield Cost(brief(formula), keeps, INDEXED if indexed else SCAN)
+        for piece in (piece for each in queries for piece in state_in(each)):
+            match piece:
+                case Table():
+                    yield _table(piece)
+                case Tally(source=source, table=table):
+                    keeps = _one_for("a summary", source.groups) if table else "nothing of its own"
+                    yield Cost(brief(source), keeps, INDEXED if table else SCAN)
+                case Recall(body):
+                    yield _history(body, 0)
+
+
+def _one_for(thing: str, key: tuple[Var, ...]) -> str:
+    names = ", ".join(var.name if var.name != WILDCARD else "…" for var in key)
+    return f"{thing} for each ({names})" if key else thing
+
+
+def _table(table: Table) -> Cost:
+    limits = [f"for {table.interval.high}"] if table.interval.high else []
+    if isinstance(table.source, Previous):
+        limits = ["until the next time-point"]
+    elif isinstance(table.source, Since) and table.keep != TRUE:
+        limits.append(f"until {brief(negate(table.source.left))}")
+    ends_cheaply = triggers(table.keep) is not None or triggers(negate(table.keep)) is not None
+    indexed = not table.key or (triggers(table.begin) is not None and ends_cheaply)
+    keeps = f"{_one_for('a row', table.key)}, {' or '.join(limits) or 'for good'}"
+    return Cost(brief(table.source), keeps, INDEXED if indexed else SCAN)
+
+
+def _history(formula: Formula, wait: float) -> Cost:
+    span = lookback(formula) + wait
+    if math.isinf(lookback(formula)):
+        keeps = "every time-point, for good"
+    elif math.isinf(span):
+        keeps = "every time-point until its verdict is in"
+    else:
+        keeps = (
+            f"the time-points of the last {Duration(0, int(span))}" if span else "a few time-points"
+        )
+    return Cost(brief(formula), keeps, HISTORY)

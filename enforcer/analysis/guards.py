@@ -1,0 +1,237 @@
+"""Which variables a formula confines to finitely many values.
+
+Quantifiers range over all values of a type. A variable is *guarded* by a formula if every value
+that satisfies it can be drawn from present or past events.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from enforcer.analysis.nodes import Recall, Stored, Tally
+from enforcer.analysis.timing import is_settled
+from enforcer.language.logic import negate
+from enforcer.language.tree import (
+    FALSE,
+    Aggregate,
+    And,
+    Apply,
+    Atom,
+    Clock,
+    Compare,
+    Event,
+    Exists,
+    Formula,
+    Next,
+    Not,
+    Or,
+    Previous,
+    Since,
+    Stretch,
+    Term,
+    Until,
+    Var,
+    subterms,
+    variables,
+)
+
+Vars = frozenset[Var]
+NOTHING: Vars = frozenset()
+
+
+@dataclass(frozen=True)
+class Guards:
+    """What may serve as a guard."""
+
+    #: Future events may, for a reader who can wait for them.
+    future: bool = False
+    #: These events may not.
+    ignored: frozenset[str] = frozenset()
+    #: Terms and aggregates that make new values may not.
+    stable_only: bool = False
+
+    def __call__(self, formula: Formula, bound: Vars = NOTHING) -> Vars:
+        """The variables outside ``bound`` that are guarded wherever ``formula`` may hold."""
+        if bound.issuperset(formula.free):
+            return NOTHING
+        return self._guards(formula, bound) - bound
+
+    def _guards(self, formula: Formula, bound: Vars) -> Vars:
+        match formula:
+            case Event(args, name, observable):
+                return _direct(args) if observable and name not in self.ignored else NOTHING
+            case Clock(args) | Stored(args):
+                return _direct(args)
+            case Compare(args, "="):
+                for one, other in (args, args[::-1]):
+                    if bound.issuperset(variables(other)) and self._may_compute(other):
+                        return _direct((one,))
+            case Aggregate():
+                return self._aggregate(formula, formula, bound)
+            case Tally():
+                return self._aggregate(formula, formula.source, bound)
+            case And(parts):
+                known, before = bound, -1
+                while len(known) > before:
+                    before = len(known)
+                    for part in parts:
+                        known |= self(part, known)
+                return known
+            case Or(parts):
+                return frozenset.intersection(*(self(part, bound) for part in parts))
+            case Exists(inner, body):
+                return self(body, bound.difference(inner)).difference(inner)
+            case Recall(body) | Previous(_, body):
+                return self(body, bound)
+            case Next(_, body) if self.future:
+                return self(body, bound)
+            case Since() | Until():
+                return self.by_right(formula, bound) | self.by_left(formula, bound)
+            case Not(Exists(inner, body)):
+                return self(negate(body), bound.difference(inner)).difference(inner)
+            case Not(Recall(body)):
+                return self(negate(body), bound)
+            case Not(Stretch(counts_present=True, right=right)):
+                return self(negate(right), bound)
+        return NOTHING
+
+    def by_right(self, formula: Stretch, bound: Vars) -> Vars:
+        """The variables that the right operand guards, wherever it is that it holds."""
+        return self(formula.right, bound) if self.future or isinstance(formula, Since) else NOTHING
+
+    def by_left(self, formula: Stretch, bound: Vars) -> Vars:
+        """The variables guarded by what must hold now: the left operand, or either one."""
+        left = self(formula.left, bound)
+        return left & self(formula.right, bound) if left and formula.counts_present else left
+
+    def _may_compute(self, *terms: Term) -> bool:
+        return not self.stable_only or is_stable(*terms)
+
+    def _aggregate(self, atom: Atom, source: Aggregate, bound: Vars) -> Vars:
+        if not is_knowable(source.body) or not (self.future or is_settled(source.body)):
+            return NOTHING
+        keys, results = atom.args[: len(source.groups)], atom.args[len(source.groups) :]
+        pairs = list(zip(source.groups, keys, strict=True))
+        given = frozenset(group for group, key in pairs if bound.issuperset(variables(key)))
+        inner = given | self(source.body, given)
+        if not inner.issuperset((*source.groups, *source.locals)):
+            return NOTHING
+        picks = source.operator in ("MIN", "MAX") and self._may_compute(*source.terms)
+        reads_ignored = any(isinstance(n, Event) and n.name in self.ignored for n in source.walk())
+        if (self.stable_only or reads_ignored) and not picks:
+            return _direct(keys)
+        return _direct(keys + results)
+
+
+guards = Guards()
+future_guards = Guards(future=True)
+
+
+def _direct(args: tuple[Term, ...]) -> Vars:
+    return frozenset(arg for arg in args if isinstance(arg, Var))
+
+
+def is_stable(*terms: Term) -> bool:
+    return all(term.function.stable for term in subterms(terms) if isinstance(term, Apply))
+
+
+def triggers(formula: Formula) -> list[Event] | None:
+    """Events of which one is present wherever ``formula`` holds, or None if it needs none."""
+    match formula:
+        case Event(observable=True):
+            return [formula]
+        case Exists(_, body):
+            return triggers(body)
+        case And(parts):
+            options = [found for part in parts if (found := triggers(part)) is not None]
+            return max(options, key=_selectivity, default=None)
+        case Or(parts):
+            each = [triggers(part) for part in parts]
+            return None if None in each else [event for found in each for event in found or ()]
+    return [] if formula == FALSE else None
+
+
+def _selectivity(events: list[Event]) -> tuple[int, int]:
+    return min((len(_direct(event.args)) for event in events), default=0), -len(events)
+
+
+def compared_only(formula: Formula, bound: Vars) -> Vars:
+    """The unbound variables that are only tested for equality, with events or with each other.
+
+    For these, all values that occur nowhere in the trace or the formula behave alike.
+    """
+    every: set[Var] = set()
+    computed: set[Var] = set()
+    links: list[Vars] = []
+    for node in _outside_aggregates(formula):
+        every.update(node.free)
+        plain = _direct(node.args) - bound
+        inside = set(variables(*(arg for arg in node.args if isinstance(arg, Apply)))) - bound
+        computed |= inside
+        if isinstance(node, Compare) and node.operator == "=" and not inside:
+            links.append(plain)
+        elif isinstance(node, Compare | Aggregate):
+            computed |= plain
+    while spreading := [link for link in links if link & computed and link - computed]:
+        computed.update(*spreading)
+    return frozenset(every - computed - bound)
+
+
+def _outside_aggregates(formula: Formula) -> list[Atom]:
+    if isinstance(formula, Atom):
+        return [formula]
+    return [atom for child in formula.children for atom in _outside_aggregates(child)]
+
+
+class Search(Enum):
+    """How to find values for variables of a quantifier."""
+
+    GUARD = auto()
+    #: Try each value that occurs anywhere, and one that does not.
+    DOMAIN = auto()
+    FUTURE_GUARD = auto()
+    #: Only a lucky guess can decide the quantifier.
+    GUESS = auto()
+
+
+def next_search(wanted: tuple[Var, ...], body: Formula, bound: Vars) -> tuple[Search, Vars]:
+    """The next of ``wanted`` to look for, and how."""
+    if found := guards(body, bound).intersection(wanted):
+        return Search.GUARD, found
+    simple = compared_only(body, bound)
+    for var in wanted:
+        if var in simple:
+            return Search.DOMAIN, frozenset([var])
+    if found := future_guards(body, bound).intersection(wanted):
+        return Search.FUTURE_GUARD, found
+    return Search.GUESS, frozenset(wanted[:1])
+
+
+def unsearchable(formula: Formula) -> tuple[Formula, Var] | None:
+    """A quantifier or aggregate that no search can decide, with the variable at fault."""
+    for node in formula.walk():
+        if isinstance(node, Aggregate):
+            guarded = future_guards(node.body, frozenset(node.groups))
+            for var in node.locals:
+                if var not in guarded:
+                    return node, var
+        elif isinstance(node, Exists):
+            bound = frozenset(node.free)
+            while wanted := tuple(var for var in node.variables if var not in bound):
+                search, found = next_search(wanted, node.body, bound)
+                if search is Search.GUESS:
+                    return node, wanted[0]
+                bound |= found
+    return None
+
+
+def is_knowable(formula: Formula) -> bool:
+    """Whether the formula's value can be known, given time."""
+    observable = all(node.observable for node in formula.walk() if isinstance(node, Event))
+    return observable and unsearchable(formula) is None
+
+
+def is_decided(formula: Formula) -> bool:
+    """Whether the enforcer knows the formula's value at the time-point itself."""
+    return is_settled(formula) and is_knowable(formula)

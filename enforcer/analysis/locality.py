@@ -1,0 +1,128 @@
+"""Whether a rule notices time-points that hold none of its events, and `per`, which stops that."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from enforcer.diagnostics import EnforcerError
+from enforcer.language.logic import conjoin, disjoin, exists, negate, rebuild, simplify
+from enforcer.language.specification import Ontology, Rule
+from enforcer.language.tree import (
+    Aggregate,
+    And,
+    Atom,
+    Clock,
+    Event,
+    Exists,
+    Formula,
+    Junction,
+    Neighbour,
+    Not,
+    Stretch,
+    Truth,
+    Var,
+)
+
+
+def when_empty(formula: Formula) -> bool | None:
+    """The value at any time-point that holds none of its events, if that is fixed."""
+    match formula:
+        case Truth(value):
+            return value
+        case Event(observable=True):
+            return False
+        case Aggregate(groups=(_, *_), body=body):
+            return False if when_empty(body) is False else None
+        case Not(body):
+            inner = when_empty(body)
+            return None if inner is None else not inner
+        case Junction(parts):
+            return combine(formula, [when_empty(part) for part in parts])
+        case Exists(_, body):
+            return when_empty(body)
+    return None
+
+
+def combine(junction: Junction, values: list[bool | None]) -> bool | None:
+    deciding = not isinstance(junction, And)
+    if deciding in values:
+        return deciding
+    return None if None in values else not deciding
+
+
+def notices_empty(formula: Formula, labels: frozenset[Var] = frozenset()) -> Formula | None:
+    """A subformula whose value can change when an empty time-point is added elsewhere."""
+    match formula:
+        case Clock((index,), "tp") if index not in labels:
+            return formula
+        case Neighbour(scope=scope) if when_empty(scope) is not False:
+            return formula
+        case Stretch(_, left, right) if (when_empty(left), when_empty(right)) != (True, False):
+            return formula
+        case Aggregate():
+            labels = frozenset(var for var in formula.locals if _only_labels(var, formula))
+    return next(filter(None, (notices_empty(child, labels) for child in formula.children)), None)
+
+
+def _only_labels(var: Var, aggregate: Aggregate) -> bool:
+    """In ``SUM(a; u; ONCE pay(u, a) AND tp(i))``, i only tells rows apart."""
+    uses = sum(isinstance(node, Atom) and var in node.free for node in aggregate.body.walk())
+    counted = aggregate.operator == "CNT" and all(isinstance(t, Var) for t in aggregate.terms)
+    return uses == 1 and (counted or var not in Atom(aggregate.terms).free)
+
+
+def inner_key(aggregate: Aggregate, key: Var | None) -> Var | None:
+    """What ``key`` is called inside an aggregate."""
+    return next(
+        (g for g, k in zip(aggregate.groups, aggregate.keys, strict=True) if k == key), None
+    )
+
+
+def places(formula: Formula, key: Var | None) -> Iterator[tuple[Event, frozenset[int]]]:
+    """Each observable event, with the arguments at which it has ``key``."""
+    if isinstance(formula, Event) and formula.observable:
+        yield formula, frozenset(place for place, arg in enumerate(formula.args) if arg == key)
+    for child in formula.children:
+        yield from places(child, inner_key(formula, key) if isinstance(formula, Aggregate) else key)
+
+
+def apply_per(rule: Rule, events: Ontology) -> Rule:
+    """Rewrite a rule with `per` so that it passes over the time-points of other keys."""
+    if rule.per is None:
+        return rule
+    if rule.initial:
+        raise EnforcerError("a rule cannot have both `per` and `initially`", rule.span)
+    kinds = dict.fromkeys(
+        (event.name, min(found, default=None)) for event, found in places(rule.body, rule.per)
+    )
+    lowest = min([0, *(var.serial for node in rule.body.walk() for var in node.free)])
+
+    def own(key: Var) -> Formula:
+        """The time-point has an event of the rule that names ``key``, or that names no key."""
+        options = []
+        for name, place in kinds:
+            others = [Var("_", kind, lowest - i - 1) for i, kind in enumerate(events[name].types)]
+            args = tuple(key if i == place else other for i, other in enumerate(others))
+            event = Event(args, name, barred=frozenset([True, False]), span=rule.span)
+            options.append(exists(others, event))
+        return disjoin(*options)
+
+    def only_own(formula: Formula, key: Var, elsewhere: bool) -> Formula:
+        if when_empty(formula) is elsewhere:
+            return formula
+        return disjoin(negate(own(key)), formula) if elsewhere else conjoin(own(key), formula)
+
+    def confine(formula: Formula, key: Var | None) -> Formula:
+        key = inner_key(formula, key) if isinstance(formula, Aggregate) else key
+        if key is None:
+            return formula
+        if isinstance(formula, Neighbour):
+            return simplify(replace(formula, body=confine(formula.body, key), scope=own(key)))
+        if isinstance(formula, Stretch):
+            left = only_own(confine(formula.left, key), key, True)
+            right = only_own(confine(formula.right, key), key, False)
+            return simplify(replace(formula, left=left, right=right))
+        return rebuild(formula, lambda child: confine(child, key))
+
+    return replace(rule, body=only_own(confine(rule.body, rule.per), rule.per, True))

@@ -1,0 +1,290 @@
+"""The rules of enforceability: for each construct, how to make it true or false."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+from enforcer.analysis.guards import (
+    compared_only,
+    guards,
+    is_decided,
+    triggers,
+    unsearchable,
+)
+from enforcer.analysis.obstacles import Blocked, Capability, all_of, any_of, blocked
+from enforcer.analysis.plan import Change, Choose, ForEach, Oblige, Sequence, Step, Unless
+from enforcer.analysis.timing import is_settled
+from enforcer.diagnostics import Diagnostic, Span, warning
+from enforcer.language.intervals import Duration
+from enforcer.language.logic import (
+    conjuncts,
+    definition_of,
+    disjoin,
+    disjuncts,
+    events_in,
+    exists,
+    negate,
+    substitute,
+)
+from enforcer.language.printer import brief
+from enforcer.language.specification import Ontology, Rule
+from enforcer.language.tree import (
+    FALSE,
+    TRUE,
+    Aggregate,
+    And,
+    Event,
+    Exists,
+    Formula,
+    Next,
+    Not,
+    Or,
+    Previous,
+    Since,
+    Truth,
+    Until,
+    Var,
+    is_total,
+)
+
+#: What the policy as a whole rules out: a capability, or causing one occurrence of an event.
+Bans = frozenset[Capability | Event]
+
+
+@dataclass(frozen=True)
+class Strategy:
+    step: Step
+    #: Why it may change a compliant trace. None if it is transparent.
+    doubt: Diagnostic | None = None
+    causes: bool = False
+    ignored_marks: tuple[Span | None, ...] = ()
+
+    @property
+    def cost(self) -> tuple[int, int, int]:
+        """Prefer what the author named, then what is transparent, then what only suppresses."""
+        return len(self.ignored_marks), int(self.doubt is not None), int(self.causes)
+
+
+Outcome = Strategy | Blocked
+
+
+def _together(outcomes: Iterable[Outcome], build: Callable[..., Step]) -> Outcome:
+    """A step that needs all of ``outcomes``, whose steps are passed to ``build``."""
+    outcomes = list(outcomes)
+    found = [outcome for outcome in outcomes if isinstance(outcome, Strategy)]
+    if len(found) < len(outcomes):
+        return all_of(outcome for outcome in outcomes if isinstance(outcome, Blocked))
+    return Strategy(
+        build(*(strategy.step for strategy in found)),
+        next((strategy.doubt for strategy in found if strategy.doubt), None),
+        any(strategy.causes for strategy in found),
+        tuple(mark for strategy in found for mark in strategy.ignored_marks),
+    )
+
+
+def _in_turn(*steps: Step) -> Step:
+    return steps[0] if len(steps) == 1 else Sequence(steps)
+
+
+def _best(options: list[Outcome], named: int | None, mark: Span | None) -> Outcome:
+    if named is not None and isinstance(options[named], Strategy):
+        return options[named]
+    found = [option for option in options if isinstance(option, Strategy)]
+    if not found:
+        return any_of(option for option in options if isinstance(option, Blocked))
+    best = min(found, key=lambda strategy: strategy.cost)
+    return best if named is None else replace(best, ignored_marks=(*best.ignored_marks, mark))
+
+
+def _reading(outcome: Outcome, *conditions: Formula) -> Outcome:
+    """``outcome``, which is transparent only if the enforcer knows ``conditions`` in time."""
+    if isinstance(outcome, Strategy) and outcome.doubt is None:
+        for condition in conditions:
+            if not is_decided(condition):
+                return replace(outcome, doubt=_undecided(condition))
+    return outcome
+
+
+def _undecided(condition: Formula) -> Diagnostic:
+    span, why = condition.span, f"`{brief(condition)}` is not decided in time"
+    if hidden := [event for event in events_in(condition) if not event.observable]:
+        span, why = hidden[0].span, f"`{hidden[0].name}` is unobservable"
+    elif open_ended := unsearchable(condition):
+        span, why = open_ended[0].span, f"nothing confines `{open_ended[1].name}`"
+    elif not is_settled(condition):
+        future = next(node for node in condition.walk() if isinstance(node, Next | Until))
+        span, why = future.span, f"the enforcer must act before `{brief(future)}` is decided"
+    return warning("not-transparent", f"{why}, so a compliant trace may be changed", span)
+
+
+def unguarded(var: Var, span: Span | None) -> Blocked:
+    return blocked(
+        f"`{var.name}` is not guarded: the rule would have to hold for endlessly many values",
+        span,
+        f"draw `{var.name}` from a present or past event",
+    )
+
+
+class Strategist:
+    def __init__(self, events: Ontology, bans: Bans) -> None:
+        self._events = events
+        self._bans = bans
+
+    def rule(self, rule: Rule) -> Outcome:
+        cases = (self._prevent(rule.variables, case, rule.span) for case in _cases(rule))
+        outcome = _together(cases, _in_turn)
+        if rule.lead and isinstance(outcome, Strategy) and not outcome.doubt:
+            if any(isinstance(step, Oblige) and step.takes_lead for step in outcome.step.walk()):
+                why = (
+                    f"its lead makes it act {Duration(0, rule.lead)} before the deadline, "
+                    "even where the system would still have complied"
+                )
+                return replace(outcome, doubt=warning("not-transparent", why, rule.span))
+        return outcome
+
+    def make(self, formula: Formula) -> Outcome:
+        """How to make ``formula`` true, once its free variables have values."""
+        truth = not isinstance(formula, Not)
+        node = formula.body if isinstance(formula, Not) else formula
+        match node:
+            case Truth(True):
+                return Strategy(Sequence())
+            case Event():
+                return self._change(node, truth)
+            case And(parts):
+                return _together(map(self.make, parts), _in_turn)
+            case Or(parts, side):
+                options = [self._through(parts, place) for place in range(len(parts))]
+                return _best(options, side, node.span)
+            case Exists(bound, body):
+                return self._witness(node) if truth else self._prevent(bound, body, node.span)
+            case Since():
+                return self._since(node) if truth else self._not_since(node)
+            case Until():
+                return self._until(node) if truth else self._not_until(node)
+            case Next():
+                return self._next(node, truth)
+            case Aggregate() if node.groups and not truth:
+                group = substitute(node.body, dict(zip(node.groups, node.keys, strict=True)))
+                return self._unless(formula, self.make(negate(exists(node.locals, group))))
+            case Previous():
+                return blocked("the past cannot be changed", node.span)
+        return blocked(f"no command can make `{brief(formula)}` true", node.span)
+
+    def _change(self, event: Event, truth: bool) -> Outcome:
+        capability, declared = Capability(event.name, truth), self._events[event.name]
+        verb = "caused" if truth else "suppressed"
+        if not event.observable:
+            return blocked(f"`{event.name}` is unobservable, so it cannot be {verb}", event.span)
+        if truth in event.barred:
+            return blocked(f"the rule does not let `{event.name}` be {verb} here", event.span)
+        if not (declared.causable if truth else declared.suppressable):
+            return blocked(f"`{event.name}` cannot be {verb}", event.span, capability)
+        if capability in self._bans or (truth and event in self._bans):
+            return blocked(f"the other rules do not let `{event.name}` be {verb}", event.span)
+        return Strategy(Change(event, truth), causes=truth)
+
+    def _unless(self, condition: Formula, outcome: Outcome) -> Outcome:
+        return _reading(_together([outcome], lambda step: Unless(step, condition)), condition)
+
+    def _through(self, parts: tuple[Formula, ...], chosen: int) -> Outcome:
+        outcome = self.make(parts[chosen])
+        if isinstance(outcome, Blocked):
+            return outcome
+        return self._unless(disjoin(*parts[:chosen], *parts[chosen + 1 :]), outcome)
+
+    def _prevent(self, bound: tuple[Var, ...], body: Formula, span: Span | None) -> Outcome:
+        """Make ``body`` false for all values of ``bound``."""
+        used = tuple(var for var in bound if var in body.free)
+        guarded = guards(body, frozenset(body.free).difference(used))
+        needs = [unguarded(var, span) for var in used if var not in guarded]
+        return _together([*needs, self.make(negate(body))], lambda step: ForEach(step, used, body))
+
+    def _witness(self, formula: Exists) -> Outcome:
+        bound, simple = (
+            frozenset(formula.free),
+            compared_only(formula.body, frozenset(formula.free)),
+        )
+        # A known value that went through a function could feed the next choice without end.
+        hints = [
+            part
+            for part in conjuncts(formula.body)
+            if is_decided(part) and (found := guards(part, bound)) and found <= simple
+        ]
+        hint = hints[0] if hints else FALSE
+        chosen = _together([self.make(formula.body)], lambda s: Choose(s, formula.variables, hint))
+        return self._unless(formula, chosen)
+
+    def _since(self, formula: Since) -> Outcome:
+        if not formula.counts_present:
+            return blocked(
+                f"the past cannot be changed, and {formula.interval} leaves out the present",
+                formula.span,
+                f"let the interval of `{brief(formula)}` start at 0",
+            )
+        return self._unless(formula, self.make(formula.right))
+
+    def _not_since(self, formula: Since) -> Outcome:
+        if formula.left == TRUE:
+            return blocked("the past cannot be changed", formula.span)
+        earlier = replace(formula, strict=True)
+        steps = [self._unless(negate(earlier), self.make(negate(formula.left)))]
+        if formula.counts_present:
+            steps.insert(0, self.make(negate(formula.right)))
+        return _together(steps, _in_turn)
+
+    def _until(self, formula: Until) -> Outcome:
+        needs = [self.make(formula.right)]
+        if formula.interval.high is None:
+            word = "EVENTUALLY" if formula.left == TRUE else "UNTIL"
+            needs.append(blocked(f"{word} has no deadline", formula.span, f"give {word} a bound"))
+        keeping = _together(
+            [*needs, self.make(formula.left)], lambda goal, hold: Oblige(formula, True, goal, hold)
+        )
+        keeping = _reading(keeping, formula.right)
+        if not formula.counts_present:
+            return keeping
+        waiting = _together(needs, lambda goal: Oblige(formula, True, goal))
+        waiting = _reading(waiting, formula.left, formula.right)
+        return _best([keeping, waiting], 0, formula.span) if formula.side == 0 else waiting
+
+    def _not_until(self, formula: Until) -> Outcome:
+        never = _together([self.make(negate(formula.right))], lambda s: Oblige(formula, False, s))
+        never = _reading(never, formula.left)
+        if formula.counts_present or formula.left == TRUE:
+            return never
+        at_once = _reading(self.make(negate(formula.left)), formula)
+        return _best([at_once, never], formula.side, formula.span)
+
+    def _next(self, formula: Next, truth: bool) -> Outcome:
+        needs = [self.make(formula.body if truth else negate(formula.body))]
+        interval = formula.interval
+        if truth and (not interval.has_zero or interval.high == Duration()):
+            needs.append(
+                blocked(
+                    f"the enforcer cannot keep the next time-point within {interval}",
+                    formula.span,
+                    "let the interval of NEXT start at 0 and end later",
+                )
+            )
+        if truth and interval.high and formula.scope != TRUE and triggers(formula.body) is None:
+            needs.append(
+                blocked(
+                    "an inserted time-point would hold no event, so `per` would pass over it",
+                    formula.span,
+                    "require an event at the NEXT time-point",
+                )
+            )
+        return _together(needs, lambda goal: Oblige(formula, truth, goal))
+
+
+def _cases(rule: Rule) -> Iterable[Formula]:
+    """The ways in which ``rule`` can be broken."""
+    for case in disjuncts(negate(rule.body)):
+        for var in rule.variables:
+            # A term with no value gives its variable none to try. In place, it is a doubt instead.
+            value = definition_of(var, case)
+            if value is not None and not is_total(value):
+                case = substitute(case, {var: value})
+        yield case

@@ -1,0 +1,71 @@
+"""Showing that causing ends: no caused event feeds itself through a term that makes new values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from enforcer.analysis.guards import NOTHING, Guards, Vars, is_stable
+from enforcer.analysis.plan import Change, Choose, ForEach, Step
+from enforcer.language.logic import events_in
+from enforcer.language.tree import Event, variables
+
+
+@dataclass(frozen=True)
+class _Site:
+    """A place where ``event`` is caused, with the steps that give its variables their values."""
+
+    event: Event
+    binders: tuple[ForEach | Choose, ...]
+
+    @property
+    def feeders(self) -> set[str]:
+        sources = (b.condition if isinstance(b, ForEach) else b.hint for b in self.binders)
+        names = {event.name for source in sources for event in events_in(source)}
+        return names if self.event.free else set()
+
+
+def runaway(steps: Iterable[Step]) -> list[Event]:
+    """The caused events of a loop that might not end, the one that makes new values first."""
+    sites = [site for step in steps for site in _sites(step, ())]
+    for site in sites:
+        fed = _fed_by(site.event.name, sites)
+        if site.feeders & fed and _makes_new_values(site, fed):
+            loop = (s for s in sites if s.feeders & fed and s is not site)
+            others = (s.event for s in loop if site.event.name in _fed_by(s.event.name, sites))
+            return [site.event, *others]
+    return []
+
+
+def _sites(step: Step, binders: tuple[ForEach | Choose, ...]) -> Iterator[_Site]:
+    if isinstance(step, Change) and step.truth:
+        yield _Site(step.event, binders)
+    if isinstance(step, ForEach | Choose):
+        binders = (*binders, step)
+    for child in step.children:
+        yield from _sites(child, binders)
+
+
+def _fed_by(name: str, sites: list[_Site]) -> frozenset[str]:
+    reached = {name}
+    while more := {site.event.name for site in sites if site.feeders & reached} - reached:
+        reached |= more
+    return frozenset(reached)
+
+
+def _makes_new_values(site: _Site, fed: frozenset[str]) -> bool:
+    # `outside` values owe nothing to the loop. `reused` ones are, at worst, copied from it.
+    outside: Vars = NOTHING
+    reused: Vars = NOTHING
+    for binder in site.binders:
+        if isinstance(binder, Choose):
+            reused = reused.union(binder.variables)
+            if fed.isdisjoint(event.name for event in events_in(binder.hint)):
+                outside = outside.union(binder.variables)
+        else:
+            outside |= Guards(ignored=fed)(binder.condition, outside)
+            reused |= outside | Guards(stable_only=True)(binder.condition, reused | outside)
+    return not all(
+        outside.issuperset(variables(arg)) or (reused.issuperset(variables(arg)) and is_stable(arg))
+        for arg in site.event.args
+    )

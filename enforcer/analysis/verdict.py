@@ -1,0 +1,123 @@
+"""The whole analysis of a specification."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from enforcer.analysis.choice import Chooser
+from enforcer.analysis.guards import future_guards
+from enforcer.analysis.locality import apply_per
+from enforcer.analysis.monitoring import monitor
+from enforcer.analysis.obstacles import Blocked
+from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.repairs import Problem, explain
+from enforcer.diagnostics import Diagnostic, EnforcerError, warning
+from enforcer.language.logic import events_in
+from enforcer.language.specification import Ontology, Rule, Specification
+from enforcer.language.tree import Aggregate
+
+
+class NotEnforceable(EnforcerError):
+    """The specification is well formed, but some of its rules cannot be enforced."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        first = problems[0].diagnostic
+        super().__init__(first.message, first.span, *first.help)
+        self.args = ("\n".join(str(problem.diagnostic) for problem in problems),)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    specification: Specification
+    #: One for each rule without a problem, in the order in which an engine applies them.
+    plans: tuple[RulePlan, ...]
+    problems: tuple[Problem, ...]
+    warnings: tuple[Diagnostic, ...]
+
+    @property
+    def enforceable(self) -> bool:
+        return not self.problems
+
+    @property
+    def transparent(self) -> bool:
+        return self.enforceable and not any(plan.doubt for plan in self.plans)
+
+    def require_runnable(self) -> None:
+        if self.problems:
+            raise NotEnforceable(self.problems)
+        for function in self.specification.functions:
+            if function.call is None:
+                message = f"the function `{function.name}` has no implementation"
+                raise EnforcerError(message, function.span, "give one with `--functions FILE.py`")
+
+
+def analyse(specification: Specification, mode: str = "enforce") -> Verdict:
+    """With ``mode`` "monitor", every rule is only monitored."""
+    events = specification.events
+    rules = [
+        apply_per(replace(rule, monitored=rule.monitored or mode == "monitor"), events)
+        for rule in specification.rules
+    ]
+    for rule in rules:
+        _check_aggregates(rule)
+    enforced, problems = _enforceable([rule for rule in rules if not rule.monitored], events)
+    strategies = Chooser(events).together(enforced)
+    assert isinstance(strategies, list)
+    plans = [RulePlan(r, s.step, s.doubt) for r, s in zip(enforced, strategies, strict=True)]
+    for rule in (rule for rule in rules if rule.monitored):
+        step = monitor(rule)
+        if isinstance(step, Blocked):
+            problems.append(explain(rule, step, (), events))
+        else:
+            plans.append(RulePlan(rule, step))
+    warnings = tuple(
+        warning("side-mark", "the marked side cannot be enforced, so the other one is", span)
+        for strategy in strategies
+        for span in strategy.ignored_marks
+    )
+    return Verdict(specification, _writers_first(plans), tuple(problems), warnings)
+
+
+def _check_aggregates(rule: Rule) -> None:
+    for node in rule.body.walk():
+        if isinstance(node, Aggregate):
+            guarded = future_guards(node.body, frozenset(node.groups))
+            for var in (var for var in node.locals if var not in guarded and var in node.body.free):
+                raise EnforcerError(
+                    f"`{var.name}` is not guarded, so the aggregate would have endlessly many rows",
+                    node.span,
+                    f"draw `{var.name}` from an observable event inside the aggregate",
+                )
+
+
+def _enforceable(rules: list[Rule], events: Ontology) -> tuple[list[Rule], list[Problem]]:
+    """The rules that can be enforced together, and a problem for each of the rest."""
+    chooser = Chooser(events)
+    if isinstance(chooser.together(rules), list):
+        return rules, []
+    accepted: list[Rule] = []
+    faults = []
+    for rule in rules:
+        outcome = chooser.together([*accepted, rule])
+        if isinstance(outcome, list):
+            accepted.append(rule)
+        else:
+            faults.append((rule, outcome))
+    return accepted, [explain(rule, fault, accepted, events) for rule, fault in faults]
+
+
+def _writers_first(plans: list[RulePlan]) -> tuple[RulePlan, ...]:
+    """Put a rule after those that change what it reads, so that it need not act in vain."""
+    reads = [{event.name for event in events_in(plan.rule.body)} for plan in plans]
+    writes = [plan.changed for plan in plans]
+    waiting, ordered = list(range(len(plans))), []
+    while waiting:
+        ready = (
+            this
+            for this in waiting
+            if not any(writes[other] & (reads[this] - writes[this]) for other in waiting)
+        )
+        waiting.remove(chosen := next(ready, waiting[0]))
+        ordered.append(plans[chosen])
+    return tuple(ordered)
