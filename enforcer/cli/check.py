@@ -1,0 +1,151 @@
+"""`enforcer check`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from enforcer.analysis.costs import HISTORY, SCAN, costs_of
+from enforcer.analysis.lints import lint
+from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.repairs import Problem
+from enforcer.analysis.sharding import ShardPlan, plan_shards
+from enforcer.analysis.verdict import Verdict
+from enforcer.cli.options import (
+    load_verdict,
+    mode_option,
+    print_diagnostics,
+    shard_key_option,
+    specification_options,
+)
+from enforcer.diagnostics import Diagnostic, plural, printable
+from enforcer.engine.engine import Engine
+
+_SLOW = {
+    SCAN: "; no index serves it, so its work grows with the state",
+    HISTORY: "; no table serves it, so it takes the slower, general path",
+}
+
+
+@click.command("check")
+@click.argument("spec")
+@specification_options
+@mode_option
+@shard_key_option
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--show-code", is_flag=True, help="Print the Python that the policy compiles to.")
+def command(shard_key: str | None, as_json: bool, show_code: bool, **source: Any) -> None:
+    """Say whether, and how, a policy can be enforced."""
+    verdict = load_verdict(**source)
+    shards = plan_shards(verdict.plans, verdict.specification.events, shard_key)
+    warnings = [*lint(verdict.specification), *verdict.warnings]
+    report = _report(verdict, shards, warnings)
+    code = Engine(verdict.plans).program.source
+    print_diagnostics([*warnings, *(problem.diagnostic for problem in verdict.problems)])
+    if show_code:
+        click.echo(code)
+    elif as_json:
+        click.echo(json.dumps(report, indent=2))
+    else:
+        click.echo("\n".join(map(printable, _lines(report))))
+    sys.exit(0 if verdict.enforceable else 1)
+
+
+def _report(verdict: Verdict, shards: ShardPlan, warnings: list[Diagnostic]) -> dict[str, Any]:
+    found = {plan.rule.name: _planned(plan, shards) for plan in verdict.plans}
+    found |= {problem.rule.name: _refused(problem) for problem in verdict.problems}
+    return {
+        "enforceable": verdict.enforceable,
+        "transparent": verdict.transparent,
+        "revision": verdict.specification.revision,
+        "rules": [
+            {"name": rule.name, "cites": rule.cites, **found[rule.name]}
+            for rule in verdict.specification.rules
+        ],
+        "warnings": [{"code": each.code, **_diagnostic(each)} for each in warnings],
+    }
+
+
+def _diagnostic(diagnostic: Diagnostic) -> dict[str, Any]:
+    place = str(diagnostic.span) if diagnostic.span else None
+    return {"message": diagnostic.message, "place": place, "help": diagnostic.help}
+
+
+def _planned(plan: RulePlan, shards: ShardPlan) -> dict[str, Any]:
+    group, unsharded = shards.group_of(plan.rule.name), shards.reasons.get(plan.rule.name)
+    return {
+        "mode": "monitor" if plan.rule.monitored else "enforce",
+        "enforceable": True,
+        "transparent": plan.doubt is None,
+        "not_transparent": plan.doubt and _diagnostic(plan.doubt),
+        "suppresses": plan.changes(False),
+        "causes": plan.changes(True),
+        "shard_key": group.key,
+        "shard_group": group.name,
+        "not_sharded": unsharded and _diagnostic(unsharded),
+        "state": [asdict(cost) for cost in costs_of(plan)],
+    }
+
+
+def _refused(problem: Problem) -> dict[str, Any]:
+    return {
+        "mode": "monitor" if problem.rule.monitored else "enforce",
+        "enforceable": False,
+        "transparent": False,
+        "problem": _diagnostic(problem.diagnostic),
+        "repairs": [
+            {
+                "capabilities": [{"event": c.event, "make": c.word} for c in repair.capabilities],
+                "changes": repair.changes,
+            }
+            for repair in problem.repairs
+        ],
+    }
+
+
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    for rule in report["rules"]:
+        yield rule["name"] + (f" ({', '.join(rule['cites'])})" if rule["cites"] else "")
+        yield from (f"  {label:<12} {text}" for label, text in _facts(rule))
+        yield ""
+    rules = report["rules"]
+    if not report["enforceable"]:
+        refused = sum(not rule["enforceable"] for rule in rules)
+        yield f"Not enforceable: {refused} of {plural(len(rules), 'rule')} cannot be run."
+    else:
+        quality = "and transparent" if report["transparent"] else "but not transparent"
+        watched = rules and all(rule["mode"] == "monitor" for rule in rules)
+        verdict = "Monitorable" if watched else f"Enforceable {quality}"
+        yield f"{verdict}: {plural(len(rules), 'rule')}, revision {report['revision']}."
+
+
+def _facts(rule: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if not rule["enforceable"]:
+        yield "strategy", "none"
+        return
+    actions = [
+        f"{verb} {', '.join(rule[field])}"
+        for verb, field in (("suppress", "suppresses"), ("cause", "causes"))
+        if rule[field]
+    ]
+    if rule["mode"] == "monitor":
+        yield "strategy", "report violations"
+    else:
+        yield "strategy", "; ".join(actions) or "no command is ever needed"
+        doubt = rule["not_transparent"]
+        yield "transparent", f"no: {doubt['message']} ({doubt['place']})" if doubt else "yes"
+    if why := rule["not_sharded"]:
+        yield "shard key", f"none: {why['message']}"
+        yield from (("", f"help: {advice}") for advice in why["help"])
+    else:
+        yield "shard key", rule["shard_key"]
+    for place, cost in enumerate(rule["state"]):
+        text = f"{cost['formula']} keeps {cost['keeps']}{_SLOW.get(cost['access'], '')}"
+        yield "" if place else "state", text
+    if not rule["state"]:
+        yield "state", "none"

@@ -1,0 +1,1 @@
+"""The compiled step function. It does no I/O and reads no clock."""

@@ -1,0 +1,63 @@
+"""A stored queue of what falls due when."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
+
+from enforcer.engine.storage import Rows
+from enforcer.language.values import Row
+
+
+@dataclass
+class _Lane:
+    number: int
+    head: int
+    tail: int
+    first_due: int
+    last_due: int
+
+
+class Agenda:
+    """A priority queue made of first-in, first-out lanes.
+
+    Times never fall, so the entries of one interval arrive sorted and share a lane. Few lanes are
+    ever open, each operation touches one or two rows, and no entry need stay in memory.
+    """
+
+    def __init__(self, rows: Rows, saved: Iterable[Iterable[int]] = ()) -> None:
+        self._rows = rows
+        self._lanes = [_Lane(*lane) for lane in saved]
+        self.next_due: float = min((lane.first_due for lane in self._lanes), default=math.inf)
+
+    def save(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(map(astuple, self._lanes))
+
+    def push(self, due: int, owner: str, key: Row) -> None:
+        # Lanes stay in falling order of their last entry, so the first that fits is the tightest.
+        for lane in self._lanes:
+            if lane.last_due <= due:
+                break
+        else:
+            number = max((lane.number for lane in self._lanes), default=-1) + 1
+            self._lanes.append(lane := _Lane(number, 0, 0, due, due))
+            self.next_due = min(self.next_due, due)
+        self._rows[lane.number, lane.tail] = (due, owner, key)
+        lane.tail += 1
+        lane.last_due = due
+
+    def pop(self) -> list[tuple[str, Row]]:
+        """Take out every entry that is due at `next_due`."""
+        taken = []
+        for lane in self._lanes:
+            while lane.head < lane.tail:
+                lane.first_due, owner, key = self._rows.get((lane.number, lane.head))
+                if lane.first_due > self.next_due:
+                    break
+                taken.append((owner, key))
+                del self._rows[lane.number, lane.head]
+                lane.head += 1
+        self._lanes = [lane for lane in self._lanes if lane.head < lane.tail]
+        self.next_due = min((lane.first_due for lane in self._lanes), default=math.inf)
+        return taken

@@ -1,0 +1,29 @@
+"""What the engine answers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from enforcer.language.specification import Rule
+from enforcer.language.values import Row, Value
+
+SUPPRESS, CAUSE, VIOLATION = "suppress", "cause", "violation"
+
+#: The events of a time-point by name. The inner dicts are sets that keep their order.
+Events = dict[str, dict[Row, None]]
+Bindings = tuple[tuple[str, Value], ...]
+
+
+class Command(NamedTuple):
+    action: str
+    ts: int
+    #: The index of the time-point that it is about, among those that this engine has seen.
+    position: int
+    rule: Rule
+    #: The event to suppress or cause. A violation has none.
+    event: str | None
+    args: Row
+    bindings: Bindings
+    reason: str
+    #: For a cause that meets a deadline: when the duty arose, and the deadline.
+    duty: tuple[int, int] | None = None

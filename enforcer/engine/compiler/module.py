@@ -1,0 +1,80 @@
+"""A Python module under construction.
+
+Users' text never becomes source. Strings and objects go in as global constants, and a name only
+lends its ASCII letters and digits to an identifier.
+"""
+
+from __future__ import annotations
+
+import itertools
+import keyword
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from enforcer.language.tree import Var
+
+_RESERVED = {"events", "now", "point", "entry", "key", "any", "dict", "list", "NONE", "_"}
+
+
+def tuple_of(items: Iterable[str]) -> str:
+    listed = list(items)
+    return f"({listed[0]},)" if len(listed) == 1 else f"({', '.join(listed)})"
+
+
+def indent(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines] or ["    pass"]
+
+
+class Module:
+    def __init__(self, **constants: object) -> None:
+        self._globals: dict[str, Any] = {"NONE": (), **constants}
+        self._taken = _RESERVED | set(constants)
+        self._constants: dict[object, str] = {}
+        self._variables: dict[Var, str] = {}
+        self._definitions: list[str] = []
+        self._attachments: list[tuple[object, str, str]] = []
+
+    @property
+    def source(self) -> str:
+        return "\n\n".join(self._definitions)
+
+    def fresh(self, hint: str) -> str:
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", hint).strip("_")[:40]
+        stem = stem if stem[:1].isalpha() and not keyword.iskeyword(stem) else f"v_{stem}"
+        names = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
+        name = next(name for name in names if name not in self._taken)
+        self._taken.add(name)
+        return name
+
+    def variable(self, var: Var) -> str:
+        if var not in self._variables:
+            self._variables[var] = self.fresh(var.name if var.name != "_" else "anything")
+        return self._variables[var]
+
+    def variables(self, variables: Iterable[Var]) -> list[str]:
+        return [self.variable(var) for var in variables]
+
+    def constant(self, value: object, hint: str) -> str:
+        identity = value if isinstance(value, str) else id(value)
+        if identity not in self._constants:
+            self._constants[identity] = name = self.fresh(hint.upper())
+            self._globals[name] = value
+        return self._constants[identity]
+
+    def define(self, hint: str, parameters: Iterable[str], body: list[str]) -> str:
+        name = self.fresh(hint)
+        self._definitions.append(
+            "\n".join([f"def {name}({', '.join(parameters)}):", *indent(body), ""])
+        )
+        return name
+
+    def attach(self, owner: object, attribute: str, function: str) -> None:
+        """Set an attribute of ``owner`` to a function of the module, once that exists."""
+        self._attachments.append((owner, attribute, function))
+
+    def load(self) -> Callable[[str], Any]:
+        exec(compile(self.source, "<compiled policy>", "exec"), self._globals)
+        for owner, attribute, function in self._attachments:
+            setattr(owner, attribute, self._globals[function])
+        return self._globals.__getitem__

@@ -1,0 +1,141 @@
+"""Putting the compiled rules together into the passes that an engine runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from enforcer.analysis.guards import triggers
+from enforcer.analysis.nodes import unused_name
+from enforcer.analysis.plan import Change, RulePlan, Step
+from enforcer.analysis.queries import query
+from enforcer.diagnostics import EnforcerError
+from enforcer.engine.commands import Events
+from enforcer.engine.compiler.module import Module, indent
+from enforcer.engine.compiler.queries import CONTEXT, Queries
+from enforcer.engine.compiler.steps import Steps
+from enforcer.engine.obligations import AtNext, Obligations, kind_of
+from enforcer.engine.state import State
+from enforcer.language.intervals import Interval
+from enforcer.language.logic import can_fail, events_in, negate
+from enforcer.language.printer import canonical
+from enforcer.language.tree import TRUE, Until
+
+Pass = Callable[[Events, int], None]
+
+
+@dataclass(frozen=True)
+class Program:
+    #: The rules and obligations that can suppress.
+    suppress: Pass
+    #: Those that can cause, or that read what is caused. None if there are none.
+    enforce: Pass | None
+    #: The monitored rules, on the enforced time-point.
+    monitor: Pass
+    #: Brings the tables up to date.
+    record: Pass
+    source: str
+
+
+def compile_plans(plans: Sequence[RulePlan], state: State) -> Program:
+    try:
+        return _compile(plans, state)
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        # These are Python's ways to say that blocks or parentheses nest too deeply.
+        deepest = max(plans, key=lambda plan: sum(1 for _ in plan.step.walk())).rule
+        message = f"rule `{deepest.name}` nests too deeply to compile"
+        raise EnforcerError(message, deepest.span, "split it into several rules") from error
+
+
+def _compile(plans: Sequence[RulePlan], state: State) -> Program:
+    module = Module(point=state.point)
+    queries = Queries(module, state)
+    holders, promises = _add_obligations(plans, state)
+    caused = {name for plan in plans for name in plan.changes(True)}
+    # What must be done now comes first, and what other causes may spare comes last.
+    stages: dict[str, tuple[list[str], list[str], list[str]]] = {
+        name: ([], [], []) for name in ("suppress", "enforce", "monitor")
+    }
+    for plan in plans:
+        passes = _passes_of(plan, caused)
+        steps = Steps(plan.rule, queries, state, holders, promises)
+        call = _rule_call(plan, steps, queries)
+        for name in passes:
+            stages[name][1].extend(call)
+        for holder, present in steps.visits:
+            constant = module.constant(holder, "obligations")
+            condition = f"{constant}.count" + (f" and ({present})" if present else "")
+            visit = f"    {constant}.visit(events, now, {constant}.touched(events, now))"
+            for name in passes:
+                if name != "suppress" or _suppresses(holder.step):
+                    stage = stages[name][0 if isinstance(holder, AtNext) else 2]
+                    stage += [f"if {condition}:", visit]
+    names = {
+        name: module.define(f"{name} pass", CONTEXT, [line for part in parts for line in part])
+        for name, parts in stages.items()
+    }
+    record = module.define("record", CONTEXT, _record(queries))
+    loaded = module.load()
+    for each in state.open:
+        each.count = state.saved_counts.get(each.name, 0)
+    enforce = loaded(names["enforce"]) if any(stages["enforce"]) else None
+    return Program(
+        loaded(names["suppress"]), enforce, loaded(names["monitor"]), loaded(record), module.source
+    )
+
+
+def _add_obligations(
+    plans: Sequence[RulePlan], state: State
+) -> tuple[dict[int, Obligations], dict[tuple[bool, str], list[str]]]:
+    """Make room for every obligation first, since one rule may rely on those of another."""
+    holders: dict[int, Obligations] = {}
+    promises: dict[tuple[bool, str], list[str]] = {}
+    for plan in plans:
+        for step in plan.obligations:
+            formula, rule = step.formula, plan.rule
+            # Entries carry their own windows, so they outlive an edit of the interval.
+            timeless = canonical(replace(formula, interval=Interval()), formula.free)
+            kind = "watch" if rule.monitored else "must" if step.truth else "never"
+            name = unused_name(kind, f"{step.truth} {timeless}", state.obligations)
+            agenda = state.deadlines if step.has_deadline else state.expiries
+            holder = kind_of(rule, step)(name, rule, step, state.storage, state.point, agenda)
+            holders[id(step)] = state.obligations[name] = holder
+            if isinstance(formula, Until) and formula.left == TRUE and not rule.monitored:
+                promises.setdefault((step.truth, canonical(formula.right)), []).append(name)
+    return holders, promises
+
+
+def _suppresses(step: Step) -> bool:
+    return any(isinstance(inner, Change) and not inner.truth for inner in step.walk())
+
+
+def _passes_of(plan: RulePlan, caused: set[str]) -> list[str]:
+    if plan.rule.monitored:
+        return ["monitor"]
+    reads_caused = any(event.name in caused for event in events_in(plan.rule.body))
+    passes = ["suppress"] if _suppresses(plan.step) else []
+    return [*passes, "enforce"] if reads_caused or plan.obligations else passes
+
+
+def _rule_call(plan: RulePlan, steps: Steps, queries: Queries) -> list[str]:
+    rule, module = plan.rule, queries.module
+    lines = steps.compile(plan.step)
+    if can_fail(rule.body) and (names := tuple(plan.changes(False))):
+        refuse = f"point.refuse({steps.rule_constant}, {module.constant(names, 'suppressable')})"
+        lines = ["point.unbound = False", *lines, "if point.unbound:", f"    {refuse}"]
+    call = [f"{module.define(f'rule {rule.name}', CONTEXT, lines)}(events, now)"]
+    if (events := triggers(query(negate(rule.body), False))) is not None:
+        call = [f"if {queries.any_present(events)}:", *indent(call)]
+    return ["if point.position == 0:", *indent(call)] if rule.initial else call
+
+
+def _record(queries: Queries) -> list[str]:
+    """A table's operands read the tables inside it as they were, so the outer ones go first."""
+    lines = []
+    for table, past in reversed(queries.tables):
+        call = [f"{queries.module.constant(past, 'table')}.record(events, now)"]
+        begin, end = triggers(table.begin), triggers(negate(table.keep))
+        if begin is not None and end is not None:
+            call = [f"if {queries.any_present(begin + end)}:", *indent(call)]
+        lines += call
+    return lines

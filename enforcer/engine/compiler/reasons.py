@@ -1,0 +1,79 @@
+"""Compiling the reason for a command: the facts that left the enforcer no choice."""
+
+from __future__ import annotations
+
+from enforcer.analysis.guards import is_decided, triggers
+from enforcer.analysis.nodes import Stored
+from enforcer.analysis.queries import query
+from enforcer.engine.compiler.queries import Queries, withdrawal
+from enforcer.engine.wording import Template
+from enforcer.language.intervals import Interval
+from enforcer.language.logic import conjuncts, disjuncts, negate
+from enforcer.language.tree import FALSE, TRUE, Aggregate, Formula, Not, Or, Since, is_total
+from enforcer.language.values import show_time
+
+
+class Reasons:
+    def __init__(self, queries: Queries) -> None:
+        self._queries = queries
+        self._module = queries.module
+
+    def text(self, formula: Formula, before: str = "", after: str = "") -> str:
+        """An expression for the text of ``formula`` with its values."""
+        template = self._module.constant(Template(formula, before, after), "wording")
+        return f"{template}({', '.join(self._module.variables(formula.free))})"
+
+    def time(self, moment: str) -> str:
+        return f"{self._module.constant(show_time, 'show time')}({moment})"
+
+    def facts(self, formula: Formula) -> list[str]:
+        """Expressions for sentences that say why ``formula`` may hold now."""
+        return [self._fact(part) for part in conjuncts(formula)]
+
+    def _fact(self, formula: Formula) -> str:
+        node = formula.body if isinstance(formula, Not) else formula
+        if isinstance(formula, Or):
+            *first, last = disjuncts(formula)
+            choices = (
+                f"{joined(self.facts(part))} if {self._queries.test(query(part, False))} else "
+                for part in first
+            )
+            return f"({''.join(choices)}{joined(self.facts(last))})"
+        if not is_decided(node):
+            return self.text(formula, after=" cannot be ruled out")
+        if isinstance(node, Since):
+            return self._happened(node) if node is formula else self._missing(node)
+        if triggers(node) is not None:
+            text = self.text(node, "" if node is formula else "no ", " at ")
+            return f"{text} + {self.time('now')}"
+        return self.text(formula, "there is " if isinstance(formula, Aggregate) else "")
+
+    def _stored(self, since: Since, sure: bool) -> Stored | None:
+        candidates = (node for node in query(since, sure).walk() if isinstance(node, Stored))
+        return next((s for s in candidates if s.table.source is since and is_total(*s.args)), None)
+
+    def _happened(self, since: Since) -> str:
+        if (stored := self._stored(since, False)) is None:
+            return self.text(since)
+        table = self._module.constant(self._queries.table(stored.table), "table")
+        began = f"{table}.began_at({self._queries.row(stored.args)}, now, now)"
+        return f"{self.text(since.right, after=' at ')} + {self.time(began)}"
+
+    def _missing(self, since: Since) -> str:
+        window = "" if since.interval == Interval() else f" within {since.interval}"
+        if since.left == TRUE:
+            return self.text(since.right, "no ", window or " so far")
+        fallback = self.text(since.right, "no ", f" in force{window}")
+        stored = self._stored(since, True)
+        if stored is None or withdrawal(stored.table) == FALSE:
+            return fallback
+        table = self._module.constant(self._queries.table(stored.table), "table")
+        ended = f"{table}.ended_at(events, now, {self._queries.row(stored.args)})"
+        whole = [p for p in disjuncts(negate(since.left)) if set(p.free) == set(since.free)]
+        ending = self.text(Or(tuple(whole)) if len(whole) != 1 else whole[0], after=" at ")
+        since_then = self.text(since.right, ", and no ", " since")
+        return f"({fallback} if {ended} is None else {ending} + {self.time(ended)} + {since_then})"
+
+
+def joined(facts: list[str]) -> str:
+    return facts[0] if len(facts) == 1 else f"'; '.join([{', '.join(facts)}])"

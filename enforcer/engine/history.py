@@ -1,0 +1,69 @@
+"""The recent time-points, kept for formulas that no table serves."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Collection, Iterable
+
+from enforcer.engine.point import Point
+from enforcer.engine.storage import Rows
+from enforcer.language.logic import events_in
+from enforcer.language.tree import TRUE, Formula, Previous, Since
+from enforcer.language.values import Row
+
+
+class History:
+    """The time-points from `first` to the one under judgement, by their index."""
+
+    def __init__(self, rows: Rows, point: Point, first: int) -> None:
+        self.first = first
+        self.names: dict[str, None] = {}
+        self._rows = rows
+        self._point = point
+        self._recorded = point.position
+
+    @property
+    def last(self) -> int:
+        return self._point.position
+
+    @property
+    def soonest(self) -> int:
+        """The least timestamp that a time-point still to come can have."""
+        return max(self._point.now, self._point.closed + 1)
+
+    def serve(self, formula: Formula) -> None:
+        self.names.update((event.name, None) for event in events_in(formula) if event.observable)
+
+    def time(self, position: int) -> int:
+        time: int = self._point.now if position > self._recorded else self._rows.get((position,))[0]
+        return time
+
+    def events(self, position: int, name: str) -> Collection[Row]:
+        if position > self._recorded:
+            return self._point.events.get(name, ())
+        return next((rows for key, rows in self._rows.get((position,))[1] if key == name), ())
+
+    def record(self) -> None:
+        point = self._point
+        kept = tuple((n, tuple(rows)) for n, rows in point.events.items() if n in self.names)
+        self._rows[point.position,] = (point.now, kept)
+        self._recorded = point.position
+
+    def forget(self, readers: Iterable[tuple[Formula, int]]) -> None:
+        """Drop what no formula can read, each being judged at its position or later."""
+        oldest = min((self._oldest(*reader) for reader in readers), default=self.last)
+        while self.first < oldest:
+            del self._rows[self.first,]
+            self.first += 1
+
+    def _oldest(self, formula: Formula, position: int) -> int:
+        if isinstance(formula, Previous) and formula.scope == TRUE:
+            position = max(self.first, position - 1)
+        elif isinstance(formula, Previous | Since):
+            if formula.interval.high is None:
+                return self.first
+            start = self.time(position) - formula.interval.high.longest
+            position = self.first + bisect.bisect_left(
+                range(self.first, position), start, key=self.time
+            )
+        return min((self._oldest(child, position) for child in formula.children), default=position)

@@ -1,0 +1,213 @@
+"""Open obligations: what a rule has still to see to at later time-points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from enforcer.analysis.plan import Oblige
+from enforcer.engine.agenda import Agenda
+from enforcer.engine.commands import Bindings, Events
+from enforcer.engine.point import Point
+from enforcer.engine.storage import IndexedRows, Rows, Storage
+from enforcer.engine.tables import Keys
+from enforcer.language.intervals import Interval
+from enforcer.language.specification import Rule
+from enforcer.language.tree import Next
+from enforcer.language.values import Row
+
+#: The timestamp, index and bindings of the time-point at which a rule first took on a duty.
+Origin = tuple[int, int, Bindings]
+#: The first and last timestamps of an obligation's window, its origin, and the policy's own
+#: deadline, which is later than the window's end by the rule's lead.
+Entry = tuple[int, Any, Origin, Any]
+Entries = tuple[Entry, ...]
+
+_HOUR = 3_600
+
+
+class Obligations(IndexedRows):
+    """The open obligations of one future operator, by the values of its free variables.
+
+    Each pass over a time-point reviews them afresh, and only what the last pass found is stored.
+    """
+
+    #: Compiled: the keys whose obligations this time-point may concern.
+    touched: Keys
+    #: Compiled tests of the operand that completes the formula, and of the one that must last.
+    completes: Callable[..., bool]
+    lasts: Callable[..., bool]
+    #: Compiled steps of the plan.
+    goal: Callable[..., None]
+    hold: Callable[..., None] | None = None
+
+    def __init__(
+        self, name: str, rule: Rule, step: Oblige, storage: Storage, point: Point, agenda: Agenda
+    ) -> None:
+        super().__init__(name, storage)
+        self.rule = rule
+        self.step = step
+        self.count = 0
+        self._point = point
+        self._agenda = agenda
+        self._lead = rule.lead if step.takes_lead and not rule.monitored else 0
+        self._by_hour = storage.rows(f"{name}.hours") if step.has_deadline else None
+
+    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+        """Do what ``entries`` call for at this time-point, and return those that stay open."""
+        raise NotImplementedError
+
+    def merge(self, entries: Entries, new: Entry) -> Entries:
+        return (*entries, new)
+
+    def open(self, events: Events, now: int, key: Row, origin: Origin) -> None:
+        first, due = self.step.formula.interval.window(now)
+        entry = (first, due if due is None else max(first, due - self._lead), origin, due)
+        if isinstance(self.step.formula, Next) or self.review(events, now, key, (entry,)):
+            self._point.opened.append((self, key, entry))
+
+    def visit(self, events: Events, now: int, keys: Iterable[Row]) -> None:
+        reviewed = self._point.reviewed
+        for key in keys:
+            if (entries := self.rows.get(key)) and (self, key) not in reviewed:
+                reviewed[self, key] = self.review(events, now, key, entries)
+
+    def store(self, key: Row, entries: Entries) -> None:
+        before = self.rows.get(key) or ()
+        self.count += len(entries) - len(before)
+        if self._by_hour is not None and len(entries) != len(before):
+            _recount(self._by_hour, before, entries)
+        if not before:
+            self.insert(key, entries)
+        elif not entries:
+            self.delete(key)
+        elif entries != before:
+            self.rows[key] = entries
+
+    def add(self, key: Row, new: Entry) -> None:
+        entries = self.rows.get(key)
+        merged = self.merge(entries, new) if entries else (new,)
+        if merged is not entries:
+            self.store(key, merged)
+            if new[1] is not None:
+                self._agenda.push(new[1], self.name, key)
+
+    def due_within(self, now: int, seconds: int) -> int:
+        """How many fall due in that time, to the hour."""
+        hours = range(now // _HOUR, (now + seconds) // _HOUR + 1)
+        return 0 if self._by_hour is None else sum(self._by_hour.get((h,)) or 0 for h in hours)
+
+    def is_due(self, key: Row, time: int) -> bool:
+        return any(entry[1] <= time for entry in self.rows.get(key) or ())
+
+    def expire(self, key: Row, now: int) -> None:
+        """Drop the entries whose window ended before ``now``."""
+        if entries := self.rows.get(key):
+            self.store(key, tuple(e for e in entries if e[1] is None or e[1] >= now))
+
+
+def _recount(by_hour: Rows, before: Entries, after: Entries) -> None:
+    grew = len(after) > len(before)
+    kept = set(() if grew else after)
+    for entry in after[len(before) :] if grew else (e for e in before if e not in kept):
+        hour = (entry[1] // _HOUR,)
+        if count := (by_hour.get(hour) or 0) + (1 if grew else -1):
+            by_hour[hour] = count
+        else:
+            del by_hour[hour]
+
+
+class Eventually(Obligations):
+    """UNTIL, made true."""
+
+    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+        done = self.completes(events, now, *key)
+        if not done:
+            pressing = next((entry for entry in entries if entry[1] <= self._point.closed), None)
+            if not pressing and not self.hold and not self.lasts(events, now, *key):
+                pressing = entries[0]
+            if pressing:
+                self.goal(events, now, pressing, *key)
+                done = True
+        rest = tuple(entry for entry in entries if entry[0] > now) if done else entries
+        if rest and self.hold:
+            self.hold(events, now, rest[0], *key)
+        return rest
+
+    def merge(self, entries: Entries, new: Entry) -> Entries:
+        return entries if self._within(entries[-1], new[0], new[1]) else (*entries, new)
+
+    def promises(self, key: Row, interval: Interval, now: int) -> bool:
+        first, last = interval.window(now)
+        return any(self._within(entry, first, last) for entry in self.rows.get(key) or ())
+
+    def _within(self, entry: Entry, first: int, last: int | None) -> bool:
+        return max(entry[0], self._point.now) >= first and (last is None or entry[1] <= last)
+
+
+class Never(Obligations):
+    """UNTIL, made false."""
+
+    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+        current = next((entry for entry in entries if entry[0] <= now), None)
+        if current and self.completes(events, now, *key):
+            self.goal(events, now, current, *key)
+        return entries if self.lasts(events, now, *key) else ()
+
+    def merge(self, entries: Entries, new: Entry) -> Entries:
+        if _covers(entries[-1], new[0], new[1]):
+            return entries
+        superseded = _covers(new, max(entries[-1][0], self._point.now), entries[-1][1])
+        return (*entries[:-1], new) if superseded else (*entries, new)
+
+    def promises(self, key: Row, interval: Interval, now: int) -> bool:
+        return any(_covers(entry, *interval.window(now)) for entry in self.rows.get(key) or ())
+
+
+def _covers(entry: Entry, first: int, last: int | None) -> bool:
+    return entry[0] <= first and (entry[1] is None or (last is not None and last <= entry[1]))
+
+
+class AtNext(Obligations):
+    """NEXT, made true or false. Here `completes` tests whether this is the next time-point."""
+
+    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+        due = self.step.has_deadline and any(entry[1] <= self._point.closed for entry in entries)
+        if not due and not self.completes(events, now, *key):
+            return entries
+        if current := next((entry for entry in entries if entry[0] <= now), None):
+            self.goal(events, now, current, *key)
+        return ()
+
+    def merge(self, entries: Entries, new: Entry) -> Entries:
+        return entries if entries[-1][:2] == new[:2] else (*entries, new)
+
+
+class Monitored(Obligations):
+    """UNTIL in a rule that is only watched. Each entry is one instance, and `goal` reports it."""
+
+    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+        completes, lasts = self.completes(events, now, *key), self.lasts(events, now, *key)
+        rest = []
+        for entry in entries:
+            value = True if completes and entry[0] <= now else None if lasts else False
+            if value is None:
+                rest.append(entry)
+            elif value != self.step.truth:
+                self.goal(events, now, entry, *key)
+        return tuple(rest)
+
+    def miss(self, key: Row, time: int) -> None:
+        """Report the entries whose deadline is ``time``, which is now closed."""
+        for entry in self.rows.get(key) or ():
+            if entry[1] <= time:
+                self.goal({}, time, entry, *key)
+        self.expire(key, time + 1)
+
+
+def kind_of(rule: Rule, step: Oblige) -> type[Obligations]:
+    if rule.monitored:
+        return Monitored
+    if isinstance(step.formula, Next):
+        return AtNext
+    return Eventually if step.truth else Never

@@ -1,0 +1,116 @@
+"""The time-point under judgement: what compiled code reads, and what it decides."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION, Bindings, Command, Events
+from enforcer.language.functions import Function
+from enforcer.language.specification import Rule
+from enforcer.language.values import Row, Type, Value, normal_text
+
+
+class Point:
+    def __init__(self) -> None:
+        self.now = 0
+        self.position = -1
+        self.events: Events = {}
+        #: No more time-points will come at this timestamp or before.
+        self.closed = -1
+        #: Whether the current pass may cause events, and whether it has changed any.
+        self.causing = False
+        self.changed = False
+        self.suppressed: list[Command] = []
+        self.caused: list[Command] = []
+        self.violations: list[Command] = []
+        #: What the current pass has decided about obligations, to be stored if it is the last.
+        self.reviewed: dict[tuple[Any, Row], Any] = {}
+        self.opened: list[tuple[Any, Row, Any]] = []
+        #: Set when a failed function kept a variable from getting its value.
+        self.unbound = False
+        #: How often each function has failed, by its name and the kind of error.
+        self.faults: Counter[tuple[str, str]] = Counter()
+
+    def suppress(self, rule: Rule, name: str, args: Row, bindings: Bindings, reason: str) -> None:
+        del self.events[name][args]
+        self.changed = True
+        self.suppressed.append(
+            Command(SUPPRESS, self.now, self.position, rule, name, args, bindings, reason)
+        )
+
+    def cause(
+        self,
+        rule: Rule,
+        name: str,
+        args: Row,
+        bindings: Bindings,
+        reason: str,
+        duty: tuple[int, int] | None = None,
+    ) -> None:
+        self.events.setdefault(name, {})[args] = None
+        self.changed = True
+        self.caused.append(
+            Command(CAUSE, self.now, self.position, rule, name, args, bindings, reason, duty)
+        )
+
+    def undo_causes(self) -> None:
+        for command in self.caused:
+            del self.events[command.event or ""][command.args]
+        self.caused.clear()
+        self.violations.clear()
+
+    def report(self, rule: Rule, ts: int, position: int, bindings: Bindings, reason: str) -> None:
+        self.violations.append(Command(VIOLATION, ts, position, rule, None, (), bindings, reason))
+
+    def give_up(self, rule: Rule, bindings: Bindings, reason: str) -> None:
+        """Report that ``rule`` cannot be enforced here, once however many passes find so."""
+        command = Command(VIOLATION, self.now, self.position, rule, None, (), bindings, reason)
+        if self.causing and command not in self.violations:
+            self.violations.append(command)
+
+    def refuse(self, rule: Rule, names: tuple[str, ...]) -> None:
+        """With no way to tell which events ``rule`` forbids, allow none that it could."""
+        for name in names:
+            for args in list(self.events.get(name, ())):
+                self.suppress(rule, name, args, (), "a function that the rule needs has no value")
+
+    def bind(self, value: Value | None) -> Row:
+        """The values to try for a variable that equals a term."""
+        self.unbound |= value is None
+        return () if value is None else (value,)
+
+    def guard(self, function: Function) -> Callable[..., Any]:
+        """``function``, giving None where it has no value. No failure of it stops the engine."""
+        call, kinds = function.call, function.results
+
+        def guarded(*args: Any) -> Any:
+            if call is None or None in args:
+                return None
+            try:
+                result = call(*args)
+                if not function.tabular:
+                    return _checked(result, kinds[0])
+                rows = (zip(row, kinds, strict=True) for row in result)
+                return list(dict.fromkeys(tuple(_checked(*cell) for cell in row) for row in rows))
+            except Exception as error:
+                # Only the kind of error is kept: its text may hold personal data.
+                self.faults[function.name, type(error).__name__] += 1
+                return None
+
+        return guarded
+
+
+def _checked(value: Any, kind: Type) -> Value:
+    if kind is Type.STRING and isinstance(value, str):
+        value.encode()
+        return normal_text(str(value))
+    if kind is Type.INT and isinstance(value, int):
+        return int(value)
+    if kind is Type.FLOAT and isinstance(value, int | float):
+        if not math.isfinite(value):
+            raise OverflowError
+        return float(value) + 0.0
+    raise TypeError

@@ -1,0 +1,306 @@
+"""The general path: judging any formula on retained history, in three values."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from enforcer.analysis.guards import (
+    Guards,
+    Search,
+    future_guards,
+    guards,
+    is_knowable,
+    next_search,
+)
+from enforcer.analysis.timing import is_settled
+from enforcer.engine.aggregates import results_of
+from enforcer.engine.history import History
+from enforcer.engine.point import Point
+from enforcer.language.functions import COMPARISONS
+from enforcer.language.logic import negate
+from enforcer.language.tree import (
+    Aggregate,
+    And,
+    Atom,
+    Clock,
+    Compare,
+    Const,
+    Event,
+    Exists,
+    Formula,
+    Neighbour,
+    Next,
+    Not,
+    Or,
+    Previous,
+    Since,
+    Stretch,
+    Term,
+    Truth,
+    Until,
+    Var,
+    variables,
+)
+from enforcer.language.values import Row, Type
+
+#: Ordered so that AND is `min`, OR is `max`, and NOT is subtraction from YES.
+NO, MAYBE, YES = 0, 1, 2
+
+Env = dict[Var, Any]
+
+
+class Judge:
+    """Answers questions about the history as it stands. Use a new one once that has changed."""
+
+    def __init__(self, history: History, point: Point) -> None:
+        self._history = history
+        self._point = point
+        self._known: dict[tuple[object, ...], tuple[Formula, int]] = {}
+
+    def value(self, formula: Formula, at: int, env: Env) -> int:
+        match formula:
+            case Truth(value):
+                return YES * value
+            case Atom():
+                return self._atom(formula, at, env)
+            case Not(body):
+                return YES - self.value(body, at, env)
+            case And(parts):
+                return YES - _best(YES - self.value(part, at, env) for part in parts)
+            case Or(parts):
+                return _best(self.value(part, at, env) for part in parts)
+            case Exists(bound, body):
+                return self._exists(bound, body, at, {var: env[var] for var in formula.free})
+        key = (id(formula), at, *(env[var] for var in formula.free))
+        if key not in self._known:
+            # Holding the formula keeps its id from being reused.
+            self._known[key] = formula, self._temporal(formula, at, env)
+        return self._known[key][1]
+
+    def _term(self, term: Term, env: Env) -> Any:
+        if isinstance(term, Var):
+            return env[term]
+        if isinstance(term, Const):
+            return term.value
+        return self._point.guard(term.function)(*(self._term(arg, env) for arg in term.args))
+
+    def _atom(self, atom: Atom, at: int, env: Env) -> int:
+        args = tuple(self._term(arg, env) for arg in atom.args)
+        if None in args or (isinstance(atom, Event) and not atom.observable):
+            return MAYBE
+        if isinstance(atom, Compare):
+            return YES * COMPARISONS[atom.operator](*args)
+        if isinstance(atom, Aggregate):
+            results = self._results(atom, at, args[: len(atom.groups)])
+            return MAYBE if results is None else YES * (args[len(atom.groups) :] in results)
+        return YES * (args in self._rows(atom, at))
+
+    def _rows(self, atom: Atom, at: int) -> Iterable[Row]:
+        if isinstance(atom, Event):
+            return self._history.events(at, atom.name)
+        assert isinstance(atom, Clock)
+        return [(self._history.time(at) if atom.name == "ts" else at,)]
+
+    def _results(self, aggregate: Aggregate, at: int, group: Row) -> list[Row] | None:
+        body, env = aggregate.body, dict(zip(aggregate.groups, group, strict=True))
+        all_seen = guards(body, frozenset(env)).issuperset(aggregate.locals)
+        if not is_knowable(body) or not (all_seen or self.is_final(body, at)):
+            return None
+        inputs = []
+        for row in self.candidates(aggregate.locals, body, at, env, future_guards):
+            inner = env | dict(zip(aggregate.locals, row, strict=True))
+            if (value := self.value(body, at, inner)) == MAYBE:
+                return None
+            if value == YES:
+                inputs.append(tuple(self._term(term, inner) for term in aggregate.terms))
+        return results_of(aggregate, inputs, self._point)
+
+    def _temporal(self, formula: Formula, at: int, env: Env) -> int:
+        assert isinstance(formula, Neighbour | Stretch)
+        history, best, lasting = self._history, NO, YES
+        for position, inside in self._reach(formula, at):
+            if isinstance(formula, Neighbour):
+                if self.value(formula.scope, position, env) == YES:
+                    return self.value(formula.body, position, env) if inside else NO
+                continue
+            if inside:
+                best = max(best, min(lasting, self.value(formula.right, position, env)))
+            if best < lasting:
+                lasting = min(lasting, self.value(formula.left, position, env))
+            if lasting <= best:
+                return best
+        if isinstance(formula, Next | Until):
+            end = formula.interval.window(history.time(at))[1]
+            if end is None or end >= history.soonest:
+                return MAYBE
+        return best
+
+    def _reach(self, formula: Neighbour | Stretch, at: int) -> Iterator[tuple[int, bool]]:
+        """The known positions that matter, nearest first, and whether each is in the interval."""
+        history, interval, now = self._history, formula.interval, self._history.time(at)
+        skip = isinstance(formula, Neighbour)
+        if isinstance(formula, Previous | Since):
+            strict = isinstance(formula, Since) and formula.strict
+            for position in range(at - skip, history.first - 1, -1):
+                time = history.time(position)
+                if interval.high and now - time > interval.high.longest:
+                    return
+                yield position, interval.spans(time, now) and not (strict and position == at)
+        else:
+            first, last = interval.window(now)
+            for position in range(at + skip, history.last + 1):
+                time = history.time(position)
+                if last is not None and time > last:
+                    return
+                yield position, time >= first
+
+    def is_final(self, formula: Formula, at: int) -> bool:
+        """Whether every time-point that the formula reads, here and before, has been seen."""
+        if is_settled(formula):
+            return True
+        if isinstance(formula, Next | Until):
+            history, high = self._history, formula.interval.high
+            if isinstance(formula, Next) and isinstance(formula.scope, Truth) and at < history.last:
+                return self.is_final(formula.body, at + 1)
+            if high is None or (end := history.time(at) + high.longest) >= history.soonest:
+                return False
+            while at < history.last and history.time(at + 1) <= end:
+                at += 1
+        return all(self.is_final(child, at) for child in formula.children)
+
+    def _exists(self, bound: tuple[Var, ...], body: Formula, at: int, env: Env) -> int:
+        wanted = tuple(var for var in bound if var not in env)
+        if not wanted:
+            return self.value(body, at, env)
+        search, found = next_search(wanted, body, frozenset(env))
+        chosen = tuple(var for var in wanted if var in found)
+        rows: list[Any]
+        if search in (Search.GUARD, Search.FUTURE_GUARD):
+            how = guards if search is Search.GUARD else future_guards
+            rows = self.candidates(chosen, body, at, env, how)
+        else:
+            # A new object equals no value of the trace, and so stands for all that never occur.
+            stranger = object() if search is Search.DOMAIN else chosen[0].type.default
+            rows = [(value,) for value in (stranger, *self._domain(chosen[0], body, env, search))]
+        best = _best(
+            self._exists(bound, body, at, env | dict(zip(chosen, row, strict=True))) for row in rows
+        )
+        if search is Search.GUESS or (
+            search is Search.FUTURE_GUARD and not self.is_final(body, at)
+        ):
+            return max(best, MAYBE)
+        return best
+
+    def _domain(self, var: Var, body: Formula, env: Env, search: Search) -> list[Any]:
+        values = dict.fromkeys(env.values())
+        positions = range(self._history.first, self._history.last + 1)
+        for atom in (node for node in body.walk() if isinstance(node, Atom)):
+            known = [arg for arg in atom.args if all(v in env for v in variables(arg))]
+            values.update(dict.fromkeys(self._term(arg, env) for arg in known))
+            if isinstance(atom, Event | Clock):
+                values.update((v, None) for p in positions for r in self._rows(atom, p) for v in r)
+        strangers = [v for v in values if type(v) is object] if search is Search.DOMAIN else []
+        return [value for value in values if Type.of(value) is var.type] + strangers
+
+    def candidates(
+        self, wanted: tuple[Var, ...], formula: Formula, at: int, env: Env, how: Guards = guards
+    ) -> list[Row]:
+        """Values for guarded variables, among which are all that may satisfy ``formula``."""
+        found = self._extend(formula, at, env, how)
+        return sorted({tuple(match[var] for var in wanted) for match in found}, key=repr)
+
+    def _extend(self, formula: Formula, at: int, env: Env, how: Guards) -> Iterator[Env]:
+        """Extensions of ``env`` to at least the variables that ``formula`` guards."""
+        bound = frozenset(env)
+        if not (new := how(formula, bound)):
+            yield from () if formula == Truth(False) else (env,)
+            return
+        match formula:
+            case Compare(args):
+                (var,) = new
+                value = self._term(args[0] if args[1] == var else args[1], env)
+                yield from (env | {var: value} for value in self._point.bind(value))
+            case Aggregate():
+                yield from _matching(formula, self._groups(formula, at, env, how), env)
+            case Atom():
+                yield from _matching(formula, self._rows(formula, at), env)
+            case And(parts):
+                first = next(part for part in parts if how(part, bound))
+                for match in self._extend(first, at, env, how):
+                    yield from self._extend(formula, at, match, how)
+            case Or(parts):
+                for part in parts:
+                    yield from _only(new, self._extend(part, at, env, how), env)
+            case Exists(inner, body) | Not(Exists(inner, body)):
+                body = negate(body) if isinstance(formula, Not) else body
+                outer = {var: value for var, value in env.items() if var not in inner}
+                yield from _only(new, self._extend(body, at, outer, how), env)
+            case Not(Stretch(right=right)):
+                yield from self._extend(negate(right), at, env, how)
+            case Neighbour():
+                yield from self._extend_along(formula, formula.body, at, env, how)
+            case Stretch(_, left, right):
+                if how.by_right(formula, bound):
+                    matches = self._extend_along(formula, right, at, env, how)
+                else:
+                    now = Or((left, right)) if formula.counts_present else left
+                    matches = self._extend(now, at, env, how)
+                # The other operand may guard more.
+                for match in matches:
+                    yield from self._extend(formula, at, match, how)
+
+    def _extend_along(
+        self, formula: Neighbour | Stretch, operand: Formula, at: int, env: Env, how: Guards
+    ) -> Iterator[Env]:
+        new = how(operand, frozenset(env))
+        adjacent = isinstance(formula, Neighbour) and isinstance(formula.scope, Truth)
+        reach = itertools.islice(self._reach(formula, at), 1 if adjacent else None)
+        matches = (m for p, inside in reach if inside for m in self._extend(operand, p, env, how))
+        return _only(new, matches, env)
+
+    def _groups(self, aggregate: Aggregate, at: int, env: Env, how: Guards) -> Iterator[Row]:
+        given = {
+            group: self._term(key, env)
+            for group, key in zip(aggregate.groups, aggregate.keys, strict=True)
+            if all(var in env for var in variables(key))
+        }
+        if None in given.values():
+            self._point.unbound = True
+            return
+        groups = [tuple(given.values())]
+        if len(given) < len(aggregate.groups):
+            groups = self.candidates(aggregate.groups, aggregate.body, at, given, how)
+        for group in groups:
+            results = self._results(aggregate, at, group)
+            self._point.unbound |= results is None
+            yield from (group + row for row in results or ())
+
+
+def _best(values: Iterable[int]) -> int:
+    best = NO
+    for value in values:
+        if value == YES:
+            return YES
+        best = max(best, value)
+    return best
+
+
+def _matching(atom: Atom, rows: Iterable[Row], env: Env) -> Iterator[Env]:
+    for row in rows:
+        match = dict(env)
+        if all(
+            match.setdefault(arg, value) == value
+            if isinstance(arg, Var)
+            else not isinstance(arg, Const) or arg.value == value
+            for arg, value in zip(atom.args, row, strict=True)
+        ):
+            yield match
+
+
+def _only(new: Iterable[Var], matches: Iterable[Env], env: Env) -> Iterator[Env]:
+    """The distinct extensions of ``env`` to ``new`` alone."""
+    names = tuple(new)
+    for row in dict.fromkeys(tuple(match[var] for var in names) for match in matches):
+        yield env | dict(zip(names, row, strict=True))

@@ -1,0 +1,83 @@
+"""All the state of one engine, laid out in its storage."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from enforcer.analysis.nodes import Table
+from enforcer.engine.agenda import Agenda
+from enforcer.engine.aggregates import Recount
+from enforcer.engine.history import History
+from enforcer.engine.obligations import Obligations
+from enforcer.engine.point import Point
+from enforcer.engine.storage import Storage
+from enforcer.engine.tables import PastTable
+from enforcer.engine.watches import Watchlist
+from enforcer.language.tree import Formula
+
+_FORGET_EVERY = 16
+
+
+class State:
+    """The compiler adds the tables and obligations that the rules need."""
+
+    def __init__(self, storage: Storage) -> None:
+        self.storage = storage
+        self._header = storage.rows("engine")
+        saved: dict[str, Any] = dict(self._header.get(()) or ())
+        self.point = point = Point()
+        point.now, point.position, point.closed = saved.get("clock", (0, -1, -1))
+        self.deadlines = Agenda(storage.rows("deadlines"), saved.get("deadlines", ()))
+        self.expiries = Agenda(storage.rows("expiries"), saved.get("expiries", ()))
+        self.history = History(storage.rows("history"), point, saved.get("history", 0))
+        self.saved_counts: dict[str, int] = dict(saved.get("open", ()))
+        #: Each table comes after those that it reads.
+        self.tables: dict[str, PastTable] = {}
+        self.tallies: dict[str, Recount] = {}
+        self.obligations: dict[str, Obligations] = {}
+        self.watchlists: dict[str, Watchlist] = {}
+        #: The formulas that are judged on history at the current time-point.
+        self.recalled: list[Formula] = []
+
+    def add_table(self, table: Table) -> PastTable:
+        self.tables[table.name] = PastTable(table, self.storage, self.expiries)
+        return self.tables[table.name]
+
+    @property
+    def open(self) -> list[Obligations | Watchlist]:
+        return [*self.obligations.values(), *self.watchlists.values()]
+
+    @property
+    def keeps_history(self) -> bool:
+        return bool(self.recalled or self.watchlists)
+
+    def save(self) -> None:
+        """Write to the storage what changes too often to be written each time."""
+        point = self.point
+        self._header[()] = (
+            ("clock", (point.now, point.position, point.closed)),
+            ("deadlines", self.deadlines.save()),
+            ("expiries", self.expiries.save()),
+            ("history", self.history.first if self.keeps_history else point.position + 1),
+            ("open", tuple((each.name, each.count) for each in self.open)),
+        )
+
+    def expire(self, now: int) -> None:
+        """Drop the state that no time-point from ``now`` on can reach."""
+        while self.expiries.next_due < now:
+            for owner, key in self.expiries.pop():
+                # An edit of the policy may have removed the owner.
+                if holder := self.tables.get(owner) or self.obligations.get(owner):
+                    holder.expire(key, now)
+
+    def record_history(self) -> None:
+        history = self.history
+        history.record()
+        if history.last % _FORGET_EVERY == 0:
+            readers = [(formula, history.last) for formula in self.recalled]
+            for watchlist in self.watchlists.values():
+                oldest = watchlist.oldest()
+                readers.append(
+                    (watchlist.step.violation, history.last if oldest is None else oldest)
+                )
+            history.forget(readers)

@@ -1,0 +1,76 @@
+"""The general path in use: conditions judged now, and instances awaiting their verdict."""
+
+from __future__ import annotations
+
+from enforcer.analysis.guards import future_guards
+from enforcer.analysis.plan import Watch
+from enforcer.engine.history import History
+from enforcer.engine.point import Point
+from enforcer.engine.recall import MAYBE, YES, Judge
+from enforcer.engine.storage import IndexedRows, Storage
+from enforcer.engine.wording import Template, bindings_of
+from enforcer.language.specification import Rule
+from enforcer.language.tree import Formula, Var
+from enforcer.language.values import Row, show_time
+
+
+class Recalled:
+    """A formula at the time-point under judgement, given the values of the ``known`` variables."""
+
+    def __init__(
+        self, formula: Formula, known: tuple[Var, ...], history: History, point: Point
+    ) -> None:
+        self._formula = formula
+        self._known = known
+        self._history = history
+        self._point = point
+
+    def holds(self, values: Row, sure: bool) -> bool:
+        judge, env = Judge(self._history, self._point), dict(zip(self._known, values, strict=True))
+        return judge.value(self._formula, self._point.position, env) >= (YES if sure else MAYBE)
+
+    def candidates(self, values: Row, wanted: tuple[Var, ...]) -> list[Row]:
+        judge, env = Judge(self._history, self._point), dict(zip(self._known, values, strict=True))
+        return judge.candidates(wanted, self._formula, self._point.position, env)
+
+
+class Watchlist(IndexedRows):
+    """Instances of a monitored rule, by position and ``known`` values, with what was reported."""
+
+    def __init__(
+        self, name: str, rule: Rule, step: Watch, known: tuple[Var, ...], storage: Storage
+    ) -> None:
+        super().__init__(name, storage)
+        self.rule = rule
+        self.step = step
+        self.count = 0
+        self._known = known
+        self._pending = self.lookup(())
+        self._text = Template(step.violation)
+
+    def oldest(self) -> int | None:
+        return int(self._pending(())[0][0]) if self.count else None
+
+    def open(self, key: Row) -> None:
+        self.insert(key, ())
+        self.count += 1
+
+    def review(self, judge: Judge, history: History, point: Point) -> None:
+        """Report what has become certain, and drop what can no longer become so."""
+        violation, wanted = self.step.violation, self.step.variables
+        for key in self._pending(()):
+            at, env = int(key[0]), dict(zip(self._known, key[1:], strict=True))
+            reported, undecided = self.rows.get(key), bool(wanted)
+            rows = judge.candidates(wanted, violation, at, env, future_guards) if wanted else [()]
+            for row in (row for row in rows if row not in reported):
+                instance = env | dict(zip(wanted, row, strict=True))
+                value = judge.value(violation, at, instance)
+                undecided |= value == MAYBE
+                if value == YES:
+                    self.rows[key] = (*self.rows.get(key), row)
+                    text = self._text(*(instance[var] for var in violation.free))
+                    reason = f"{text} at {show_time(history.time(at))}"
+                    point.report(self.rule, history.time(at), at, bindings_of(instance), reason)
+            if not undecided or judge.is_final(violation, at):
+                self.delete(key)
+                self.count -= 1

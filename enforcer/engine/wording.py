@@ -1,0 +1,43 @@
+"""Formulas as text with the values filled in, for the reasons on commands."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from enforcer.engine.commands import Bindings
+from enforcer.language.printer import show_formula
+from enforcer.language.tree import WILDCARD, Formula, Var
+from enforcer.language.values import Value, show
+
+_MAX_SHOWN = 200
+
+
+class Template:
+    """Called with the values of the formula's free variables, it gives the formula's text."""
+
+    def __init__(self, formula: Formula, before: str = "", after: str = "") -> None:
+        self._free = free = formula.free
+        # No text of a formula holds a NUL: strings escape it.
+        marked = show_formula(formula, lambda v: f"\0{free.index(v)}\0" if v in free else v.name)
+        self._format = "".join(
+            f"{{{piece}}}" if place % 2 else piece.replace("{", "{{").replace("}", "}}")
+            for place, piece in enumerate(f"{before}{marked}{after}".split("\0"))
+        ).format
+
+    def __call__(self, *values: Value) -> str:
+        return self._format(*map(_shown, values))
+
+    def by_name(self, bindings: Bindings) -> str:
+        known = dict(bindings)
+        return self._format(
+            *(_shown(known[v.name]) if v.name in known else v.name for v in self._free)
+        )
+
+
+def _shown(value: Value) -> str:
+    text = show(value)
+    return text if len(text) <= _MAX_SHOWN else f"{text[:_MAX_SHOWN]}…"
+
+
+def bindings_of(values: Mapping[Var, Value]) -> Bindings:
+    return tuple((var.name, value) for var, value in values.items() if var.name != WILDCARD)

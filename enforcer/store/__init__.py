@@ -1,0 +1,1 @@
+"""The engine's state as bytes in RocksDB, behind a bounded cache."""

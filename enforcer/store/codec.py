@@ -1,0 +1,45 @@
+"""The stored form of keys and rows. It is JSON throughout, and never pickle.
+
+A key is ``TABLE NUL KEY`` for a row, and ``INDEX NUL PREFIX NUL KEY`` for a member of an index.
+JSON escapes NUL, so the parts cannot run together. A value is one byte that names its format, and
+then JSON.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import orjson
+
+from enforcer.diagnostics import EnforcerError
+
+SEPARATOR = b"\0"
+#: Version 1, and version 1 with an integer beyond 64 bits, which orjson would round.
+_PLAIN, _WIDE = b"1", b"w"
+
+
+def encode(value: object) -> bytes:
+    try:
+        return _PLAIN + orjson.dumps(value)
+    except orjson.JSONEncodeError:
+        return _WIDE + json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
+
+
+def decode(data: bytes) -> Any:
+    if data[:1] == _PLAIN:
+        return frozen(orjson.loads(data[1:]))
+    if data[:1] == _WIDE:
+        return frozen(json.loads(data[1:]))
+    raise EnforcerError(
+        "the stored state has a format that this version does not know",
+        None,
+        "run the version of enforcer that wrote it, or a later one",
+    )
+
+
+def frozen(value: Any) -> Any:
+    """``value`` with tuples for its lists, as the engine wrote it."""
+    if type(value) is list:
+        return tuple([frozen(item) if type(item) is list else item for item in value])
+    return value

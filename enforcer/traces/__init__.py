@@ -1,0 +1,1 @@
+"""Traces and commands outside the engine: `.log` files and JSON records."""

@@ -1,0 +1,74 @@
+"""What a trace is made of, and turning outside data into values of the declared types."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import NamedTuple
+
+from enforcer.diagnostics import did_you_mean
+from enforcer.engine.commands import Events
+from enforcer.language.specification import EventType, Ontology
+from enforcer.language.values import Type, Value, normal_text
+
+_INT64 = range(-(2**63), 2**63)
+_WHOLE = re.compile(r"[-+]?[0-9]{1,19}")
+_DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_JSON_KINDS = {bool: "a boolean", list: "a list", dict: "an object", type(None): "null"}
+
+
+class TimePoint(NamedTuple):
+    ts: int
+    events: Events
+
+
+class Tick(NamedTuple):
+    """No more time-points will come at or before ``closes``. The clock stands at ``ts``."""
+
+    ts: int
+    closes: int
+
+
+class BadRecord(Exception):
+    """``code`` is one of a fixed few, fit for a metric's label. ``near`` is text at the fault."""
+
+    def __init__(self, code: str, reason: str, help: str | None = None, near: str = "") -> None:
+        super().__init__(f"{reason}; {help}" if help else reason)
+        self.code = code
+        self.reason = reason
+        self.help = help
+        self.near = near
+
+
+def unknown_event(name: str, ontology: Ontology) -> BadRecord:
+    return BadRecord(
+        "unknown_event", f"unknown event `{name[:100]}`", did_you_mean(name, ontology), name
+    )
+
+
+def convert(value: object, event: EventType, place: int) -> Value:
+    """``value`` as the declared type, where that is certain, so that one identity is one key."""
+    kind = event.types[place]
+    if isinstance(value, str):
+        if kind is Type.STRING:
+            return normal_text(value)
+        if kind is Type.INT and _WHOLE.fullmatch(value):
+            value = int(value)
+        elif kind is Type.FLOAT and _DECIMAL.fullmatch(value):
+            value = float(value)
+    if type(value) is float and kind is Type.INT and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if type(value) is int and kind is Type.STRING:
+        return str(value)
+    if type(value) is int and kind is Type.INT and value in _INT64:
+        return value
+    if isinstance(value, int | float) and type(value) is not bool and kind is Type.FLOAT:
+        if math.isfinite(value):
+            return float(value) + 0.0
+    wanted = "a 64-bit int" if kind is Type.INT else f"a {kind}"
+    found = _JSON_KINDS.get(type(value)) or ("text" if isinstance(value, str) else "another number")
+    raise BadRecord(
+        "bad_argument",
+        f"`{event.parameters[place]}` of `{event.name}` must be {wanted}, but it is {found}",
+        near=event.parameters[place],
+    )

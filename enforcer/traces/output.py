@@ -1,0 +1,56 @@
+"""Commands as JSON records and as lines for people."""
+
+from __future__ import annotations
+
+import json
+from hashlib import blake2b
+from typing import Any
+
+import orjson
+
+from enforcer.diagnostics import printable
+from enforcer.engine.commands import Command
+from enforcer.language.specification import Specification
+from enforcer.language.values import show
+from enforcer.traces.log import show_event
+
+
+def dump_json(value: object) -> bytes:
+    try:
+        return orjson.dumps(value)
+    except orjson.JSONEncodeError:
+        # Arithmetic can outgrow the 64 bits that orjson takes.
+        return json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
+
+
+def command_record(command: Command, specification: Specification, scope: str) -> dict[str, Any]:
+    """``scope`` names the engine, so that no other's commands have the same ids."""
+    action, ts, position, rule, name, args, bindings, reason, duty = command
+    identity = (scope, position, ts, action, name or rule.name, args if name else bindings)
+    record: dict[str, Any] = {
+        "id": blake2b(dump_json(identity), digest_size=16).hexdigest(),
+        "action": action,
+        "ts": ts,
+        "rule": rule.name,
+    }
+    if name:
+        parameters = specification.events[name].parameters
+        record["event"] = {"name": name, "args": dict(zip(parameters, args, strict=True))}
+    if duty:
+        record["since"], record["due"] = duty
+    record["bindings"] = dict(bindings)
+    record["cites"] = rule.cites
+    record["reason"] = reason
+    record["revision"] = specification.revision
+    return record
+
+
+def describe(record: dict[str, Any]) -> str:
+    """A command's record, on two lines."""
+    if event := record.get("event"):
+        subject = show_event(event["name"], tuple(event["args"].values()))
+    else:
+        subject = ", ".join(f"{name} = {show(value)}" for name, value in record["bindings"].items())
+    cites = f" ({', '.join(record['cites'])})" if record["cites"] else ""
+    first = f"@{record['ts']} {record['action']} {subject}".rstrip()
+    return f"{printable(first)}\n    {printable(record['rule'] + cites + ': ' + record['reason'])}"

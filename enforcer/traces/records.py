@@ -1,0 +1,153 @@
+"""The JSON records that come in: one time-point, or one tick, each."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import Any
+
+import orjson
+
+from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
+from enforcer.engine.commands import Events
+from enforcer.language.specification import EventType, Ontology
+from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text
+from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
+
+MAX_RECORD_BYTES = 512 * 1024
+MAX_REQUEST_LENGTH = 200
+
+_FIELDS = frozenset(("ts", "events", "name", "args", "request", "expires", "meta"))
+
+
+class NotJson(BadRecord):
+    def __init__(self, reason: str, column: int) -> None:
+        super().__init__("not_json", f"not JSON: {reason}")
+        self.column = column
+
+
+def load_json(data: bytes | str | None) -> Any:
+    if not data:
+        raise NotJson("the record is empty", 1)
+    if len(data) > MAX_RECORD_BYTES:
+        raise BadRecord("too_large", f"a record may be at most {MAX_RECORD_BYTES:,} bytes")
+    try:
+        return orjson.loads(data)
+    except orjson.JSONDecodeError as error:
+        if isinstance(data, bytes) and data.startswith(codecs.BOM_UTF8):
+            return load_json(data[3:].lstrip(codecs.BOM_UTF8))
+        raise NotJson(error.msg, error.colno) from None
+
+
+def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | Tick:
+    if type(record) is not dict:
+        raise BadRecord("bad_record", "a record must be a JSON object")
+    if not _FIELDS.issuperset(record):
+        if record.keys() == {"tick"}:
+            time = read_timestamp(record["tick"], "tick")
+            return Tick(time, time)
+        field = next(key for key in record if key not in _FIELDS)
+        hint = "a tick stands alone" if field == "tick" else did_you_mean(field, _FIELDS)
+        raise BadRecord("bad_record", f"unexpected field `{field[:100]}`", hint, field)
+    ts = record.get("ts")
+    if type(ts) is not int or not 0 <= ts <= MAX_TIMESTAMP:
+        ts = default_ts if ts is None else read_timestamp(ts, "ts")
+        if ts is None:
+            raise BadRecord("bad_timestamp", "the record has no `ts`")
+    listed = record.get("events")
+    if listed is None and "name" in record:
+        listed = ({"name": record["name"], "args": record.get("args")},)
+    elif type(listed) is not list or "name" in record or "args" in record:
+        message = "a record needs either a list `events`, or the `name` and `args` of one event"
+        raise BadRecord("bad_record", message, near="events")
+    events: Events = {}
+    for item in listed:
+        name, args = read_event(item, ontology)
+        events.setdefault(name, {})[args] = None
+    return TimePoint(ts, events)
+
+
+def read_event(item: Any, ontology: Ontology) -> tuple[str, Row]:
+    name = item.get("name") if type(item) is dict else None
+    if type(name) is not str:
+        raise BadRecord("bad_record", "an event must be an object with a `name`", near="events")
+    event = ontology.get(name) or ontology.get(normal_text(name))
+    if event is None:
+        raise unknown_event(name, ontology)
+    if len(item) != 1 + ("args" in item):
+        field = next(key for key in item if key not in ("name", "args"))
+        message = f"unexpected field `{field[:100]}` in an event"
+        raise BadRecord("bad_record", message, "its arguments go in `args`", field)
+    values = _in_order(item.get("args"), event)
+    return event.name, tuple([convert(value, event, place) for place, value in enumerate(values)])
+
+
+def _in_order(args: Any, event: EventType) -> list[Any]:
+    parameters = event.parameters
+    args = {} if args is None else args
+    if type(args) is dict:
+        if len(args) == len(parameters) and all(map(args.__contains__, parameters)):
+            return [args[name] for name in parameters]
+        if extra := next((name for name in args if name not in parameters), None):
+            hint = did_you_mean(extra, parameters) or f"it is declared as {event}"
+            message = f"`{event.name}` has no argument `{extra[:100]}`"
+            raise BadRecord("bad_argument", message, hint, extra)
+        if missing := next((name for name in parameters if name not in args), None):
+            message = f"`{event.name}` lacks its argument `{missing}`"
+            raise BadRecord("bad_argument", message, near=event.name)
+    if type(args) is list and len(args) == len(parameters):
+        return args
+    message = f"`{event.name}` takes {plural(len(parameters), 'argument')}, as an object or a list"
+    raise BadRecord("bad_argument", message, f"it is declared as {event}", event.name)
+
+
+def read_timestamp(value: Any, field: str) -> int:
+    """Whole seconds, from a number or from ISO 8601 with a zone."""
+    if isinstance(value, str):
+        value = _from_text(value, field)
+    if type(value) not in (int, float) or not 0 <= value <= MAX_TIMESTAMP:
+        message = f"`{field}` must be a number of seconds from 0 on, or a time in ISO 8601"
+        raise BadRecord("bad_timestamp", message, near=field)
+    return int(value)
+
+
+def _from_text(text: str, field: str) -> float | None:
+    if text.isascii() and text.isdigit():
+        return int(text[:30])
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        return None
+    if moment.tzinfo is None:
+        advice = "end it with `Z` for UTC, or with an offset such as `+01:00`"
+        raise BadRecord("bad_timestamp", f"`{field}` has no time zone", advice, field)
+    return moment.timestamp()
+
+
+class JsonLinesReader:
+    """One record on each line. Blank lines are passed over."""
+
+    def __init__(self, name: str, ontology: Ontology) -> None:
+        self._name = name
+        self._ontology = ontology
+        self._number, self._line = 0, ""
+
+    def here(self, near: str = "ts") -> Span:
+        """Where the record that was read last has the JSON string ``near``."""
+        start = self._line.find(f'"{near}"')
+        width = len(near) + 2 if start >= 0 else 1
+        return Span(self._name, self._number, max(start, 0) + 1, width, self._line.rstrip("\n"))
+
+    def read(self, lines: Iterable[str]) -> Iterator[TimePoint | Tick]:
+        for self._number, self._line in enumerate(lines, 1):
+            if self._line.isspace():
+                continue
+            try:
+                item = read_record(load_json(self._line.rstrip("\n")), self._ontology, None)
+            except NotJson as fault:
+                span = Span(self._name, self._number, fault.column, 1, self._line.rstrip("\n"))
+                raise EnforcerError(fault.reason, span, "write each record on one line") from None
+            except BadRecord as fault:
+                raise EnforcerError(fault.reason, self.here(fault.near), fault.help) from None
+            yield item

@@ -1,0 +1,25 @@
+"""Running one engine over a whole trace."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from enforcer.engine.commands import Command
+from enforcer.engine.engine import Engine
+from enforcer.traces.items import Tick, TimePoint
+
+
+def replay(
+    engine: Engine, trace: Iterable[TimePoint | Tick], until: int | None = None
+) -> Iterator[Command]:
+    """The clock stops at the last timestamp or at ``until``, whichever is later."""
+    last, step = -1, engine.step
+    for item in trace:
+        if isinstance(item, Tick):
+            last = max(last, item.ts)
+            yield from engine.close(item.closes)
+        else:
+            last = item.ts
+            if commands := step(last, item.events):
+                yield from commands
+    yield from engine.close(last if until is None else max(last, until))
