@@ -23,6 +23,13 @@ _MARKS = (
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
+def bundled(name: str) -> Path:
+    """A file of `policies/`, which is inside the installed package, but beside a checkout's."""
+    package = Path(__file__).parent
+    installed = package / "policies"
+    return (installed if installed.is_dir() else package.parent / "policies") / name
+
+
 def display_name(path: str | Path) -> str:
     return "<stdin>" if path == STDIN else str(path)
 

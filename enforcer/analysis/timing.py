@@ -31,3 +31,7 @@ def lookback(formula: Formula) -> float:
     if isinstance(formula, Since):
         return inner + (formula.interval.high.longest if formula.interval.high else math.inf)
     return inner
+
+
+def reads_past(formula: Formula) -> bool:
+    return any(isinstance(node, Previous | Since) for node in formula.walk())

@@ -54,6 +54,18 @@ def specification_options(command: _Command) -> _Command:
     return command
 
 
+def deployment_options(command: _Command) -> _Command:
+    for option in (
+        click.option(
+            "--name", metavar="NAME", help="The prefix of its topics.  [default: enforcer]"
+        ),
+        click.option("--broker", metavar="HOST:PORT", help="[default: localhost:9092]"),
+        click.option("--config", metavar="FILE", help="A TOML file of settings."),
+    ):
+        command = option(command)
+    return command
+
+
 def load_verdict(
     spec: str,
     sig: str | None,

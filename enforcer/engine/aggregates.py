@@ -130,7 +130,7 @@ class RunningTally(Recount):
     def __init__(self, aggregate: Aggregate, point: Point, table: PastTable, rows: Rows) -> None:
         super().__init__(aggregate, point)
         self._operator = str(aggregate.operator)
-        self._table = table
+        self.table = table
         self._rows = rows
         table.followers.append(self)
 
@@ -151,7 +151,7 @@ class RunningTally(Recount):
 
     def results(self, events: Events, now: int, group: Row) -> list[Row]:
         # The stored summary ends at the last time-point, so apply this one's changes to a copy.
-        summary, table = Summary(self._operator, self._rows.get(group)), self._table
+        summary, table = Summary(self._operator, self._rows.get(group)), self.table
         begun = table.begun(events, now)
         changes = [(key, 1) for key in begun if key not in table.rows]
         changes += [(key, -1) for key in table.ended(events, now) if key not in begun]

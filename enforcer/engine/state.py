@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from enforcer.analysis.nodes import Table
 from enforcer.engine.agenda import Agenda
-from enforcer.engine.aggregates import Recount
+from enforcer.engine.aggregates import Recount, RunningTally
 from enforcer.engine.history import History
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.point import Point
-from enforcer.engine.storage import Storage
+from enforcer.engine.storage import Storage, index_name
 from enforcer.engine.tables import PastTable
 from enforcer.engine.watches import Watchlist
 from enforcer.language.tree import Formula
+from enforcer.language.values import Row
 
 _FORGET_EVERY = 16
 
@@ -50,6 +53,20 @@ class State:
     @property
     def keeps_history(self) -> bool:
         return bool(self.recalled or self.watchlists)
+
+    def derived(self) -> dict[str, tuple[str, Callable[[Row], None]]]:
+        """The indexes and running tallies, each with its table and a way to take in a key of it."""
+        found: dict[str, tuple[str, Callable[[Row], None]]] = {}
+        for owner in (*self.tables.values(), *self.open):
+            for places in owner.indexes:
+                found[index_name(owner.name, places)] = (
+                    owner.name,
+                    partial(owner.list_under, places),
+                )
+        for name, tally in self.tallies.items():
+            if isinstance(tally, RunningTally):
+                found[name] = tally.table.name, tally.added
+        return found
 
     def save(self) -> None:
         """Write to the storage what changes too often to be written each time."""

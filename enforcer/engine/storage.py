@@ -81,8 +81,11 @@ class IndexedRows:
 
     def insert(self, key: Row, row: object) -> None:
         self.rows[key] = row
-        for places, index in self.indexes.items():
-            index.add(tuple([key[place] for place in places]), key)
+        for places in self.indexes:
+            self.list_under(places, key)
+
+    def list_under(self, places: tuple[int, ...], key: Row) -> None:
+        self.indexes[places].add(tuple([key[place] for place in places]), key)
 
     def delete(self, key: Row) -> None:
         del self.rows[key]

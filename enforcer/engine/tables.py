@@ -38,6 +38,7 @@ class PastTable(IndexedRows):
 
     def __init__(self, table: Table, storage: Storage, expiries: Agenda) -> None:
         super().__init__(table.name, storage)
+        self.source = table.source
         self.followers: list[Follower] = []
         self._interval = interval = table.interval
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)

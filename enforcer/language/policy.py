@@ -82,9 +82,7 @@ class _Policy(Expressions):
     ) -> Definition:
         return Definition(name, parameters or (), body)
 
-    def rule(
-        self, doc: Token | None, monitored: Token | None, name: Name, *clauses: Any
-    ) -> Draft:
+    def rule(self, doc: Token | None, monitored: Token | None, name: Name, *clauses: Any) -> Draft:
         def given(kind: str) -> tuple[Any, ...]:
             return tuple(item for c in clauses if c.data == kind for item in c.children)
 

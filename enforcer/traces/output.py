@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 from typing import Any
 
 import orjson
 
 from enforcer.diagnostics import printable
-from enforcer.engine.commands import Command
-from enforcer.language.specification import Specification
-from enforcer.language.values import show
+from enforcer.engine.commands import SUPPRESS, Command, Events
+from enforcer.language.specification import Ontology, Specification
+from enforcer.language.values import Row, show
 from enforcer.traces.log import show_event
 
 
@@ -34,8 +35,7 @@ def command_record(command: Command, specification: Specification, scope: str) -
         "rule": rule.name,
     }
     if name:
-        parameters = specification.events[name].parameters
-        record["event"] = {"name": name, "args": dict(zip(parameters, args, strict=True))}
+        record["event"] = _event(name, args, specification.events)
     if duty:
         record["since"], record["due"] = duty
     record["bindings"] = dict(bindings)
@@ -43,6 +43,26 @@ def command_record(command: Command, specification: Specification, scope: str) -
     record["reason"] = reason
     record["revision"] = specification.revision
     return record
+
+
+def decision_record(
+    ts: int, subject: Sequence[Any] | None, commands: Iterable[dict[str, Any]]
+) -> dict[str, Any]:
+    """The answer about the one suppressable event of a time-point, given the commands."""
+    for command in commands:
+        if subject and command["action"] == SUPPRESS and command["event"]["name"] == subject[0]:
+            why = {key: command[key] for key in ("rule", "cites", "reason", "revision")}
+            return {"allow": False, "ts": ts, "command": command["id"], **why}
+    return {"allow": True, "ts": ts}
+
+
+def time_point_record(ts: int, events: Events, ontology: Ontology) -> dict[str, Any]:
+    listed = [_event(name, args, ontology) for name, rows in events.items() for args in rows]
+    return {"ts": ts, "events": listed}
+
+
+def _event(name: str, args: Row, ontology: Ontology) -> dict[str, Any]:
+    return {"name": name, "args": dict(zip(ontology[name].parameters, args, strict=True))}
 
 
 def describe(record: dict[str, Any]) -> str:

@@ -16,7 +16,6 @@ from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text
 from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
 
 MAX_RECORD_BYTES = 512 * 1024
-MAX_REQUEST_LENGTH = 200
 
 _FIELDS = frozenset(("ts", "events", "name", "args", "request", "expires", "meta"))
 
@@ -66,6 +65,15 @@ def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Time
         name, args = read_event(item, ontology)
         events.setdefault(name, {})[args] = None
     return TimePoint(ts, events)
+
+
+def subject_of(events: Events, ontology: Ontology) -> tuple[str, Row] | None:
+    """The suppressable event that a decision is about. With two, no one shard could decide."""
+    asked = [(n, row) for n, rows in events.items() if ontology[n].suppressable for row in rows]
+    if len(asked) > 1:
+        message = "a record that awaits a decision may hold only one suppressable event"
+        raise BadRecord("bad_record", message)
+    return asked[0] if asked else None
 
 
 def read_event(item: Any, ontology: Ontology) -> tuple[str, Row]:

@@ -1,0 +1,65 @@
+"""`enforcer run`."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from typing import Any
+
+import click
+
+from enforcer.cli.options import (
+    deployment_options,
+    load_verdict,
+    mode_option,
+    shard_key_option,
+    specification_options,
+)
+from enforcer.diagnostics import EnforcerError
+from enforcer.kafka.logs import configure_logging
+from enforcer.kafka.settings import load_settings
+from enforcer.kafka.worker import Worker
+
+log = logging.getLogger(__name__)
+
+
+@click.command("run")
+@click.argument("spec", required=False)
+@specification_options
+@mode_option
+@shard_key_option
+@deployment_options
+@click.option("--partitions", metavar="N", help="For the topics that it creates.  [default: 4]")
+@click.option("--data-dir", metavar="DIR", help="Where RocksDB lives.  [default: enforcer-data]")
+@click.option(
+    "--clock", type=click.Choice(["wall", "event"]), help="What moves time.  [default: wall]"
+)
+@click.option("--metrics-port", metavar="N", help="0 takes any free port.  [default: 9464]")
+@click.option("--accept-loss", metavar="REVISION", help="Start though history would be missing.")
+def command(config: str | None, **flags: Any) -> None:
+    """Enforce a policy on Kafka, until SIGTERM.
+
+    Each option is also a key of the config file and an ENFORCER_* variable.
+    """
+    settings = load_settings(config, flags)
+    if settings.spec is None:
+        raise click.UsageError("name a specification, or set `spec` in the config file")
+    verdict = load_verdict(
+        settings.spec,
+        settings.sig,
+        settings.dialect,
+        settings.functions,
+        settings.lead,
+        settings.mode,
+    )
+    verdict.require_runnable()
+    configure_logging(settings.log_format, settings.log_level)
+    for each in verdict.specification.warnings:
+        log.warning(each.message, extra={"place": each.span})
+    try:
+        Worker(settings, verdict).run()
+    except EnforcerError:
+        raise
+    except Exception:
+        log.exception("stopped by an unexpected error")
+        sys.exit(3)

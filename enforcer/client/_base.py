@@ -1,0 +1,178 @@
+"""What the sync and async clients share: all but the waiting."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from datetime import datetime
+from typing import Any, Protocol, TypeVar
+
+from enforcer.client._link import KafkaLink, Link, Record
+from enforcer.client._records import Command, Decision, Event, NotDelivered
+from enforcer.kafka.connection import Connection
+
+log = logging.getLogger("enforcer.client")
+
+Handler = TypeVar("Handler", bound=Callable[[Command], object])
+_REMEMBERED = 100_000
+
+
+class Handled(Protocol):
+    """The ids of the commands that have been carried out. A `set` is one."""
+
+    def __contains__(self, identifier: str, /) -> bool: ...
+    def add(self, identifier: str, /) -> None: ...
+
+
+class _Recent(dict[str, None]):
+    def add(self, identifier: str) -> None:
+        self[identifier] = None
+        if len(self) > _REMEMBERED:
+            del self[next(iter(self))]
+
+
+class BaseClient:
+    def __init__(
+        self,
+        name: str = "enforcer",
+        connection: Connection | str | None = None,
+        *,
+        timeout: float = 5.0,
+        attempts: int = 5,
+        backoff: float = 0.2,
+        handled: Handled | None = None,
+        group: str | None = None,
+        _link: Link | None = None,
+    ) -> None:
+        """Talk to the deployment ``name``, by default as the ENFORCER_* variables say.
+
+        ``timeout`` is how many seconds to wait for an answer. A failing handler gets ``attempts``
+        tries, the second after ``backoff`` seconds and each later one after twice as long. Clients
+        of one ``group`` share its commands; by default, those that handle the same events do.
+        """
+        if isinstance(connection, str):
+            connection = Connection(broker=connection)
+        self._link = _link or KafkaLink(name, connection or Connection.from_environment())
+        self._timeout = timeout
+        self._pauses = [backoff * 2**attempt for attempt in range(attempts - 1)]
+        self._handled: Handled = _Recent() if handled is None else handled
+        self._group = group
+        self._handlers: dict[str, Callable[[Command], Any]] = {}
+        self._closed = False
+
+    def on(self, event: str) -> Callable[[Handler], Handler]:
+        """Register the function that carries out each command to cause ``event``."""
+
+        def register(handler: Handler) -> Handler:
+            if event in self._handlers:
+                raise ValueError(f"`{event}` already has a handler")
+            self._check_handler(handler)
+            self._handlers[event] = handler
+            return handler
+
+        return register
+
+    def _check_handler(self, handler: Callable[[Command], object]) -> None:
+        """Raise if this client could not wait for ``handler`` to finish."""
+
+    def _request(self, event: str, args: Mapping[str, Any]) -> Future[Record]:
+        record = {"name": event, "args": args, "expires": time.time() + self._timeout}
+        return self._link.send(record, answered=True)
+
+    def _submit(
+        self, events: tuple[Event, ...], ts: int | datetime | None, judged: bool
+    ) -> Future[Record]:
+        record: dict[str, Any] = {
+            "events": [{"name": e.name, "args": dict(e.args)} for e in events]
+        }
+        if ts is not None:
+            record["ts"] = int(ts.timestamp()) if isinstance(ts, datetime) else ts
+        return self._link.send(record, answered=judged)
+
+    def _failure(self, future: Future[Record]) -> str | None:
+        """Why there is no answer, once the wait is over."""
+        if future.cancel():
+            return f"no answer within {self._timeout:g} seconds"
+        error = future.exception()
+        return f"the record could not be sent: {error}" if error else None
+
+    def _decision(self, future: Future[Record]) -> Decision:
+        if failure := self._failure(future):
+            return Decision(allow=False, reason=failure)
+        answer = future.result()
+        return Decision._from_record({**answer, "allow": answer.get("allow") is True})
+
+    def _check_delivery(self, future: Future[Record]) -> None:
+        failure = self._failure(future)
+        if (
+            not failure
+            and (answer := future.result()).get("allow") is False
+            and "rule" not in answer
+        ):
+            failure = answer["reason"]
+        if failure:
+            raise NotDelivered(failure)
+
+    def _next_record(self, timeout: float) -> Record | None:
+        if not self._handlers:
+            raise ValueError("register a handler with `on` first")
+        return self._link.next_command(self._group or "+".join(sorted(self._handlers)), timeout)
+
+    def _ours(self, record: Record) -> Command | None:
+        if record.get("action") == "cause" and record["event"]["name"] in self._handlers:
+            return Command._from_record(record)
+        return None
+
+    def _tries(self, command: Command) -> Iterator[tuple[float, Callable[[Command], Any]]]:
+        """For each try that is still needed: how long to pause first, and the handler."""
+        assert command.event
+        for pause in (0, *self._pauses):
+            if command.id not in self._handled and not self._closed:
+                yield pause, self._handlers[command.event.name]
+
+    def _failed(self, command: Command, error: Exception) -> None:
+        # The error's text may hold personal data.
+        log.warning("the handler of command %s raised %s", command.id, type(error).__name__)
+
+    def _confirm(self, command: Command) -> bool:
+        """Unconfirmed, the command comes again. So does one whose confirmation is lost."""
+        if done := command.id in self._handled:
+            if not self._closed:
+                self._link.send({"confirm": command.id}, answered=False)
+        else:
+            log.error("command %s was not carried out, and will be sent again", command.id)
+        return done
+
+
+class BaseGuard:
+    def __init__(self, client: Any, event: str, args: Mapping[str, Any]) -> None:
+        self._client = client
+        self._event = event
+        self._args = args
+
+    def _for_calls_of(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """From the arguments of a call to its guard: each callable takes those that it names."""
+        signature = inspect.signature(function)
+        needs = {
+            name: list(inspect.signature(value).parameters)
+            for name, value in self._args.items()
+            if callable(value)
+        }
+        if unknown := {need for each in needs.values() for need in each} - set(
+            signature.parameters
+        ):
+            raise TypeError(f"{function.__name__}() has no parameter `{min(unknown)}`")
+
+        def guard(*args: Any, **named: Any) -> BaseGuard:
+            call = signature.bind(*args, **named)
+            call.apply_defaults()
+            computed = {
+                name: self._args[name](*(call.arguments[need] for need in each))
+                for name, each in needs.items()
+            }
+            return type(self)(self._client, self._event, {**self._args, **computed})
+
+        return guard

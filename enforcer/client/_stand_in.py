@@ -1,0 +1,131 @@
+"""An enforcer inside the process, for users' own unit tests. It runs the real engine."""
+
+from __future__ import annotations
+
+import threading
+import time
+from concurrent.futures import Future
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from enforcer.analysis.verdict import analyse
+from enforcer.client._async import AsyncClient
+from enforcer.client._link import Record
+from enforcer.client._records import Command
+from enforcer.client._sync import Client
+from enforcer.diagnostics import EnforcerError
+from enforcer.engine.commands import Command as EngineCommand
+from enforcer.engine.engine import Engine
+from enforcer.language.loader import load_specification
+from enforcer.traces.items import BadRecord, TimePoint
+from enforcer.traces.output import command_record, decision_record
+from enforcer.traces.records import read_record, subject_of
+
+
+class StandIn:
+    """Its clock stands still until `advance` moves it. A bad event raises at once."""
+
+    def __init__(
+        self,
+        spec: str | Path,
+        *,
+        sig: str | Path | None = None,
+        dialect: str | None = None,
+        functions: str | Path | None = None,
+        mode: str = "enforce",
+        now: int | datetime | None = None,
+    ) -> None:
+        verdict = analyse(load_specification(spec, sig, dialect, functions), mode)
+        verdict.require_runnable()
+        self._specification = verdict.specification
+        self._engine = Engine(verdict.plans)
+        self._now = int(
+            now.timestamp() if isinstance(now, datetime) else time.time() if now is None else now
+        )
+        self._records: list[Record] = []
+        self._confirmed: set[str] = set()
+        self._read: dict[str, int] = {}
+        self._news = threading.Condition()
+
+    def client(self, **options: Any) -> Client:
+        return Client(_link=_LocalLink(self), **options)
+
+    def async_client(self, **options: Any) -> AsyncClient:
+        return AsyncClient(_link=_LocalLink(self), **options)
+
+    @property
+    def now(self) -> int:
+        return self._now
+
+    @property
+    def commands(self) -> list[Command]:
+        """Every command so far, oldest first."""
+        return list(map(Command._from_record, self._records))
+
+    @property
+    def unconfirmed(self) -> list[Command]:
+        """The commands to cause an event that no handler has carried out."""
+        return [c for c in self.commands if c.action == "cause" and c.id not in self._confirmed]
+
+    def advance(self, seconds: float = 0, **units: float) -> None:
+        """Move the clock on, by ``seconds`` or as a `timedelta` would: ``advance(days=31)``.
+
+        Every deadline before the new time is met. One at that very second is still open.
+        """
+        step = int(timedelta(seconds=seconds, **units).total_seconds())
+        if step < 0:
+            raise ValueError("the clock cannot go back")
+        with self._news:
+            self._now += step
+            self._keep(self._engine.close(self._now - 1))
+
+    def _keep(self, found: list[EngineCommand]) -> list[dict[str, Any]]:
+        records = [command_record(command, self._specification, "stand-in") for command in found]
+        self._records += records
+        self._news.notify_all()
+        return records
+
+    def _take(self, record: Record, answered: bool) -> Record:
+        with self._news:
+            if "confirm" in record:
+                self._confirmed.add(record["confirm"])
+                return {}
+            ontology = self._specification.events
+            try:
+                # Through JSON, so that what would not survive the wire does not pass here.
+                item = read_record(orjson.loads(orjson.dumps(record)), ontology, self._now)
+                assert isinstance(item, TimePoint)
+                subject = subject_of(item.events, ontology) if answered else None
+            except BadRecord as fault:
+                raise EnforcerError(fault.reason, None, fault.help) from None
+            self._now = max(self._now, item.ts)
+            records = self._keep(self._engine.step(self._now, item.events))
+            return decision_record(self._now, subject, records) if answered else {}
+
+    def _next_command(self, group: str, timeout: float) -> Record | None:
+        with self._news:
+            if not self._news.wait_for(
+                lambda: self._read.get(group, 0) < len(self._records), timeout
+            ):
+                return None
+            self._read[group] = self._read.get(group, 0) + 1
+            return self._records[self._read[group] - 1]
+
+
+class _LocalLink:
+    def __init__(self, stand_in: StandIn) -> None:
+        self._stand_in = stand_in
+
+    def send(self, record: Record, *, answered: bool) -> Future[Record]:
+        future: Future[Record] = Future()
+        future.set_result(self._stand_in._take(record, answered))
+        return future
+
+    def next_command(self, group: str, timeout: float) -> Record | None:
+        return self._stand_in._next_command(group, timeout)
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,1 @@
+"""The enforcer as a service on Kafka."""

@@ -1,0 +1,172 @@
+"""How to reach a broker. Every client that the enforcer opens gets its settings here."""
+
+from __future__ import annotations
+
+import logging
+import os
+import ssl
+import time
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka.admin import AdminClient
+
+from enforcer.diagnostics import EnforcerError
+from enforcer.files import read_source
+
+MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+#: Room for the largest input record with all that the enforcer adds to it.
+MAX_MESSAGE_BYTES = 16 * 2**20
+
+
+class BrokerError(EnforcerError):
+    """The broker cannot be reached, or refuses us."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Connection:
+    """``broker`` is ``HOST:PORT``, or several with commas. Any ``tls_`` file turns ``tls`` on."""
+
+    broker: str = "localhost:9092"
+    tls: bool = False
+    tls_ca_file: str | None = None
+    tls_cert_file: str | None = None
+    tls_key_file: str | None = None
+    sasl_mechanism: str | None = None
+    sasl_username: str | None = None
+    sasl_password: str | None = field(default=None, repr=False)
+    sasl_password_file: str | None = None
+
+    def __post_init__(self) -> None:
+        credentials = (self.sasl_username, self.sasl_password or self.sasl_password_file)
+        if self.sasl_mechanism or any(credentials):
+            if self.sasl_mechanism not in MECHANISMS:
+                raise EnforcerError(f"`sasl_mechanism` must be one of {', '.join(MECHANISMS)}")
+            if not all(credentials):
+                raise EnforcerError(
+                    "SASL needs `sasl_username` and a password",
+                    None,
+                    "set `sasl_password_file`, or the variable ENFORCER_SASL_PASSWORD",
+                )
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        """Each field from the variable ``ENFORCER_`` and its name in capitals."""
+        names = (each.name for each in fields(cls))
+        given: dict[str, Any] = {n: v for n in names if (v := os.getenv(f"ENFORCER_{n.upper()}"))}
+        tls = given.pop("tls", "no").lower() not in ("0", "false", "no", "off")
+        return cls(tls=tls, **given)
+
+    @property
+    def uses_tls(self) -> bool:
+        return bool(self.tls or self.tls_ca_file or self.tls_cert_file or self.tls_key_file)
+
+    def password(self) -> str | None:
+        if self.sasl_password_file:
+            return read_source(self.sasl_password_file).text.rstrip("\n")
+        return self.sasl_password
+
+    def ssl_context(self) -> ssl.SSLContext | None:
+        if not self.uses_tls:
+            return None
+        for name in (self.tls_ca_file, self.tls_cert_file, self.tls_key_file):
+            if name and not Path(name).is_file():
+                raise EnforcerError(f"cannot read {name}: no such file")
+        try:
+            context = ssl.create_default_context(cafile=self.tls_ca_file)
+            if self.tls_cert_file:
+                context.load_cert_chain(self.tls_cert_file, self.tls_key_file, password="")
+        except OSError as error:
+            advice = "certificates must be PEM, and a key must have no passphrase"
+            raise EnforcerError(f"cannot use the TLS files: {error}", None, advice) from error
+        return context
+
+    def config(self, **extra: Any) -> dict[str, Any]:
+        """Settings for a confluent-kafka client. Underscores in ``extra`` stand for dots."""
+        transport = "SSL" if self.ssl_context() else "PLAINTEXT"
+        settings = {
+            "bootstrap.servers": self.broker,
+            "client.id": "enforcer",
+            "logger": logging.getLogger("librdkafka"),
+            "socket.nagle.disable": True,
+            "reconnect.backoff.max.ms": 1_000,
+            "enable.metrics.push": False,
+            "security.protocol": f"SASL_{transport}" if self.sasl_mechanism else transport,
+            "ssl.ca.location": self.tls_ca_file or ("probe" if self.uses_tls else None),
+            "ssl.certificate.location": self.tls_cert_file,
+            "ssl.key.location": self.tls_key_file,
+            "sasl.mechanism": self.sasl_mechanism,
+            "sasl.username": self.sasl_username,
+            "sasl.password": self.password(),
+        } | {_dotted(name): value for name, value in extra.items()}
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def producer_config(self, **extra: Any) -> dict[str, Any]:
+        """A producer that keeps order, and never gives up on a record."""
+        defaults = {
+            "enable_idempotence": True,
+            "linger_ms": 0,
+            "message_max_bytes": MAX_MESSAGE_BYTES,
+            "message_timeout_ms": 0,
+            "queue_buffering_max_kbytes": 32 * 1_024,
+        }
+        return self.config(**defaults | extra)
+
+    def consumer_config(self, group: str, **extra: Any) -> dict[str, Any]:
+        """A consumer that is told its partitions, and reports reaching their end."""
+        defaults = {
+            "group_id": group,
+            "enable_auto_commit": False,
+            "enable_auto_offset_store": False,
+            "enable_partition_eof": True,
+            "auto_offset_reset": "earliest",
+            "isolation_level": "read_committed",
+            "fetch_wait_max_ms": 50,
+            "fetch_queue_backoff_ms": 5,
+            "queued_max_messages_kbytes": 4 * 1_024,
+        }
+        return self.config(**defaults | extra)
+
+    def reach(self, timeout: float = 10) -> AdminClient:
+        """An admin client that has heard from the broker."""
+        errors: list[KafkaError] = []
+        admin = AdminClient(self.config(error_cb=errors.append, log_level=0))
+        deadline = time.monotonic() + timeout
+        while True:
+            try:
+                admin.list_topics(timeout=min(1, timeout))
+            except KafkaException:
+                admin.poll(0)
+                if (refusal := self._refusal(errors)) or time.monotonic() > deadline:
+                    raise refusal or self._unreachable() from None
+            else:
+                return admin
+
+    def _refusal(self, errors: list[KafkaError]) -> BrokerError | None:
+        for error in errors:
+            if error.code() == KafkaError._AUTHENTICATION:
+                return BrokerError(
+                    f"the broker at {self.broker} refused the user `{self.sasl_username}`",
+                    None,
+                    "check the password, `sasl_username` and `sasl_mechanism`",
+                )
+            if error.code() == KafkaError._SSL and "verif" in error.str():
+                return BrokerError(
+                    f"the certificate of the broker at {self.broker} cannot be verified",
+                    None,
+                    "set `tls_ca_file` to its authority, and use a host name that it is valid for",
+                )
+        return None
+
+    def _unreachable(self) -> BrokerError:
+        return BrokerError(
+            f"no Kafka broker answers at {self.broker}",
+            None,
+            "check that it runs and that `--broker` is right, and whether it expects TLS or SASL",
+        )
+
+
+def _dotted(name: str) -> str:
+    return name if name in ("error_cb", "log_level") else name.replace("_", ".")

@@ -1,0 +1,205 @@
+"""What a worker settles before it joins: topics, sources, and whether the stored state fits."""
+
+from __future__ import annotations
+
+import logging
+import time
+from dataclasses import dataclass
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
+
+from enforcer.analysis.sharding import ShardPlan, plan_shards
+from enforcer.analysis.verdict import Verdict
+from enforcer.diagnostics import EnforcerError, did_you_mean
+from enforcer.kafka.connection import Connection
+from enforcer.kafka.layout import Layout, layout_of
+from enforcer.kafka.mapping import Mapper
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.settings import Settings
+from enforcer.kafka.topics import (
+    TIMEOUT,
+    Topics,
+    create_topics,
+    has_controller,
+    partition_counts,
+    read_to_end,
+    topic_config,
+    topic_ids,
+    watermarks,
+)
+from enforcer.language.specification import Specification
+
+log = logging.getLogger(__name__)
+
+DEFAULT_PARTITIONS = 4
+_DEFAULT_TOMBSTONE_MS = 86_400_000
+
+
+@dataclass(frozen=True)
+class Deployment:
+    settings: Settings
+    connection: Connection
+    admin: AdminClient
+    specification: Specification
+    shard_plan: ShardPlan
+    mappers: dict[str, Mapper]
+    layout: Layout
+    #: The partition count of each topic.
+    partitions: dict[str, int]
+    #: Tells this changelog from an earlier one of the same name.
+    identity: str
+    #: How long the changelog keeps the record of a deletion, in seconds.
+    tombstone_life: float
+
+    @property
+    def topics(self) -> Topics:
+        return Topics(self.settings.name)
+
+    @property
+    def shards(self) -> int:
+        return self.layout.shards
+
+    @property
+    def sources(self) -> list[str]:
+        return list(dict.fromkeys([self.topics.events, *self.mappers]))
+
+    @property
+    def accepts_loss(self) -> bool:
+        return self.settings.accept_loss == self.specification.revision
+
+    @property
+    def way_on(self) -> str:
+        return f"to go on all the same, start with `--accept-loss {self.specification.revision}`"
+
+    def check_takeover(self, earlier: Layout) -> None:
+        """Refuse to go on from the state of another policy if something would be lost."""
+        losses = list(self.layout.losses(earlier))
+        if losses and not self.accepts_loss:
+            raise EnforcerError(
+                f"this policy cannot go on from the stored state of revision {earlier.revision}: "
+                + "; ".join(losses),
+                None,
+                self.way_on,
+                _afresh(self.topics),
+            )
+
+
+def _afresh(topics: Topics) -> str:
+    return f"to rebuild the state, deploy under a new `--name` with {topics.events} as a source"
+
+
+def prepare(settings: Settings, verdict: Verdict) -> Deployment:
+    specification, topics = verdict.specification, Topics(settings.name)
+    shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
+    mappers = _mappers(settings, specification)
+    connection = settings.connection
+    admin = connection.reach()
+    partitions = _ensure_topics(settings, connection, admin)
+    earlier = read_layout(connection, topics)
+    shards = _shard_count(settings, partitions, earlier, admin)
+    changelog = topic_config(admin, topics.changelog)
+    if changelog.get("cleanup.policy", "compact") != "compact":
+        raise EnforcerError(
+            f"the broker would let the state in {topics.changelog} expire",
+            None,
+            "set that topic's `cleanup.policy` to `compact`",
+        )
+    asked = earlier.asked if earlier else settings.partitions
+    deployment = Deployment(
+        settings,
+        connection,
+        admin,
+        specification,
+        shard_plan,
+        mappers,
+        layout_of(specification, shard_plan, shards, asked),
+        partitions,
+        topic_ids(admin, [topics.changelog])[topics.changelog],
+        int(changelog.get("delete.retention.ms", _DEFAULT_TOMBSTONE_MS)) / 1000,
+    )
+    if earlier:
+        deployment.check_takeover(earlier)
+        for loss in deployment.layout.losses(earlier):
+            log.warning("accepted a loss", extra={"loss": loss})
+    if deployment.layout != earlier:
+        _write_layout(connection, topics, deployment.layout)
+    return deployment
+
+
+def _mappers(settings: Settings, specification: Specification) -> dict[str, Mapper]:
+    own = set(Topics(settings.name).configs(0))
+    read = [source.topic for source in settings.sources]
+    for source in settings.sources:
+        if read.count(source.topic) > 1:
+            raise EnforcerError(f"the source `{source.topic}` is listed twice")
+        if source.topic in own - {Topics(settings.name).events} or source.gate in {*own, *read}:
+            raise EnforcerError(f"the source `{source.topic}` would read what the enforcer writes")
+        if not source.events and (source.envelope or source.ts):
+            raise EnforcerError(f"the source `{source.topic}` maps its records to no `events`")
+    return {source.topic: Mapper(source, specification.events) for source in settings.sources}
+
+
+def _ensure_topics(
+    settings: Settings, connection: Connection, admin: AdminClient
+) -> dict[str, int]:
+    topics, existing = Topics(settings.name), partition_counts(admin)
+    configs = topics.configs(int(settings.retention * 1000))
+    count = existing.get(topics.shards) or settings.partitions or DEFAULT_PARTITIONS
+    sizes = {name: 1 if name == topics.layout else count for name in configs}
+    for source in settings.sources:
+        if source.topic not in (*existing, topics.events) and has_controller(admin):
+            message = (
+                f"the source topic `{source.topic}` does not exist, or this user cannot see it"
+            )
+            raise EnforcerError(message, None, did_you_mean(source.topic, existing))
+        for name in filter(None, (source.topic, source.gate)):
+            configs[name], sizes[name] = configs[topics.events], existing.get(source.topic, count)
+    copies = settings.replication_factor or -1
+    wanted = [NewTopic(name, sizes[name], copies, config=configs[name]) for name in configs]
+    return create_topics(admin, connection, wanted)
+
+
+def _shard_count(
+    settings: Settings, partitions: dict[str, int], earlier: Layout | None, admin: AdminClient
+) -> int:
+    topics = Topics(settings.name)
+    shards = earlier.shards if earlier else partitions[topics.shards]
+    counts = {partitions[topics.shards], partitions[topics.changelog]}
+    # A broker that only auto-creates topics decides their size itself.
+    if settings.partitions not in (None, earlier and earlier.asked):
+        counts |= {settings.partitions or 0} if earlier or has_controller(admin) else set()
+    if counts != {shards}:
+        raise EnforcerError(
+            f"the deployment `{topics.name}` has {shards} shards, and cannot change to "
+            f"{max(counts - {shards})}: keys would move away from their history and obligations",
+            None,
+            f"keep `--partitions`, {topics.shards} and {topics.changelog} at {shards}",
+            _afresh(topics),
+        )
+    return shards
+
+
+def read_layout(connection: Connection, topics: Topics) -> Layout | None:
+    consumer = Consumer(connection.consumer_config(f"{topics.name}.reader"))
+    try:
+        span = watermarks(consumer, topics.layout, 0)
+        values = [
+            m.value() for batch in read_to_end(consumer, topics.layout, 0, *span) for m in batch
+        ]
+    finally:
+        consumer.close()
+    return Layout.load(values[-1] or b"") if values else None
+
+
+def _write_layout(connection: Connection, topics: Topics, layout: Layout) -> None:
+    deadline = time.monotonic() + TIMEOUT
+
+    def keep_waiting() -> None:
+        if time.monotonic() > deadline:
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+
+    outbox = Outbox(Producer(connection.producer_config()), keep_waiting)
+    outbox.send(topics.layout, layout.dump().encode(), b"layout", 0)
+    outbox.wait(outbox.seal())

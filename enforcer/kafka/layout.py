@@ -1,0 +1,112 @@
+"""What a policy keeps and where, so that an edited one can tell what it would lose."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import orjson
+
+from enforcer.analysis.sharding import Group, ShardPlan
+from enforcer.analysis.timing import reads_past
+from enforcer.diagnostics import EnforcerError
+from enforcer.engine.engine import Engine
+from enforcer.language.printer import brief, canonical
+from enforcer.language.specification import Specification
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class GroupLayout:
+    """Stored names, each with words for it where a message may need them."""
+
+    routes: dict[str, int | None]
+    tables: dict[str, str]
+    obligations: dict[str, str]
+    #: The formulas that need the retained history, or the first time-point.
+    recalled: dict[str, str]
+    #: What can be worked out again from the tables: indexes and running tallies.
+    derived: list[str]
+
+    def is_keyed_like(self, other: GroupLayout) -> bool:
+        return all(other.routes.get(name, place) == place for name, place in self.routes.items())
+
+
+@dataclass(frozen=True)
+class Layout:
+    revision: str
+    shards: int
+    #: What `--partitions` was when the topics were made. A broker may have ignored it.
+    asked: int | None
+    #: The types of the arguments of each event that some rule reads.
+    shapes: dict[str, list[str]]
+    groups: dict[str, GroupLayout]
+
+    @cached_property
+    def shapes_digest(self) -> str:
+        shapes = orjson.dumps(self.shapes, option=orjson.OPT_SORT_KEYS)
+        return hashlib.sha256(shapes).hexdigest()[:8]
+
+    def dump(self) -> str:
+        return orjson.dumps({"v": VERSION, **asdict(self)}).decode()
+
+    @staticmethod
+    def load(data: bytes | str) -> Layout:
+        stored: dict[str, Any] = orjson.loads(data)
+        if stored.pop("v") != VERSION:
+            advice = "run the version of enforcer that wrote it, or a later one"
+            raise EnforcerError("the deployment's layout has an unknown format", None, advice)
+        groups = {name: GroupLayout(**group) for name, group in stored.pop("groups").items()}
+        return Layout(**stored, groups=groups)
+
+    def carried_over(self, group: str, earlier: Layout) -> GroupLayout | None:
+        """What ``earlier`` kept for a group, if this layout can go on from that."""
+        mine, before = self.groups.get(group), earlier.groups.get(group)
+        if not mine or not before or not mine.is_keyed_like(before):
+            return None
+        shared = (name for name in mine.routes if name in before.routes)
+        return before if all(self.shapes[n] == earlier.shapes[n] for n in shared) else None
+
+    def losses(self, earlier: Layout) -> Iterator[str]:
+        """What is missing or dropped when this layout takes over from ``earlier``."""
+        for name, group in self.groups.items():
+            before = self.carried_over(name, earlier)
+            kept = before.tables | before.recalled if before else {}
+            for stored, words in (group.tables | group.recalled).items():
+                if stored not in kept:
+                    moved = any(stored in g.tables | g.recalled for g in earlier.groups.values())
+                    why = "is kept under another key" if moved else "was never kept"
+                    yield f"the history of {words} {why}, so it would start empty"
+        for name, before in earlier.groups.items():
+            kept = self.groups[name].obligations if self.carried_over(name, earlier) else {}
+            for stored, words in before.obligations.items():
+                if stored not in kept:
+                    yield f"the open obligations of {words} would be dropped"
+
+
+def layout_of(
+    specification: Specification, plan: ShardPlan, shards: int, asked: int | None
+) -> Layout:
+    read = sorted({name for group in plan.groups for name in group.routes})
+    shapes = {name: list(map(str, specification.events[name].types)) for name in read}
+    groups = {group.name: _group_layout(group) for group in plan.groups}
+    return Layout(specification.revision, shards, asked, shapes, groups)
+
+
+def _group_layout(group: Group) -> GroupLayout:
+    state = Engine(group.plans).state
+    on_history = [*state.recalled, *(each.step.violation for each in state.watchlists.values())]
+    recalled = {canonical(f): f"`{brief(f)}`" for f in on_history if reads_past(f)}
+    for rule in (plan.rule for plan in group.plans if plan.rule.initial):
+        recalled[f"initially {canonical(rule.body)}"] = f"the first time-point, for `{rule.name}`,"
+    return GroupLayout(
+        routes=dict(group.routes),
+        tables={name: f"`{brief(table.source)}`" for name, table in state.tables.items()},
+        obligations={each.name: f"rule `{each.rule.name}`" for each in state.open},
+        recalled=recalled,
+        derived=list(state.derived()),
+    )

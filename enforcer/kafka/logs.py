@@ -1,0 +1,55 @@
+"""The worker's log, on standard error. It never holds personal data."""
+
+from __future__ import annotations
+
+import json
+import logging
+import traceback
+from datetime import UTC, datetime
+from typing import Any
+
+from enforcer.diagnostics import printable
+
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, *, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        ours = record.name.startswith("enforcer")
+        # Faust fills its messages with records, and with errors that may quote them.
+        message = (
+            str(record.msg) if record.name.startswith(("faust", "mode")) else record.getMessage()
+        )
+        entry: dict[str, Any] = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": message,
+        }
+        entry |= {
+            key: value for key, value in vars(record).items() if ours and key not in _STANDARD
+        }
+        if record.exc_info and (error := record.exc_info[1]):
+            # An error's text may quote a record, so only its kind and its place are kept.
+            frames = traceback.extract_tb(error.__traceback__)
+            entry["error"] = type(error).__name__
+            entry["stack"] = [f"{frame.filename}:{frame.lineno} {frame.name}" for frame in frames]
+        if self._as_json:
+            return json.dumps(entry, default=str)
+        time, level, _, message, *_ = entry.values()
+        details = (f"{key}={value}" for key, value in list(entry.items())[4:])
+        return printable(" ".join([time, level, message, *details]))
+
+
+def configure_logging(style: str, level: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(as_json=style == "json"))
+    # Below a warning, the libraries log the records that they handle.
+    floor = max(logging.WARNING, logging.getLevelNamesMapping()[level.upper()])
+    logging.basicConfig(level=floor, handlers=[handler], force=True)
+    logging.getLogger("enforcer").setLevel(level.upper())
+    logging.captureWarnings(True)

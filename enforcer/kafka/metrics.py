@@ -1,0 +1,163 @@
+"""Prometheus metrics. Labels hold names from the specification, and never data."""
+
+from __future__ import annotations
+
+import bisect
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from enforcer import __version__
+from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
+from enforcer.kafka.settings import Settings
+from enforcer.language.logic import events_in
+from enforcer.language.specification import Specification
+
+REJECTION_CODES = (
+    "not_json", "undecodable", "too_large", "bad_record", "bad_timestamp", "future_timestamp",
+    "unknown_event", "bad_argument", "unmatched",
+)  # fmt: skip
+_LATENCY_MS = (2, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 60_000, 600_000)
+
+
+@dataclass
+class ShardStatus:
+    clock: int
+    lag: int
+    recovery_seconds: float
+    rows: int = 0
+    bytes: int = 0
+    open: Counter[str] = field(default_factory=Counter)
+    due_soon: Counter[str] = field(default_factory=Counter)
+    unconfirmed: Counter[str] = field(default_factory=Counter)
+    overdue: Counter[str] = field(default_factory=Counter)
+
+
+class Metrics(Collector):
+    """Plain numbers that the router and the shards add to, turned into metrics when scraped."""
+
+    def __init__(self, specification: Specification, settings: Settings) -> None:
+        self._specification = specification
+        self._settings = settings
+        self.events = dict.fromkeys(specification.events, 0)
+        self.rejected = dict.fromkeys(REJECTION_CODES, 0)
+        self.commands: Counter[tuple[str, str]] = Counter()
+        self.faults: Counter[tuple[str, str]] = Counter()
+        self.source_lag: dict[tuple[str, int], int] = {}
+        self.shards: dict[int, ShardStatus] = {}
+        self.recovering = 0
+        self._time_points: Counter[int] = Counter()
+        self._late = 0
+        self._within = [0] * len(_LATENCY_MS)
+        self._latency_count, self._latency_sum = 0, 0.0
+
+    def judged(self, shard: int, sent_ms: list[int], late: int, now: float) -> None:
+        """Count a batch of time-points, given when each was produced."""
+        if not sent_ms:
+            return
+        sent_ms.sort()
+        count, now_ms = len(sent_ms), now * 1000
+        for place, bound in enumerate(_LATENCY_MS):
+            self._within[place] += count - bisect.bisect_left(sent_ms, now_ms - bound)
+        self._latency_count += count
+        self._latency_sum += max(0, count * now_ms - sum(sent_ms)) / 1000
+        self._time_points[shard] += count
+        self._late += late
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._by_rule()
+        yield from self._by_shard()
+        settings, revision = self._settings, self._specification.revision
+        about = (settings.name, revision, settings.mode, settings.clock, __version__)
+        labels = ("deployment", "revision", "mode", "clock", "version")
+        yield _gauge("policy_info", "What this worker runs.", labels, {about: 1})
+        yield _counter("events", "Events routed.", ["event"], _single(self.events))
+        yield _counter("rejected_records", "Records rejected.", ["code"], _single(self.rejected))
+        yield _counter(
+            "late_time_points", "Judged later than the skew allows.", [], {(): self._late}
+        )
+        faults = Counter(dict.fromkeys((f.name for f in self._specification.functions), 0))
+        for (function, _), count in list(self.faults.items()):
+            faults[function] += count
+        yield _counter("function_faults", "Calls with no value.", ["function"], _single(faults))
+        lag = {(topic, str(number)): lag for (topic, number), lag in self.source_lag.items()}
+        yield _gauge("source_lag_records", "Not yet routed.", ["topic", "partition"], lag)
+        within, count = list(self._within), self._latency_count
+        buckets = [
+            (str(ms / 1000), min(n, count)) for ms, n in zip(_LATENCY_MS, within, strict=True)
+        ]
+        yield HistogramMetricFamily(
+            "enforcer_decision_latency_seconds",
+            "From a record's Kafka timestamp until its shard has judged it.",
+            buckets=[*buckets, ("+Inf", count)],
+            sum_value=self._latency_sum,
+        )
+
+    def _by_rule(self) -> Iterator[Metric]:
+        rules = {(rule.name, "; ".join(rule.cites)): rule for rule in self._specification.rules}
+        labels, shards = ("rule", "article"), list(self.shards.values())
+        read = {
+            key: sum(self.events[name] for name in {event.name for event in events_in(rule.body)})
+            for key, rule in rules.items()
+        }
+        yield _counter("rule_events", "Events routed that the rule reads.", labels, read)
+        for name, action, meaning in (
+            ("suppressions", SUPPRESS, "Events suppressed."),
+            ("causations", CAUSE, "Events caused."),
+            ("violations", VIOLATION, "Violations reported."),
+        ):
+            yield _counter(name, meaning, labels, {k: self.commands[action, k[0]] for k in rules})
+        for name, attribute, meaning in (
+            ("open_obligations", "open", "Obligations that are open."),
+            ("obligations_due_soon", "due_soon", "Those due within `due_soon`."),
+            ("unconfirmed_commands", "unconfirmed", "Cause commands not yet confirmed."),
+            ("overdue_commands", "overdue", "Those that are past their deadline."),
+        ):
+            totals = {key: sum(getattr(s, attribute)[key[0]] for s in shards) for key in rules}
+            yield _gauge(name, meaning, labels, totals)
+
+    def _by_shard(self) -> Iterator[Metric]:
+        shards = dict(self.shards)
+        judged = dict.fromkeys(shards, 0) | dict(self._time_points)
+        yield _counter("time_points", "Time-points judged.", ["shard"], _single(judged))
+        yield _gauge("recovering_shards", "Shards being recovered.", [], {(): self.recovering})
+        for name, attribute, meaning in (
+            ("clock_timestamp_seconds", "clock", "The shard's current time."),
+            ("shard_lag_batches", "lag", "Routed, and not yet judged."),
+            ("recovery_seconds", "recovery_seconds", "How long its last recovery took."),
+            ("state_rows", "rows", "About how many rows it stores."),
+            ("state_bytes", "bytes", "About how much room they take."),
+        ):
+            values = {number: getattr(status, attribute) for number, status in shards.items()}
+            yield _gauge(name, meaning, ["shard"], _single(values))
+
+
+#: By the tuple of their labels' values.
+Samples = Mapping[Any, float]
+
+
+def _single(values: Mapping[str, int] | Mapping[int, int]) -> Samples:
+    return {(str(label),): value for label, value in list(values.items())}
+
+
+def _gauge(name: str, meaning: str, labels: Iterable[str], samples: Samples) -> Metric:
+    family = GaugeMetricFamily(f"enforcer_{name}", meaning, labels=list(labels))
+    for values, number in samples.items():
+        family.add_metric(values, number)
+    return family
+
+
+def _counter(name: str, meaning: str, labels: Iterable[str], samples: Samples) -> Metric:
+    family = CounterMetricFamily(f"enforcer_{name}", meaning, labels=list(labels))
+    for values, number in samples.items():
+        family.add_metric(values, number)
+    return family

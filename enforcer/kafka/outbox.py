@@ -1,0 +1,61 @@
+"""Sending records, and knowing when all up to some point have arrived."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
+
+
+class Receipt:
+    """Stands for a run of records."""
+
+    def __init__(self) -> None:
+        self.sent = 0
+        # A list, because any thread that polls the producer may report to it.
+        self._reports: list[KafkaError | None] = []
+
+    def report(self, error: KafkaError | None, _message: Message) -> None:
+        self._reports.append(error)
+
+    def is_complete(self) -> bool:
+        if len(self._reports) < self.sent:
+            return False
+        if error := next(filter(None, self._reports), None):
+            raise KafkaException(error)
+        return True
+
+
+class Outbox:
+    """``keep_waiting`` is called while the broker is slow, and may raise to give up."""
+
+    def __init__(self, producer: Producer, keep_waiting: Callable[[], None]) -> None:
+        self._producer = producer
+        self._keep_waiting = keep_waiting
+        self._receipt = Receipt()
+
+    def send(self, topic: str, value: bytes, key: bytes | None = None, partition: int = -1) -> None:
+        """When the queue is full this waits: the enforcer slows down, and drops nothing."""
+        receipt = self._receipt
+        while True:
+            try:
+                self._producer.produce(topic, value, key, partition, on_delivery=receipt.report)
+            except BufferError:
+                self._producer.poll(0.05)
+                self._keep_waiting()
+            else:
+                receipt.sent += 1
+                return
+
+    def poll(self) -> None:
+        self._producer.poll(0)
+
+    def seal(self) -> Receipt:
+        """A receipt for all that has been sent since the last one."""
+        receipt, self._receipt = self._receipt, Receipt()
+        return receipt
+
+    def wait(self, receipt: Receipt) -> None:
+        while not receipt.is_complete():
+            self._producer.poll(0.005)
+            self._keep_waiting()

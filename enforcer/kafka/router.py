@@ -1,0 +1,256 @@
+"""The router: reads the sources, and writes each shard's share to the shard topic.
+
+One is active at a time, on the worker that owns shard 0, so all shards see one order. A former
+router that wakes up does no harm: shards drop what they have seen by its source offset.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import orjson
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import OffsetSpec
+
+from enforcer.diagnostics import EnforcerError
+from enforcer.kafka import wire
+from enforcer.kafka.deployment import Deployment
+from enforcer.kafka.intake import Intake
+from enforcer.kafka.merge import Feed, Merge
+from enforcer.kafka.metrics import Metrics
+from enforcer.kafka.outbox import Outbox, Receipt
+from enforcer.kafka.topics import TIMEOUT, raise_if_lasting, topic_ids, watermarks
+
+log = logging.getLogger(__name__)
+
+_READ = 2_000
+_QUEUE_LIMIT = 40_000
+_BATCH_BYTES = 256 * 1_024
+_PROBE_EVERY, _TICK_EVERY, _BEAT_EVERY, _COMMIT_EVERY, _DISCOVER_EVERY = 0.1, 0.1, 1.0, 1.0, 10.0
+
+
+class _Stopped(Exception):
+    pass
+
+
+class Router(threading.Thread):
+    def __init__(
+        self, deployment: Deployment, metrics: Metrics, fail: Callable[[BaseException], None]
+    ) -> None:
+        super().__init__(name="router", daemon=True)
+        self._deployment = deployment
+        self._metrics = metrics
+        self._fail = fail
+        settings = deployment.settings
+        self._wall_clock = settings.clock == "wall"
+        self._intake = Intake(deployment)
+        self._merge = Merge(settings.skew, wall_clock=self._wall_clock)
+        self._stop_by: float | None = None
+        self._batches: list[list[bytes]] = [[] for _ in range(deployment.shards)]
+        self._sizes = [0] * deployment.shards
+        self._closes = -1
+        #: For each shard: the last `closes` that it was sent, and when.
+        self._told = [(-1, 0.0)] * deployment.shards
+        self._probe: tuple[float, dict[TopicPartition, Future[Any]]] | None = None
+        self._committing: tuple[Receipt, list[TopicPartition]] | None = None
+        self._last = dict.fromkeys(("probe", "commit", "discover"), 0.0)
+
+    def stop(self) -> None:
+        """Give it a few seconds to commit. What it does not, the next router sends again."""
+        self._stop_by = time.monotonic() + 5
+
+    def _keep_waiting(self) -> None:
+        if self._stop_by is not None and time.monotonic() > self._stop_by:
+            raise _Stopped
+
+    def run(self) -> None:
+        connection, name = self._deployment.connection, self._deployment.topics.name
+        self._consumer = Consumer(connection.consumer_config(f"{name}.router"))
+        self._producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
+        self._outbox = Outbox(self._producer, self._keep_waiting)
+        try:
+            self._route()
+        except _Stopped:
+            pass
+        except BaseException as error:
+            self._fail(error)
+        finally:
+            self._metrics.source_lag = {}
+            self._producer.purge()
+            self._consumer.close()
+
+    def _route(self) -> None:
+        while self._stop_by is None and not self._discover():
+            time.sleep(0.5)
+        log.info("routing", extra={"partitions": len(self._merge.feeds)})
+        busy = False
+        while self._stop_by is None:
+            self._read(wait=not busy)
+            now = time.time()
+            self._probe_ends(now)
+            busy = self._release() == _READ
+            self._send(now)
+            self._regulate()
+            if self._is_time("commit", _COMMIT_EVERY, now) or self._committing:
+                self._commit(wait=False)
+            if self._is_time("discover", _DISCOVER_EVERY, now):
+                self._discover()
+        self._commit(wait=True)
+        self._commit(wait=True)
+
+    def _is_time(self, chore: str, period: float, now: float) -> bool:
+        if 0 <= now - self._last[chore] < period:
+            return False
+        self._last[chore] = now
+        return True
+
+    def _discover(self) -> bool:
+        """Take on the source partitions that are new. Return whether the broker answered."""
+        deployment, feeds = self._deployment, self._merge.feeds
+        try:
+            new = [
+                TopicPartition(topic, partition)
+                for topic in deployment.sources
+                for partition in self._consumer.list_topics(topic, 2).topics[topic].partitions
+                if (topic, partition) not in feeds
+            ]
+            if new:
+                ids = topic_ids(deployment.admin, deployment.sources)
+                added = [
+                    self._feed(p, ids[p.topic]) for p in self._consumer.committed(new, TIMEOUT)
+                ]
+                feeds.update(((feed.topic, feed.partition), feed) for feed in added)
+                starts = [TopicPartition(f.topic, f.partition, f.position) for f in added]
+                self._consumer.incremental_assign(starts)
+        except KafkaException as error:
+            raise_if_lasting(error.args[0])
+            return False
+        return bool(feeds)
+
+    def _feed(self, committed: TopicPartition, topic_id: str) -> Feed:
+        topic, partition = committed.topic, committed.partition
+        low, _ = watermarks(self._consumer, topic, partition)
+        if 0 <= committed.offset < low:
+            self._lost(topic, partition, low - committed.offset)
+        return Feed(topic, partition, f"{topic_id}:{partition}", max(low, committed.offset))
+
+    def _lost(self, topic: str, partition: int, count: int) -> None:
+        message = f"up to {count:,} records of {topic}[{partition}] expired before they were read"
+        if not self._deployment.accepts_loss:
+            raise EnforcerError(message, None, self._deployment.way_on)
+        log.error(message)
+
+    def _read(self, *, wait: bool) -> None:
+        consumer, feeds, read = self._consumer, self._merge.feeds, self._intake.read
+        # `consume` would wait to fill its batch, so only the first record is waited for.
+        first = consumer.poll(0.02 if wait else 0)
+        if first is None:
+            return
+        now = time.time()
+        messages: Any = (first, *consumer.consume(_READ, 0))
+        for message in messages:
+            if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
+                raise_if_lasting(error)
+                continue
+            topic, offset = message.topic(), message.offset()
+            feed = feeds[topic, message.partition()]
+            if error:
+                feed.position = max(feed.position, offset)
+            elif offset >= feed.position:
+                feed.queue.append(read(message, topic, offset, now))
+                feed.position = offset + 1
+
+    def _probe_ends(self, now: float) -> None:
+        feeds = self._merge.feeds
+        if self._probe and all(answer.done() for answer in self._probe[1].values()):
+            (asked, answers), self._probe = self._probe, None
+            for place, answer in answers.items():
+                if not answer.exception():
+                    feeds[place.topic, place.partition].saw_end(answer.result().offset, asked, now)
+            self._metrics.source_lag = {at: max(0, f.end - f.unreleased) for at, f in feeds.items()}
+        if not self._probe and self._is_time("probe", _PROBE_EVERY, now):
+            ends = {TopicPartition(*place): OffsetSpec.latest() for place in feeds}
+            self._probe = now, self._deployment.admin.list_offsets(ends, request_timeout=5)
+
+    def _release(self) -> int:
+        count, batches, sizes, seen = 0, self._batches, self._sizes, self._metrics.events
+        latest = -1
+        for count, (feed, arrival) in enumerate(self._merge.release(_READ), 1):  # noqa: B007
+            ts, sent, offset, content, decider, extra, rejection = arrival
+            if rejection:
+                self._reject(rejection)
+            if isinstance(content, int):
+                # Later items must come after the tick, so it ends every shard's batch.
+                self._closes = max(self._closes, content)
+                for shard in range(len(batches)):
+                    self._flush(shard)
+                continue
+            for shard, parts in self._intake.parts(arrival).items():
+                item = orjson.dumps(
+                    (feed.name, offset, ts, sent, parts, extra if shard == decider else None)
+                )
+                batches[shard].append(item)
+                sizes[shard] += len(item)
+                if sizes[shard] > _BATCH_BYTES:
+                    self._flush(shard)
+            for name, rows in content.items() if content else ():
+                seen[name] += len(rows)
+            latest = max(latest, ts)
+        if not self._wall_clock:
+            self._closes = max(self._closes, latest - 1)
+        return count
+
+    def _reject(self, rejection: dict[str, Any]) -> None:
+        key = "{topic}:{partition}:{offset}".format(**rejection["origin"]).encode()
+        self._outbox.send(self._deployment.topics.rejected, orjson.dumps(rejection), key)
+        self._metrics.rejected[rejection["code"]] += 1
+
+    def _send(self, now: float) -> None:
+        """Send what there is at once. A shard with nothing to judge still hears the time."""
+        if self._wall_clock:
+            self._closes = max(self._closes, self._merge.closed_by_wall(now))
+        for shard, (closes, when) in enumerate(self._told):
+            period = _TICK_EVERY if closes < self._closes else _BEAT_EVERY
+            if self._batches[shard] or not 0 <= now - when < period:
+                self._flush(shard)
+        self._outbox.poll()
+
+    def _flush(self, shard: int) -> None:
+        now, deployment = time.time(), self._deployment
+        batch = wire.pack(self._batches[shard], self._closes, now, deployment.layout.shapes_digest)
+        self._outbox.send(deployment.topics.shards, batch, partition=shard)
+        self._batches[shard].clear()
+        self._sizes[shard] = 0
+        self._told[shard] = self._closes, now
+
+    def _regulate(self) -> None:
+        """Stop reading a partition that runs far ahead of the others."""
+        feeds = self._merge.feeds.values()
+        limit = max(_READ, _QUEUE_LIMIT // len(feeds))
+        for feed in feeds:
+            if feed.paused != (len(feed.queue) > (limit // 2 if feed.paused else limit)):
+                feed.paused = not feed.paused
+                change = self._consumer.pause if feed.paused else self._consumer.resume
+                change([TopicPartition(feed.topic, feed.partition)])
+
+    def _commit(self, *, wait: bool) -> None:
+        """Commit source offsets, but only once the shard topic has all that came before them."""
+        if self._committing is None:
+            for shard, (closes, _) in enumerate(self._told):
+                if closes < self._closes:
+                    self._flush(shard)
+            feeds = self._merge.feeds.values()
+            offsets = [TopicPartition(f.topic, f.partition, f.unreleased) for f in feeds]
+            self._committing = self._outbox.seal(), offsets
+        receipt, offsets = self._committing
+        if wait:
+            self._outbox.wait(receipt)
+        if receipt.is_complete():
+            self._committing = None
+            if offsets:
+                self._consumer.commit(offsets=offsets, asynchronous=True)

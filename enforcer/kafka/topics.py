@@ -1,0 +1,204 @@
+"""The topics of a deployment: their names, their creation, and reading them to their end."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from confluent_kafka import (
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    Producer,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka.cimpl import NewTopic
+
+from enforcer.diagnostics import did_you_mean
+from enforcer.kafka.connection import MAX_MESSAGE_BYTES, BrokerError, Connection
+
+TIMEOUT = 30
+_DAY_MS = 86_400_000
+
+
+@dataclass(frozen=True)
+class Topics:
+    name: str
+
+    @property
+    def events(self) -> str:
+        return f"{self.name}.events"
+
+    @property
+    def commands(self) -> str:
+        return f"{self.name}.commands"
+
+    @property
+    def decisions(self) -> str:
+        return f"{self.name}.decisions"
+
+    @property
+    def rejected(self) -> str:
+        return f"{self.name}.rejected"
+
+    @property
+    def shards(self) -> str:
+        return f"{self.name}.shards"
+
+    @property
+    def changelog(self) -> str:
+        return f"{self.name}.changelog"
+
+    @property
+    def layout(self) -> str:
+        return f"{self.name}.layout"
+
+    def configs(self, retention_ms: int) -> dict[str, dict[str, str]]:
+        """Records hold personal data, so those that only pass through are kept a bounded time."""
+        size = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
+        # A segment is deleted or compacted only once it is closed.
+        passing = size | {
+            "cleanup.policy": "delete",
+            "retention.ms": str(retention_ms),
+            "segment.ms": str(min(retention_ms, _DAY_MS)),
+        }
+        lasting = size | {
+            "cleanup.policy": "compact",
+            "retention.ms": "-1",
+            "segment.ms": str(_DAY_MS),
+            "max.compaction.lag.ms": str(7 * _DAY_MS),
+            "delete.retention.ms": str(_DAY_MS),
+        }
+        names = (self.events, self.commands, self.decisions, self.rejected, self.shards)
+        return dict.fromkeys(names, passing) | {self.changelog: lasting, self.layout: lasting}
+
+
+def partition_counts(admin: AdminClient) -> dict[str, int]:
+    topics = admin.list_topics(timeout=TIMEOUT).topics
+    return {name: len(topic.partitions) for name, topic in topics.items() if not topic.error}
+
+
+def require_deployment(
+    connection: Connection, topics: Topics, timeout: float = 10
+) -> dict[str, int]:
+    """The partition count of every topic, once it is plain that the deployment exists."""
+    counts = partition_counts(connection.reach(timeout))
+    if topics.events not in counts:
+        names = [name.removesuffix(".events") for name in counts if name.endswith(".events")]
+        raise BrokerError(
+            f"there is no deployment `{topics.name}` at {connection.broker}",
+            None,
+            did_you_mean(topics.name, names),
+            "start one with `enforcer run`",
+        )
+    return counts
+
+
+def has_controller(admin: AdminClient) -> bool:
+    """The embedded broker has none, and leaves requests to create or describe unanswered."""
+    cluster = admin.list_topics(timeout=TIMEOUT)
+    return cluster.controller_id in cluster.brokers
+
+
+def create_topics(
+    admin: AdminClient, connection: Connection, wanted: list[NewTopic]
+) -> dict[str, int]:
+    """Create those that are missing, and return the partition count of every topic."""
+    counts = partition_counts(admin)
+    missing = [topic for topic in wanted if topic.topic not in counts]
+    if missing and has_controller(admin):
+        for name, created in admin.create_topics(missing, request_timeout=TIMEOUT).items():
+            error = created.exception()
+            if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                raise BrokerError(
+                    f"cannot create the topic {name}: {error.args[0].str()}",
+                    None,
+                    "create it yourself, or let this user create topics",
+                )
+    elif missing:
+        # A producer's question about a topic is what makes a broker auto-create it.
+        asker = Producer(connection.config())
+        for topic in missing:
+            asker.list_topics(topic.topic, timeout=TIMEOUT)
+    deadline = time.monotonic() + TIMEOUT
+    while absent := [topic.topic for topic in wanted if topic.topic not in counts]:
+        if time.monotonic() > deadline:
+            raise BrokerError(f"the topic {absent[0]} has not appeared", None, "create it yourself")
+        time.sleep(0.05)
+        counts = partition_counts(admin)
+    return counts
+
+
+def topic_ids(admin: AdminClient, names: list[str]) -> dict[str, str]:
+    """What tells each topic from an earlier one of the same name."""
+    if not has_controller(admin):
+        # The embedded broker deletes no topics, so a new one means a new cluster.
+        cluster = admin.list_topics(timeout=TIMEOUT).cluster_id
+        return {
+            name: hashlib.sha256(f"{cluster} {name}".encode()).hexdigest()[:12] for name in names
+        }
+    described = admin.describe_topics(TopicCollection(names), request_timeout=TIMEOUT)
+    ids = {name: found.result().topic_id for name, found in described.items()}
+    return {name: f"{uuid.get_most_significant_bits() % 2**48:012x}" for name, uuid in ids.items()}
+
+
+def topic_config(admin: AdminClient, name: str) -> Mapping[str, str]:
+    """Empty if the broker will not say."""
+    if not has_controller(admin):
+        return {}
+    resource = ConfigResource(ResourceType.TOPIC, name)
+    try:
+        entries = admin.describe_configs([resource], request_timeout=TIMEOUT)[resource].result()
+    except KafkaException:
+        return {}
+    return {key: entry.value for key, entry in entries.items()}
+
+
+def watermarks(consumer: Consumer, topic: str, partition: int) -> tuple[int, int]:
+    """The first offset and the one after the last. A new partition may have no leader yet."""
+    deadline = time.monotonic() + TIMEOUT
+    while True:
+        try:
+            low, high = consumer.get_watermark_offsets(TopicPartition(topic, partition), TIMEOUT)
+        except KafkaException:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+        else:
+            return low, high
+
+
+def read_to_end(
+    consumer: Consumer, topic: str, partition: int, start: int, end: int
+) -> Iterator[list[Message]]:
+    """The committed records from ``start`` to at least ``end``, in batches that may be empty."""
+    if start >= end:
+        return
+    consumer.assign([TopicPartition(topic, partition, start)])
+    while start < end:
+        batch = []
+        for message in consumer.consume(2_000, 0.05):
+            if not (error := message.error()):
+                batch.append(message)
+                start = (message.offset() or 0) + 1
+            elif error.code() == KafkaError._PARTITION_EOF:
+                start = message.offset() or 0
+            else:
+                raise_if_lasting(error)
+        yield batch
+
+
+def is_refusal(error: KafkaError) -> bool:
+    """Whether the broker will say the same however often it is asked."""
+    return any(word in error.name() for word in ("AUTHORIZATION", "TOO_LARGE", "INVALID_RECORD"))
+
+
+def raise_if_lasting(error: KafkaError) -> None:
+    """Most errors of a consumer pass, and it retries by itself."""
+    if error.fatal() or is_refusal(error):
+        raise KafkaException(error)

@@ -1,0 +1,191 @@
+"""A write-back cache that gives the engine its tables, and a checkpoint its changes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from enforcer.language.values import Row
+from enforcer.store.codec import SEPARATOR, decode, encode
+
+#: A key and its new value, or None to delete it.
+Change = tuple[bytes, bytes | None]
+
+_MEMBER = encode(1)
+
+
+class Database(Protocol):
+    def get(self, key: bytes, /) -> bytes | None: ...
+    def scan(self, prefix: bytes, /) -> Iterator[bytes]:
+        """The keys that start with ``prefix``."""
+        ...
+
+
+class CachedRows(dict[Row, Any]):
+    """The dict holds what has been read or written, with None for a row known to be absent."""
+
+    def __init__(self, database: Database, prefix: bytes) -> None:
+        self._read = database.get
+        self._prefix = prefix
+        self._dirty: set[Row] = set()
+
+    def __missing__(self, key: Row) -> Any:
+        data = self._read(self._prefix + encode(key))
+        value = data and decode(data)
+        _put(self, key, value)
+        return value
+
+    get = dict.__getitem__  # type: ignore[assignment]
+
+    def __contains__(self, key: Any) -> bool:
+        return self[key] is not None
+
+    def __setitem__(self, key: Row, value: Any) -> None:
+        _put(self, key, value)
+        self._dirty.add(key)
+
+    def __delitem__(self, key: Row) -> None:
+        self[key] = None
+
+    def take_changes(self) -> list[Change]:
+        dirty, self._dirty, prefix = self._dirty, set(), self._prefix
+        return [
+            (prefix + encode(key), None if (value := self[key]) is None else encode(value))
+            for key in dirty
+        ]
+
+    def written(self) -> None:
+        pass
+
+    def evict(self) -> None:
+        """Forget the older half, but for what has changed since the last checkpoint."""
+        half, dirty = len(self) // 2, self._dirty
+        kept = [item for n, item in enumerate(self.items()) if n > half or item[0] in dirty]
+        self.clear()
+        self.update(kept)
+
+
+_put = dict.__setitem__
+
+
+class CachedIndex:
+    """Each member is a row of its own, so a change costs the same however large its set is."""
+
+    def __init__(self, database: Database, prefix: bytes) -> None:
+        self._database = database
+        self._prefix = prefix
+        self._loaded: dict[Row, set[Row]] = {}
+        self._changes: dict[Row, dict[Row, bool]] = {}
+        #: Changes that a checkpoint has taken, and that the database may not show yet.
+        self._underway: dict[Row, dict[Row, bool]] = {}
+        self._size = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    def add(self, prefix: Row, key: Row) -> None:
+        self._changes.setdefault(prefix, {})[key] = True
+        self._size += 1
+        if prefix in self._loaded:
+            self._loaded[prefix].add(key)
+
+    def remove(self, prefix: Row, key: Row) -> None:
+        self._changes.setdefault(prefix, {})[key] = False
+        if prefix in self._loaded:
+            self._loaded[prefix].discard(key)
+
+    def members(self, prefix: Row) -> list[Row]:
+        if prefix not in self._loaded:
+            start = self._start(prefix)
+            found = {decode(key[len(start) :]): True for key in self._database.scan(start)}
+            found |= self._underway.get(prefix, {}) | self._changes.get(prefix, {})
+            self._loaded[prefix] = {key for key, present in found.items() if present}
+            self._size += 1 + len(found)
+        return sorted(self._loaded[prefix])
+
+    def _start(self, prefix: Row) -> bytes:
+        return self._prefix + encode(prefix) + SEPARATOR
+
+    def take_changes(self) -> list[Change]:
+        self._underway, self._changes = self._changes, {}
+        return [
+            (start + encode(key), _MEMBER if present else None)
+            for prefix, members in self._underway.items()
+            for start in [self._start(prefix)]
+            for key, present in members.items()
+        ]
+
+    def written(self) -> None:
+        if not self._loaded:
+            self._size = sum(map(len, self._changes.values()))
+        self._underway = {}
+
+    def evict(self) -> None:
+        self._loaded.clear()
+        self._size = sum(map(len, self._changes.values()))
+
+
+class Cache:
+    """Nothing is evicted until it has been written, so a read never sees an old value."""
+
+    def __init__(self, database: Database, capacity: int) -> None:
+        self._database = database
+        self.capacity = capacity
+        self._rows: dict[str, CachedRows] = {}
+        self._indexes: dict[str, CachedIndex] = {}
+        self._dropped: list[Change] = []
+
+    def rows(self, name: str) -> CachedRows:
+        if name not in self._rows:
+            self._rows[name] = CachedRows(self._database, name.encode() + SEPARATOR)
+        return self._rows[name]
+
+    def index(self, name: str) -> CachedIndex:
+        if name not in self._indexes:
+            self._indexes[name] = CachedIndex(self._database, name.encode() + SEPARATOR)
+        return self._indexes[name]
+
+    def stored_keys(self, name: str) -> Iterator[Row]:
+        """The keys of a table as of the last checkpoint."""
+        prefix = name.encode() + SEPARATOR
+        return (decode(key[len(prefix) :]) for key in self._database.scan(prefix))
+
+    def drop(self, prefix: str) -> None:
+        """Delete every stored key that starts with ``prefix``, and that nothing will read again."""
+        self._dropped += [(key, None) for key in self._database.scan(prefix.encode())]
+
+    @property
+    def _parts(self) -> list[CachedRows | CachedIndex]:
+        return [*self._rows.values(), *self._indexes.values()]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._parts))
+
+    def take_changes(self) -> list[Change]:
+        """What has changed since the last call. Call `written` before taking more."""
+        changes, self._dropped = self._dropped, []
+        for part in self._parts:
+            changes += part.take_changes()
+        return changes
+
+    def written(self) -> None:
+        crowded = self.size > self.capacity // 2
+        for part in self._parts:
+            part.written()
+            if crowded:
+                part.evict()
+
+
+class Namespace:
+    """The part of a cache that one engine uses."""
+
+    def __init__(self, cache: Cache, prefix: str) -> None:
+        self._cache = cache
+        self.prefix = prefix
+
+    def rows(self, name: str) -> CachedRows:
+        return self._cache.rows(self.prefix + name)
+
+    def index(self, name: str) -> CachedIndex:
+        return self._cache.index(self.prefix + name)

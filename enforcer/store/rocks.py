@@ -1,0 +1,88 @@
+"""One shard's RocksDB: a copy of its changelog up to a known offset."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator
+
+import rocksdict
+
+from enforcer.diagnostics import EnforcerError
+from enforcer.store.cache import Change
+from enforcer.store.codec import decode, encode
+
+# No table's name starts with a NUL.
+_POSITION = b"\0position"
+
+
+def options(block_cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Options:
+    table = rocksdict.BlockBasedOptions()
+    table.set_bloom_filter(10, False)
+    table.set_block_cache(block_cache)
+    # Otherwise filters and block indexes live outside the cache, and grow with the state.
+    table.set_cache_index_and_filter_blocks(True)
+    table.set_pin_l0_filter_and_index_blocks_in_cache(True)
+    chosen = rocksdict.Options(raw_mode=True)
+    chosen.create_if_missing(True)
+    chosen.set_block_based_table_factory(table)
+    chosen.set_write_buffer_size(write_buffer_bytes)
+    chosen.set_max_write_buffer_number(2)
+    chosen.set_target_file_size_base(16 * 2**20)
+    chosen.set_compression_type(rocksdict.DBCompressionType.lz4())
+    chosen.set_keep_log_file_num(2)
+    return chosen
+
+
+def storage_error(error: Exception, path: object) -> EnforcerError:
+    if "No space left" in str(error) or "Disk quota" in str(error):
+        advice = "free or add space and start again; the changelog holds all that was judged"
+        return EnforcerError(f"the disk of {path} is full", None, advice)
+    advice = "mend the disk or delete the folder; the changelog holds all that was in it"
+    return EnforcerError(f"cannot use the state in {path}: {error}", None, advice)
+
+
+class Rocks:
+    def __init__(self, database: rocksdict.Rdict) -> None:
+        self._database = database
+        self.get = database.get
+
+    def scan(self, prefix: bytes) -> Iterator[bytes]:
+        cursor = self._database.iter()
+        cursor.seek(prefix)
+        while cursor.valid() and (key := cursor.key()).startswith(prefix):
+            yield key
+            cursor.next()
+        cursor.status()
+
+    def position(self) -> tuple[int, float]:
+        """The first changelog offset that is not in here, and when that was so."""
+        stored = self.get(_POSITION)
+        offset, written = decode(stored) if stored else (0, 0.0)
+        return offset, written
+
+    def write(self, changes: Iterable[Change], position: int) -> None:
+        """All or nothing. It need not reach the disk: what is lost is read again."""
+        batch = rocksdict.WriteBatch(raw_mode=True)
+        put, delete = batch.put, batch.delete
+        for key, value in changes:
+            if value is None:
+                delete(key)
+            else:
+                put(key, value)
+        put(_POSITION, encode((position, time.time())))
+        try:
+            self._database.write(batch)
+        except Exception as error:  # rocksdict raises nothing narrower.
+            raise storage_error(error, self._database.path()) from error
+
+    def clear(self) -> None:
+        # Keys are UTF-8, which has no byte 0xFF.
+        self._database.delete_range(b"", b"\xff")
+
+    def estimate(self) -> tuple[int, int]:
+        """About how many rows and bytes it holds."""
+        rows, *sizes = (
+            self._database.property_int_value(f"rocksdb.{name}") or 0
+            for name in ("estimate-num-keys", "total-sst-files-size", "cur-size-all-mem-tables")
+        )
+        return rows, sum(sizes)
