@@ -1,0 +1,53 @@
+import os
+
+import pytest
+
+from enforcer.kafka.embedded import embedded_broker
+from tests.harness import SHARED, apache
+from tests.harness.deployment import Deployment
+
+
+def _missing(reason):
+    if os.getenv("CI") or os.getenv("REQUIRE_ALL"):
+        pytest.fail(f"{reason}, and here nothing may be skipped")
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        _missing("the public data in ../shared is absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def java():
+    if not apache.is_available():
+        _missing("Apache Kafka needs Java and Maven")
+
+
+@pytest.fixture(scope="session")
+def apache_kafka(java, tmp_path_factory):
+    with apache.ApacheKafka(tmp_path_factory.mktemp("kafka"), secure=True) as broker:
+        yield broker
+
+
+@pytest.fixture
+def on_apache(apache_kafka, tmp_path):
+    with Deployment(apache_kafka.address, tmp_path) as deployment:
+        yield deployment
+
+
+@pytest.fixture
+def on_embedded(tmp_path):
+    # The embedded broker holds a group's first member for three seconds.
+    with (
+        embedded_broker() as address,
+        Deployment(address, tmp_path, session_timeout=4) as deployment,
+    ):
+        yield deployment
+
+
+@pytest.fixture(params=["on_embedded", "on_apache"])
+def on_either(request):
+    return request.getfixturevalue(request.param)

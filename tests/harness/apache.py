@@ -1,0 +1,138 @@
+"""Apache Kafka in KRaft mode: one node, resolved through Maven and cached."""
+
+import fcntl
+import hashlib
+import shutil
+import subprocess
+from pathlib import Path
+
+from enforcer.kafka.connection import BrokerError, Connection
+from tests.harness import ROOT, free_port, wait_for
+
+_POM = Path(__file__).with_name("pom.xml")
+_CLUSTER = "ZW5mb3JjZXItdGVzdHMtMQ"
+_SECURITY = "org.apache.kafka.common.security"
+
+#: The users of the SASL listener. PLAIN knows them all, and SCRAM the first.
+PASSWORDS = {"worker": "w0rker-secret", "shop": "sh0p-secret"}
+
+
+def is_available():
+    return bool(shutil.which("java") and shutil.which("mvn"))
+
+
+def classpath():
+    folder = ROOT / ".cache" / f"kafka-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:8]}"
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "complete").exists():
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={folder}"]
+            subprocess.run(["mvn", "-q", "-B", "-f", _POM, *goal], check=True, timeout=900)
+            (folder / "complete").touch()
+    return f"{folder}/*"
+
+
+def java(main, *args, fast=False):
+    """The command for one of Kafka's programs. `fast` is for throughput, not for a quick start."""
+    flags = ["-Xmx1g", "-XX:+UseSerialGC", *([] if fast else ["-XX:TieredStopAtLevel=1"])]
+    return ["java", *flags, "-cp", classpath(), main, *map(str, args)]
+
+
+class ApacheKafka:
+    """With `secure`, it also has a SASL_SSL listener, on which ACLs apply."""
+
+    def __init__(self, folder, *, secure=False, fast=False):
+        self.folder = Path(folder)
+        self.address = f"127.0.0.1:{free_port()}"
+        self.secure_address = f"localhost:{free_port()}"
+        self.ca_file = str(self.folder / "certificate.pem")
+        self._fast = fast
+        self._process = None
+        self._config = self.folder / "server.properties"
+        settings = self._settings() | (self._secure_settings() if secure else {})
+        self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        scram = f"SCRAM-SHA-512=[name=worker,password={PASSWORDS['worker']}]"
+        options = ["-t", _CLUSTER, "-c", self._config, *(["--add-scram", scram] if secure else [])]
+        command = java("kafka.tools.StorageTool", "format", *options)
+        subprocess.run(command, check=True, capture_output=True, timeout=120)
+
+    def _settings(self):
+        self._controller = f"127.0.0.1:{free_port()}"
+        return {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{self._controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listener.security.protocol.map": (
+                "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL"
+            ),
+            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{self._controller}",
+            "advertised.listeners": f"PLAINTEXT://{self.address}",
+            "log.dirs": self.folder / "data",
+            "auto.create.topics.enable": "false",
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            "log.cleaner.backoff.ms": 200,
+            "log.cleaner.dedupe.buffer.size": 8 * 2**20,
+            "log.index.size.max.bytes": 2**20,
+            "offsets.topic.num.partitions": 1,
+            "offsets.topic.replication.factor": 1,
+            "transaction.state.log.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+        }
+
+    def _secure_settings(self):
+        key, store = self.folder / "key.pem", self.folder / "store.pem"
+        subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=DNS:localhost"]
+        request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2"]
+        files = ["-keyout", key, "-out", self.ca_file]
+        subprocess.run([*request, *subject, *files], check=True, capture_output=True)
+        store.write_text(key.read_text() + Path(self.ca_file).read_text())
+        users = " ".join(f'user_{name}="{password}"' for name, password in PASSWORDS.items())
+        bound = self.secure_address.replace("localhost", "127.0.0.1")
+        return {
+            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{self._controller},"
+            f"SASL_SSL://{bound}",
+            "advertised.listeners": f"PLAINTEXT://{self.address},SASL_SSL://{self.secure_address}",
+            "ssl.keystore.type": "PEM",
+            "ssl.keystore.location": store,
+            "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
+            "listener.name.sasl_ssl.plain.sasl.jaas.config": (
+                f"{_SECURITY}.plain.PlainLoginModule required {users};"
+            ),
+            "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": (
+                f"{_SECURITY}.scram.ScramLoginModule required;"
+            ),
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS",
+        }
+
+    def start(self):
+        with (self.folder / "broker.log").open("a") as log:
+            command = java("kafka.Kafka", self._config, fast=self._fast)
+            self._process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder)
+        wait_for(self._answers, "Apache Kafka to start", 180)
+
+    def _answers(self):
+        assert self._process.poll() is None, (self.folder / "broker.log").read_text()
+        try:
+            return Connection(broker=self.address).reach(0.5).list_topics(timeout=5).brokers
+        except BrokerError:
+            return False
+
+    def stop(self, *, gently=False):
+        (self._process.terminate if gently else self._process.kill)()
+        self._process.wait(120)
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()

@@ -1,0 +1,227 @@
+"""A deployment under test: worker processes, a stock producer, and readers of its topics."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+import uuid
+from pathlib import Path
+
+from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.harness import ROOT, wait_for
+
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def http_get(url):
+    """The status and the body."""
+    try:
+        with _DIRECT.open(url, timeout=10) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+class Worker:
+    def __init__(self, command, environment, folder, log_file):
+        self.folder = folder
+        self._log_file = log_file
+        with log_file.open("w") as log:
+            self.process = subprocess.Popen(command, env=environment, stderr=log, cwd=ROOT)
+
+    @property
+    def stderr(self):
+        return self._log_file.read_text()
+
+    def logged(self, message):
+        lines = self.stderr.split("\n")[:-1]
+        entries = (json.loads(line) for line in lines if line.startswith("{"))
+        return [entry for entry in entries if entry["message"] == message]
+
+    def wait_until(self, condition, what, timeout=90):
+        def check():
+            assert self.process.poll() is None, f"the worker ended:\n{self.stderr}"
+            return condition()
+
+        return wait_for(check, lambda: f"{what}:\n{self.stderr}", timeout)
+
+    def ready(self, timeout=90):
+        self.wait_until(lambda: self.logged("ready"), "the worker to be ready", timeout)
+        return self
+
+    def get(self, path):
+        (listening,) = self.wait_until(lambda: self.logged("listening"), "the port")
+        return http_get(f"http://127.0.0.1:{listening['port']}{path}")
+
+    def samples(self, name):
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        return [sample for family in families for sample in family.samples if sample.name == name]
+
+    def metric(self, name, **labels):
+        """The sum of the samples that have these labels."""
+        samples = self.samples(f"enforcer_{name}")
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+    def await_metric(self, name, value, **labels):
+        self.wait_until(lambda: self.metric(name, **labels) == value, f"{name} to be {value}")
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0, self.stderr
+
+    def kill(self, *, wipe=False):
+        self.process.kill()
+        self.process.wait()
+        if wipe:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def refusal(self):
+        """What it says as it exits with 2."""
+        assert self.process.wait(60) == 2, self.stderr
+        assert "Traceback" not in self.stderr
+        return self.stderr
+
+
+class Deployment:
+    def __init__(self, broker, folder, **settings):
+        self.broker = broker
+        self.folder = Path(folder)
+        self.name = f"t{uuid.uuid4().hex[:8]}"
+        self.settings = {"session_timeout": 3, "metrics_port": 0, **settings}
+        self.workers = []
+        self.producer = Producer(
+            {"bootstrap.servers": broker, "log_level": 0, "enable.idempotence": True}
+        )
+
+    def start(self, spec, *flags, data="data", program=("-m", "enforcer"), **settings):
+        """Start a worker. `settings` go in as ENFORCER_* variables."""
+        chosen = {"broker": self.broker, "name": self.name} | self.settings | settings
+        variables = {f"ENFORCER_{key.upper()}": str(value) for key, value in chosen.items()}
+        folder = self.folder / data
+        command = [sys.executable, *program, "run", spec, "--data-dir", folder, *flags]
+        log_file = self.folder / f"worker-{self.name}-{len(self.workers)}.log"
+        self.workers.append(
+            Worker(list(map(str, command)), os.environ | variables, folder, log_file)
+        )
+        return self.workers[-1]
+
+    def topic(self, suffix):
+        return f"{self.name}.{suffix}"
+
+    def send(self, *records, topic="events", **options):
+        """Produce dicts as JSON, and anything else as it is."""
+        for record in records:
+            value = json.dumps(record) if isinstance(record, dict) else record
+            while True:
+                try:
+                    self.producer.produce(self.topic(topic), value, **options)
+                    break
+                except BufferError:
+                    self.producer.poll(0.05)
+        assert self.producer.flush(120) == 0
+
+    def messages(self, suffix, isolation="read_committed"):
+        """All that the topic holds now."""
+        topic = self.topic(suffix)
+        consumer = Consumer(
+            {
+                "bootstrap.servers": self.broker,
+                "group.id": "reader",
+                "enable.auto.commit": False,
+                "enable.partition.eof": True,
+                "fetch.wait.max.ms": 10,
+                "isolation.level": isolation,
+                "log_level": 0,
+            }
+        )
+        try:
+            unread = set(consumer.list_topics(topic, 30).topics[topic].partitions)
+            consumer.assign([TopicPartition(topic, partition, -2) for partition in unread])
+            found = []
+
+            def read_on():
+                for message in consumer.consume(10_000, 0.02):
+                    if not message.error():
+                        found.append(message)
+                    elif message.error().code() == KafkaError._PARTITION_EOF:
+                        unread.discard(message.partition())
+                return not unread
+
+            wait_for(read_on, f"the end of {topic}", 120, pause=0)
+            return found
+        finally:
+            consumer.close()
+
+    def records(self, suffix):
+        return [json.loads(message.value()) for message in self.messages(suffix)]
+
+    def await_records(self, suffix, count):
+        def enough():
+            return len(found := self.records(suffix)) >= count and found
+
+        return wait_for(enough, lambda: f"{count} in {suffix}:\n{self.logs()}", pause=0.2)
+
+    def commands(self):
+        """The distinct commands. One that came again must have come with the same content."""
+        by_id = {}
+        for command in self.records("commands"):
+            assert by_id.setdefault(command["id"], command) == command
+        return list(by_id.values())
+
+    def drain(self, workers, until):
+        """Close the event clock at `until`, and wait for each shard to get there."""
+        self.send({"tick": until})
+        shards = len(
+            self.producer.list_topics(self.topic("shards"), 30)
+            .topics[self.topic("shards")]
+            .partitions
+        )
+
+        def arrived():
+            clocks = [s for w in workers for s in w.samples("enforcer_clock_timestamp_seconds")]
+            return (
+                len({clock.labels["shard"] for clock in clocks if clock.value >= until}) == shards
+            )
+
+        wait_for(arrived, lambda: f"every shard to reach {until}:\n{self.logs()}", 200, pause=0.2)
+
+    def logs(self):
+        return "\n".join(worker.stderr[-3000:] for worker in self.workers[-4:])
+
+    def close(self):
+        for worker in self.workers:
+            worker.kill()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+
+def event(name, ts=None, **args):
+    return {"name": name, "args": args} | ({} if ts is None else {"ts": ts})
+
+
+def gist(commands):
+    """What must agree between any two runs: all but the ids, and the order."""
+    ignored = ("id", "tp")
+    return sorted(json.dumps({k: v for k, v in c.items() if k not in ignored}) for c in commands)
+
+
+def replayed(spec, records, *flags):
+    """The commands that `enforcer replay` gives for these records."""
+    result = subprocess.run(
+        [sys.executable, "-m", "enforcer", "replay", str(spec), "-", "--json", *map(str, flags)],
+        input="\n".join(map(json.dumps, records)),
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+    )
+    assert result.returncode in (0, 1) and "Traceback" not in result.stderr, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
