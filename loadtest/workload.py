@@ -18,8 +18,8 @@ STANDARD_MIX = {
 _ITEM = ("data", "dataid", "dsid")
 PARAMETERS = {
     "use": _ITEM, "collect": _ITEM, "ds_deletion_request": _ITEM, "delete": _ITEM,
-    "ds_consent": ("dsid", "data"), "legal_grounds": ("dsid", "data"), "ds_revoke": ("dsid", "data"),
-    "share_with": ("processorid", "dataid"),
+    "ds_consent": ("dsid", "data"), "legal_grounds": ("dsid", "data"),
+    "ds_revoke": ("dsid", "data"), "share_with": ("processorid", "dataid"),
 }  # fmt: skip
 
 

@@ -61,7 +61,9 @@ def explain(
     involved = [rule]
     match fault:
         case Blocked(ways):
-            first = min(ways[0], key=lambda obstacle: isinstance(obstacle.repair, Capability))
+            # Where one edit would do, that is the likelier slip, and so the place to point at.
+            way = next((w for w in ways if len(w) == 1 and isinstance(w[0].repair, str)), ways[0])
+            first = min(way, key=lambda obstacle: isinstance(obstacle.repair, Capability))
             message, span = first.message, first.span
             for needs in (needs for needs in map(repairs_of, ways) if None not in needs):
                 grants = tuple(need for need in needs if isinstance(need, Capability))

@@ -34,6 +34,7 @@ from enforcer.language.tree import (
     TRUE,
     Aggregate,
     And,
+    Compare,
     Event,
     Exists,
     Formula,
@@ -149,6 +150,9 @@ class Strategist:
         node = formula.body if isinstance(formula, Not) else formula
         match node:
             case Truth(True):
+                return Strategy(Sequence())
+            case Compare((one, other), "=") if truth and one == other:
+                # This is left where a variable gave way to a term that may have no value.
                 return Strategy(Sequence())
             case Event():
                 return self._change(node, truth)

@@ -43,7 +43,7 @@ class KafkaLink:
         self._connection = connection
         # One key keeps this client's records in one partition, and so in order.
         self._identity = uuid.uuid4().hex
-        self._producer = Producer(connection.producer_config(log_level=3))
+        self._producer = Producer(connection.producer_config())
         self._lock = threading.Lock()
         self._unsent: list[tuple[bytes, Future[Record], bool]] | None = []
         self._waiting: dict[str, Future[Record]] = {}
@@ -90,10 +90,7 @@ class KafkaLink:
 
     def _listen(self) -> None:
         config = self._connection.consumer_config(
-            f"{self._topics.name}.reader",
-            enable_partition_eof=False,
-            fetch_wait_max_ms=10,
-            log_level=3,
+            f"{self._topics.name}.reader", enable_partition_eof=False, fetch_wait_max_ms=10
         )
         consumer = Consumer(config)
         with contextlib.closing(consumer):
@@ -135,7 +132,6 @@ class KafkaLink:
                     enable_auto_commit=True,
                     session_timeout_ms=10_000,
                     topic_metadata_refresh_interval_ms=10_000,
-                    log_level=3,
                 )
                 self._commands = Consumer(config)
                 self._commands.subscribe([self._topics.commands])

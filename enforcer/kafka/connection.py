@@ -90,6 +90,8 @@ class Connection:
             "bootstrap.servers": self.broker,
             "client.id": "enforcer",
             "logger": logging.getLogger("librdkafka"),
+            # Its warnings are about retries that it handles itself.
+            "log_level": 3,
             "socket.nagle.disable": True,
             "reconnect.backoff.max.ms": 1_000,
             "enable.metrics.push": False,

@@ -10,6 +10,9 @@ from typing import Any
 
 from enforcer.diagnostics import printable
 
+# Faust names a service's logger after the module of its class.
+_SUBCLASSES = "enforcer.kafka.faust_app"
+_FAUST = ("faust", "mode", _SUBCLASSES)
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 
 
@@ -19,11 +22,9 @@ class _Formatter(logging.Formatter):
         self._as_json = as_json
 
     def format(self, record: logging.LogRecord) -> str:
-        ours = record.name.startswith("enforcer")
+        ours = record.name.startswith("enforcer") and record.name != _SUBCLASSES
         # Faust fills its messages with records, and with errors that may quote them.
-        message = (
-            str(record.msg) if record.name.startswith(("faust", "mode")) else record.getMessage()
-        )
+        message = str(record.msg) if record.name.startswith(_FAUST) else record.getMessage()
         entry: dict[str, Any] = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
@@ -52,4 +53,5 @@ def configure_logging(style: str, level: str) -> None:
     floor = max(logging.WARNING, logging.getLevelNamesMapping()[level.upper()])
     logging.basicConfig(level=floor, handlers=[handler], force=True)
     logging.getLogger("enforcer").setLevel(level.upper())
+    logging.getLogger(_SUBCLASSES).setLevel(floor)
     logging.captureWarnings(True)

@@ -130,7 +130,7 @@ def comparable(state):
             for key, row in rows.items()
         }
         for name, rows in state.items()
-        if name.startswith(("past:", "must:")) and rows
+        if name.startswith(("past:", "must:")) and not name.endswith(".hours") and rows
     }
 
 

@@ -1,5 +1,6 @@
 """What recovery must get right, and what it must refuse."""
 
+import re
 import time
 
 from confluent_kafka import TopicPartition
@@ -52,11 +53,7 @@ def test_consent_given_again_survives_recovery_before_and_after_compaction(on_ap
 
     def versions(subject):
         rows = on_apache.messages("changelog")
-        return [
-            m.value()
-            for m in rows
-            if subject in m.key() and b"/past:" in m.key() and b".ended" not in m.key()
-        ]
+        return [m.value() for m in rows if re.search(rb'past:\w+\x001\["' + subject, m.key())]
 
     def compacted():
         # A new checkpoint closes the segment before it, so that the cleaner may take that one.

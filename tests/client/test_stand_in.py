@@ -1,0 +1,136 @@
+"""The client's behaviour, on the stand-in. tests/chaos has it on Kafka."""
+
+import asyncio
+import runpy
+import sqlite3
+
+import pytest
+
+from enforcer.client import AsyncClient, Client, Denied, Event, NotDelivered, StandIn
+from enforcer.diagnostics import EnforcerError
+from tests.harness import ROOT, STARTER, free_port
+
+USE = {"subject": "ann", "item": "email", "purpose": "ads"}
+
+
+@pytest.fixture
+def stand_in():
+    return StandIn(STARTER, now=0)
+
+
+def test_a_guard_runs_its_block_only_with_consent(stand_in):
+    client = stand_in.client()
+    with pytest.raises(Denied) as denied, client.guard("use", **USE):
+        pytest.fail("the block ran")
+    assert "ann" in denied.value.decision.reason
+    assert "ann" not in str(denied.value)
+    client.send(Event("consent", {"subject": "ann", "purpose": "ads"}), ts=5)
+    with client.guard("use", **USE) as decision:
+        assert (decision.allow, decision.ts) == (True, 5)
+
+
+def test_a_decorator_takes_event_arguments_from_the_call(stand_in):
+    client = stand_in.client()
+
+    @client.guard("use", subject=lambda user: user["id"], item="email", purpose=lambda why: why)
+    def mail(user, why="ads"):
+        return user["id"]
+
+    client.report("consent", subject=7, purpose="ads")
+    assert mail({"id": "7"}) == "7"
+    with pytest.raises(Denied):
+        mail(why="news", user={"id": 7})
+    with pytest.raises(TypeError, match="no parameter `usr`"):
+        client.guard("use", subject=lambda usr: usr)(mail)
+
+
+def test_a_handler_is_retried_and_confirms_only_on_success(stand_in):
+    client, calls = stand_in.client(attempts=3, backoff=0), []
+
+    @client.on("erase")
+    def erase(command):
+        calls.append(command.args["subject"])
+        if command.args["subject"] == "bob" or len(calls) < 2:
+            raise OSError
+
+    for name in ("ann", "bob"):
+        client.report("erasure_request", subject=name)
+    stand_in.advance(days=31)
+    assert client.handle() == 0
+    stand_in.advance(1)
+    assert client.handle() == 1
+    assert calls == ["ann"] * 2 + ["bob"] * 3
+    assert [command.args for command in stand_in.unconfirmed] == [{"subject": "bob"}]
+
+
+def test_a_command_that_was_handled_before_is_only_confirmed(stand_in):
+    stand_in.client().report("erasure_request", subject="ann")
+    stand_in.advance(days=40)
+    client = stand_in.client(handled={stand_in.commands[0].id})
+    client.on("erase")(lambda command: pytest.fail("handled twice"))
+    assert (client.handle(), stand_in.unconfirmed) == (0, [])
+
+
+def test_the_async_client_does_the_same(stand_in):
+    client, erased = stand_in.async_client(), []
+
+    @client.on("erase")
+    async def erase(command):
+        erased.append((command.since, command.due))
+
+    @client.guard("use", subject=lambda name: name, item="email", purpose="ads")
+    async def mail(name):
+        return name
+
+    async def main():
+        await client.report("consent", subject="ann", purpose="ads")
+        assert await mail("ann") == "ann"
+        await client.report("erasure_request", subject="ann")
+        stand_in.advance(days=40)
+        await client.handle()
+        await mail("ann")
+
+    with pytest.raises(Denied):
+        asyncio.run(main())
+    assert erased == [(0, 31 * 86_400)]
+
+
+def test_the_sync_client_will_not_confirm_a_coroutine_that_it_cannot_await(stand_in):
+    async def erase(command):
+        pass
+
+    with pytest.raises(TypeError):
+        stand_in.client().on("erase")(erase)
+
+
+def test_a_bad_event_fails_the_users_test_at_once(stand_in):
+    with pytest.raises(EnforcerError, match="did you mean `subject`"):
+        stand_in.client().report("erasure_request", subjct="ann")
+
+
+def test_with_no_broker_both_clients_fail_closed():
+    nowhere = f"127.0.0.1:{free_port()}"
+    with Client("none", nowhere, timeout=0.2) as client:
+        with pytest.raises(Denied, match="for want of a decision"), client.guard("use", **USE):
+            pytest.fail("the block ran")
+        with pytest.raises(NotDelivered):
+            client.report("consent", subject="ann", purpose="ads")
+
+    async def ask():
+        async with AsyncClient("none", nowhere, timeout=0.2) as client:
+            return await client.ask("use", **USE)
+
+    assert asyncio.run(ask()).reason == "no answer within 0.2 seconds"
+
+
+def test_a_late_erasure_spares_what_a_returning_customer_has_made(stand_in, tmp_path):
+    client, path = stand_in.client(), str(tmp_path / "shop.db")
+    shop = runpy.run_path(ROOT / "examples/shop/shop.py")["Shop"](
+        path, client, lambda: stand_in.now
+    )
+    shop.order("ann", "tea")
+    shop.forget("ann")
+    stand_in.advance(days=40)
+    shop.order("ann", "coffee")
+    client.handle()
+    assert sqlite3.connect(path).execute("SELECT article FROM orders").fetchall() == [("coffee",)]

@@ -1,0 +1,71 @@
+import random
+
+import pytest
+import rocksdict
+
+from enforcer.engine.storage import MemoryStorage
+from enforcer.store.cache import Cache
+from enforcer.store.codec import decode, encode
+from enforcer.store.rocks import Rocks, options, storage_error
+from tests.support import failure
+
+
+@pytest.fixture
+def rocks(tmp_path):
+    database = rocksdict.Rdict(str(tmp_path / "db"), options(rocksdict.Cache(2**20), 2**20))
+    yield Rocks(database)
+    database.close()
+
+
+def test_a_small_cache_over_rocksdb_acts_like_a_dict_while_checkpoints_are_underway(rocks):
+    draw, cache, model, underway = random.Random(0), Cache(rocks, 20), MemoryStorage(), None
+    for step in range(20_000):
+        key = (draw.randrange(8), draw.choice(["", "a", "a\0", "é", "ab"]))
+        assert cache.rows("t").get(key) == model.rows("t").get(key)
+        present = key in model.rows("t")
+        assert (key in cache.rows("t")) == present
+        roll = draw.random()
+        if roll < 0.1:
+            assert cache.index("t/0").members(key[:1]) == model.index("t/0").members(key[:1])
+        elif roll < 0.6:
+            for storage in (cache, model):
+                if present:
+                    del storage.rows("t")[key]
+                    storage.index("t/0").remove(key[:1], key)
+                else:
+                    storage.rows("t")[key] = [0, (), (step, ("x", None))][step % 3]
+                    storage.index("t/0").add(key[:1], key)
+        elif roll < 0.7 and underway is None:
+            underway = cache.take_changes()
+        elif roll < 0.8 and underway is not None:
+            rocks.write(underway, step)
+            cache.written()
+            underway = None
+            if step % 7 == 0:
+                rocks.write(cache.take_changes(), step)
+                cache = Cache(rocks, 20)
+
+
+def test_the_cache_stays_within_its_capacity(rocks):
+    cache = Cache(rocks, 1_000)
+    for n in range(20_000):
+        cache.rows("t")[n,] = n
+        cache.index("i").add((n,), (n,))
+        if n % 100 == 0:
+            rocks.write(cache.take_changes(), n)
+            cache.written()
+        assert cache.size <= 1_000
+
+
+@pytest.mark.parametrize("value", [0, -(2**200), (1.0, 1, "1"), ((), ((2**64, "é\0"),)), 1e-320])
+def test_a_value_comes_back_exactly(value):
+    assert repr(decode(encode(value))) == repr(value)
+
+
+def test_a_later_format_is_refused():
+    assert "does not know" in failure(decode, b"2[]")[0]
+
+
+def test_a_full_disk_says_what_to_do():
+    error = storage_error(Exception("IO error: No space left on device: 000004.log"), "data")
+    assert str(error).startswith("error: the disk of data is full\n  help: free or add space")
