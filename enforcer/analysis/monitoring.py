@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enforcer.analysis.guards import future_guards, guards, is_decided, unsearchable
 from enforcer.analysis.obstacles import Blocked, all_of, blocked
-from enforcer.analysis.plan import ForEach, Oblige, Report, Sequence, Step, Watch
+from enforcer.analysis.plan import ForEach, InTurn, Oblige, Report, Step, Watch
 from enforcer.analysis.strategy import unguarded
 from enforcer.analysis.timing import is_settled
 from enforcer.language.logic import conjoin, conjuncts, disjuncts, negate
@@ -19,7 +19,7 @@ def monitor(rule: Rule) -> Step | Blocked:
     outcomes = [_case(rule, case) for case in ([violation] if together else disjuncts(violation))]
     if faults := [outcome for outcome in outcomes if isinstance(outcome, Blocked)]:
         return all_of(faults)
-    return Sequence(tuple(outcome for outcome in outcomes if isinstance(outcome, Step)))
+    return InTurn(tuple(outcome for outcome in outcomes if isinstance(outcome, Step)))
 
 
 def _case(rule: Rule, violation: Formula) -> Step | Blocked:

@@ -36,7 +36,7 @@ class Report(Step):
 
 
 @dataclass(frozen=True)
-class Sequence(Step):
+class InTurn(Step):
     steps: tuple[Step, ...] = ()
 
     @property

@@ -13,7 +13,7 @@ from enforcer.analysis.guards import (
     unsearchable,
 )
 from enforcer.analysis.obstacles import Blocked, Capability, all_of, any_of, blocked
-from enforcer.analysis.plan import Change, Choose, ForEach, Oblige, Sequence, Step, Unless
+from enforcer.analysis.plan import Change, Choose, ForEach, InTurn, Oblige, Step, Unless
 from enforcer.analysis.timing import is_settled
 from enforcer.diagnostics import Diagnostic, Span, warning
 from enforcer.language.intervals import Duration
@@ -85,7 +85,7 @@ def _together(outcomes: Iterable[Outcome], build: Callable[..., Step]) -> Outcom
 
 
 def _in_turn(*steps: Step) -> Step:
-    return steps[0] if len(steps) == 1 else Sequence(steps)
+    return steps[0] if len(steps) == 1 else InTurn(steps)
 
 
 def _best(options: list[Outcome], named: int | None, mark: Span | None) -> Outcome:
@@ -150,10 +150,10 @@ class Strategist:
         node = formula.body if isinstance(formula, Not) else formula
         match node:
             case Truth(True):
-                return Strategy(Sequence())
+                return Strategy(InTurn())
             case Compare((one, other), "=") if truth and one == other:
                 # This is left where a variable gave way to a term that may have no value.
-                return Strategy(Sequence())
+                return Strategy(InTurn())
             case Event():
                 return self._change(node, truth)
             case And(parts):

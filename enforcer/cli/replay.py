@@ -15,7 +15,7 @@ import click
 from enforcer.cli.options import load_verdict, mode_option, print_diagnostics, specification_options
 from enforcer.diagnostics import EnforcerError, plural, warning
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
-from enforcer.engine.engine import Engine
+from enforcer.engine.engine import Engine, tune_garbage_collector
 from enforcer.files import STDIN
 from enforcer.traces.items import BadRecord, Tick, TimePoint
 from enforcer.traces.log import show_time_point
@@ -50,6 +50,7 @@ def command(log: str, until: int | None, trace: str | None, as_json: bool, **sou
     items = read_trace(log, specification.events)
     counts: Counter[tuple[str, str]] = Counter()
     output = sys.stdout.buffer
+    tune_garbage_collector()
     with _tracing(engine, trace, inputs), contextlib.closing(_with_progress(items)) as shown:
         for found in replay(engine, shown if sys.stderr.isatty() else items, until):
             record = command_record(found, specification, "replay")

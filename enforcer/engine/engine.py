@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -20,6 +21,12 @@ _MAX_PASSES = 2_000
 Due = Sequence[tuple[Obligations, list[Row]]]
 
 
+def tune_garbage_collector() -> None:
+    """For a process that runs engines: their many small rows form no cycles worth looking for."""
+    gc.freeze()
+    gc.set_threshold(200_000, 50, 50)
+
+
 class Engine:
     """Enforces ``plans`` on one trace. Its answers depend on nothing but the calls so far."""
 
@@ -30,6 +37,7 @@ class Engine:
         self.on_time_point: Callable[[int, Events], None] | None = None
         self._point = self.state.point
         self._keeps_history = self.state.keeps_history
+        self._is_eventful, self._record = self.program.is_eventful, self.program.record
 
     @property
     def earliest(self) -> int:
@@ -45,11 +53,20 @@ class Engine:
     def step(self, ts: int, events: Events) -> list[Command]:
         """Judge a time-point, after any deadline before it. ``events`` become the enforced ones."""
         point = self._point
-        if ts == point.now > point.closed:
+        if ts != point.now or ts <= point.closed:
+            if ts < self.earliest:
+                raise ValueError(f"the timestamp {ts} is before {self.earliest}")
+            commands = self.close(ts - 1)
+            point.now = ts
+            return commands + self.step(ts, events)
+        point.events = events
+        point.position += 1
+        if self._is_eventful(events, ts):
             return self._judge(ts, events, ())
-        if ts < self.earliest:
-            raise ValueError(f"the timestamp {ts} is before {self.earliest}")
-        return self.close(ts - 1) + self._judge(ts, events, ())
+        if self._keeps_history or self.on_time_point:
+            return self._conclude(ts, events)
+        self._record(events, ts)
+        return []
 
     def close(self, time: int) -> list[Command]:
         """Take note that no more input will come up to ``time``, and meet the deadlines."""
@@ -67,7 +84,7 @@ class Engine:
         return commands
 
     def _meet_deadlines(self, time: int) -> list[Command]:
-        state = self.state
+        state, point = self.state, self._point
         keys: dict[str, set[Row]] = {}
         for owner, key in state.deadlines.pop():
             if owner in state.obligations and state.obligations[owner].is_due(key, time):
@@ -76,10 +93,12 @@ class Engine:
             (each, sorted(keys[name])) for name, each in state.obligations.items() if name in keys
         ]
         commands = []
-        self._point.closed = time
+        point.closed = time
         if enforced := [pair for pair in due if not pair[0].rule.monitored]:
             state.expire(time)
-            commands = self._judge(time, {}, enforced)
+            point.now, point.events = time, {}
+            point.position += 1
+            commands = self._judge(time, point.events, enforced)
         for obligations, late in due:
             if isinstance(obligations, Monitored):
                 for key in late:
@@ -88,16 +107,18 @@ class Engine:
 
     def _judge(self, now: int, events: Events, due: Due) -> list[Command]:
         point = self._point
-        point.now = now
-        point.events = events
-        point.position += 1
         self._settle(events, now, due)
         self.program.monitor(events, now)
         if point.reviewed or point.opened:
             self._store_obligations()
+        return self._conclude(now, events)
+
+    def _conclude(self, now: int, events: Events) -> list[Command]:
+        """Take the enforced time-point into the state, and hand over the commands."""
+        point = self._point
         if self._keeps_history:
             self._review_watchlists()
-        self.program.record(events, now)
+        self._record(events, now)
         if self._keeps_history:
             self.state.record_history()
         if self.on_time_point:

@@ -68,9 +68,9 @@ class PastTable(IndexedRows):
                 self._endings[key] = now
                 self._expiries.push(now + ENDINGS_KEPT, self.name, key)
         for key in begun:
-            self._begin(key, now)
+            self.begin(key, now)
 
-    def _begin(self, key: Row, now: int) -> None:
+    def begin(self, key: Row, now: int) -> None:
         row, high = self.rows.get(key), self._interval.high
         if row is None:
             self.insert(key, now if self._single else (now,))

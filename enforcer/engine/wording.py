@@ -25,7 +25,8 @@ class Template:
         ).format
 
     def __call__(self, *values: Value) -> str:
-        return self._format(*map(_shown, values))
+        text = self._format(*map(show, values))
+        return text if len(text) <= _MAX_SHOWN else self._format(*map(_shown, values))
 
     def by_name(self, bindings: Bindings) -> str:
         known = dict(bindings)

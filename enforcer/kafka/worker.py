@@ -16,6 +16,7 @@ from confluent_kafka import KafkaException, Producer
 
 from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import EnforcerError
+from enforcer.engine.engine import tune_garbage_collector
 from enforcer.kafka.connection import BrokerError
 from enforcer.kafka.deployment import Deployment, prepare
 from enforcer.kafka.endpoints import serve
@@ -84,6 +85,7 @@ class Worker:
         self._app = App(deployment, folder, self)
         facts = {"revision": deployment.specification.revision, "shards": deployment.shards}
         log.info("starting", extra=facts)
+        tune_garbage_collector()
         starting = asyncio.create_task(self._start())
         await self._keep_house()
         log.info("stopping")

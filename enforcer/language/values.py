@@ -8,6 +8,7 @@ import unicodedata
 from datetime import UTC, datetime
 from enum import StrEnum
 from functools import lru_cache
+from json.encoder import encode_basestring
 
 Value = int | float | str
 Row = tuple[Value, ...]
@@ -17,7 +18,6 @@ MAX_TIMESTAMP = 2**62
 # Smaller timestamps count steps or days, and would read oddly as dates in 1970.
 _DATES = range(100_000_000, 253_402_300_800)
 _ESCAPE = re.compile(r"\\(u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w|u(?![dD][89a-fA-F])\w{4}|.)", re.S)
-_encode = json.JSONEncoder(ensure_ascii=False).encode
 
 
 class Type(StrEnum):
@@ -45,7 +45,7 @@ def normal_text(text: str) -> str:
 
 def show(value: Value) -> str:
     """``value`` as a policy or a log writes it."""
-    return _encode(value) if isinstance(value, str) else repr(value)
+    return encode_basestring(value) if isinstance(value, str) else repr(value)
 
 
 def unquote(literal: str) -> str:

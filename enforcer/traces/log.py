@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from enforcer.diagnostics import EnforcerError, Span, plural
 from enforcer.engine.commands import Events
 from enforcer.language.specification import EventType, Ontology
-from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text, show, unquote
+from enforcer.language.values import MAX_TIMESTAMP, Row, Type, Value, normal_text, show, unquote
 from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
 
 _STRING = r'"(?:[^"\\\n]|\\.)*+"'
@@ -22,7 +23,17 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# A line of one event, cut at its quotes, with the text of each string left out.
+_FRAME = re.compile(r'@([0-9]{1,18}) +(\w+)\( *((?:" *, *)*)" *\) *(;?) *\n?')
+_MAX_FRAMES = 1_000
 _ARGUMENT = re.compile(rf'\s*(?:({_STRING})|([^",]*[^",\s]))\s*(,|$)')
+_PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
+    Type.STRING: (r'"([ !#-\[\]-~]*)"', str),
+    Type.INT: ("(-?[0-9]{1,18})", int),
+    Type.FLOAT: (r"([0-9]{1,18}(?:\.[0-9]*)?)", float),
+}
+# A named tuple's own constructor is a Python function, and costs as much as reading the line.
+_new = tuple.__new__
 
 
 class LogReader:
@@ -33,6 +44,7 @@ class LogReader:
         self._ontology = ontology
         self._number, self._line = 0, ""
         self._start = (0, "", 0)
+        self._plain = {name: _plain_arguments(event) for name, event in ontology.items()}
 
     def here(self) -> Span:
         """Where the time-point that was read last begins."""
@@ -44,8 +56,30 @@ class LogReader:
         events: Events = {}
         ticked = False
         event: EventType | None = None
-        for self._number, self._line in enumerate(lines, 1):
-            for token in _TOKEN.finditer(self._line):
+        frames: dict[tuple[str, ...], tuple[int, str, bool] | None] = {}
+        for number, line in enumerate(lines, 1):
+            # Most lines are one event with plain strings, in a frame that was seen just before.
+            pieces = line.split('"')
+            try:
+                frame = frames[around := tuple(pieces[::2])]
+            except KeyError:
+                if len(frames) > _MAX_FRAMES:
+                    frames.clear()
+                frame = frames[around] = self._frame(around)
+            if frame and "\\" not in line and line.isascii() and len(pieces) & 1:
+                if ts is not None:
+                    yield self._item(ts, events, ticked)
+                self._start = (number, line, 0)
+                ts, name, is_whole = frame
+                events, ticked = {name: {tuple(pieces[1::2]): None}}, False
+                if is_whole:
+                    yield _new(TimePoint, (ts, events))
+                    ts = None
+                else:
+                    event = self._ontology[name]
+                continue
+            self._number, self._line = number, line
+            for token in _TOKEN.finditer(line):
                 kind = token.lastgroup
                 if kind == "args":
                     name = token["name"]
@@ -76,6 +110,14 @@ class LogReader:
         if ts is not None:
             yield self._item(ts, events, ticked)
 
+    def _frame(self, around: tuple[str, ...]) -> tuple[int, str, bool] | None:
+        """The timestamp and event of such a line, and whether it ends its time-point."""
+        found = _FRAME.fullmatch('"'.join(around))
+        event = self._ontology.get(found[2]) if found else None
+        if found and event and event.types == (Type.STRING,) * (len(around) - 1):
+            return int(found[1]), event.name, bool(found[4])
+        return None
+
     def _item(self, ts: int, events: Events, ticked: bool) -> TimePoint | Tick:
         only_tick = events.keys() == {"tick"} and events["tick"] == {(): None}
         return Tick(ts, ts - 1) if only_tick or (ticked and not events) else TimePoint(ts, events)
@@ -93,6 +135,9 @@ class LogReader:
         return event
 
     def _arguments(self, token: re.Match[str], event: EventType) -> Row:
+        pattern, converters = self._plain[event.name]
+        if plain := pattern.fullmatch(token["args"]):
+            return tuple(map(operator.call, converters, plain.groups()))
         position, end = token.span("args")
         found: list[re.Match[str]] = []
         more = bool(token["args"].strip())
@@ -135,6 +180,12 @@ class LogReader:
     def _error(self, token: re.Match[str], message: str, help: str | None = None) -> EnforcerError:
         start = token.end() - len(token[0].lstrip())
         return EnforcerError(message, self._span(start, token.end()), help)
+
+
+def _plain_arguments(event: EventType) -> tuple[re.Pattern[str], list[Callable[[str], Value]]]:
+    """A pattern for the arguments in their usual form, which needs no further check."""
+    forms = [_PLAIN[kind] for kind in event.types]
+    return re.compile(" *, *".join(form for form, _ in forms)), [read for _, read in forms]
 
 
 def show_event(name: str, args: Row) -> str:

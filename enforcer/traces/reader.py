@@ -25,8 +25,10 @@ def read_trace(path: str | Path, ontology: Ontology) -> Iterator[TimePoint | Tic
     reader = (JsonLinesReader if is_json else LogReader)(display_name(path), ontology)
     latest, closed = 0, -1
     for item in reader.read(itertools.chain(head, lines)):
-        ts = item.ts
-        if type(item) is Tick and item.closes == ts:
+        ts = item[0]
+        if ts == latest > closed and type(item) is TimePoint:
+            pass
+        elif type(item) is Tick and item.closes == ts:
             closed = max(closed, ts)
         elif ts < latest:
             raise EnforcerError(

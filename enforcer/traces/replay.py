@@ -15,11 +15,11 @@ def replay(
     """The clock stops at the last timestamp or at ``until``, whichever is later."""
     last, step = -1, engine.step
     for item in trace:
-        if isinstance(item, Tick):
+        if type(item) is TimePoint:
+            last, events = item
+            if commands := step(last, events):
+                yield from commands
+        elif type(item) is Tick:
             last = max(last, item.ts)
             yield from engine.close(item.closes)
-        else:
-            last = item.ts
-            if commands := step(last, item.events):
-                yield from commands
     yield from engine.close(last if until is None else max(last, until))

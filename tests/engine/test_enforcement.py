@@ -149,7 +149,9 @@ def test_terms_compute_as_the_reference_says():
 FUNCTIONS = """
 def f(x): return 10 // x
 def g(x): return x + 1
-def top(rows): return [[rank, 1 // value * 0 + value] for rank, (value,) in enumerate(rows[::-1][:2])]
+def top(rows):
+    assert [0] not in rows
+    return [[rank, value] for rank, (value,) in enumerate(rows[::-1][:2])]
 """
 
 

@@ -91,10 +91,12 @@ def gist(commands):
 def sharded(verdict, trace, until, shards):
     plan = plan_shards(verdict.plans, verdict.specification.events)
     splitter = Splitter(plan, shards)
-    engines = {(n, g.name): Engine(g.plans) for n in range(shards) for g in plan.groups}
+    plans, engines = {group.name: group.plans for group in plan.groups}, {}
     commands = []
     for ts, events in trace:
         for place, part in splitter.split(observed(events)).items():
+            if place not in engines:
+                engines[place] = Engine(plans[place[1]])
             commands += engines[place].step(ts, part)
     return commands + [command for engine in engines.values() for command in engine.close(until)]
 
@@ -225,7 +227,9 @@ def check_seed(seed):
             counts["accepted"] += 1
             counts["transparent"] += verdict.transparent
             check_enforcement(rules, verdict, traces, counts)
-        if monitored := load(rules[:1], as_text, "monitor"):
+        # In `.mfotl`, ALWAYS ALWAYS f is the rule f, and is reported where f fails.
+        nested = any(node[:2] == ("always", (0, None)) for node in parts(rules[0].body))
+        if monitored := load(rules[:1], as_policy if nested else as_text, "monitor"):
             counts["monitored"] += 1
             check_monitoring(rules[0], monitored, traces, counts)
         if seed % 4 == 0 and rules[0].variables and rules[0].always:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import unused_name
-from enforcer.analysis.plan import Change, RulePlan, Step
+from enforcer.analysis.nodes import Recall, unused_name
+from enforcer.analysis.plan import Change, ForEach, InTurn, RulePlan, Step
 from enforcer.analysis.queries import query
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import Events
@@ -26,6 +26,8 @@ Pass = Callable[[Events, int], None]
 
 @dataclass(frozen=True)
 class Program:
+    #: False if no pass would find anything to do, as at most time-points.
+    is_eventful: Callable[[Events, int], bool]
     #: The rules and obligations that can suppress.
     suppress: Pass
     #: Those that can cause, or that read what is caused. None if there are none.
@@ -56,7 +58,9 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
     stages: dict[str, tuple[list[str], list[str], list[str]]] = {
         name: ([], [], []) for name in ("suppress", "enforce", "monitor")
     }
+    eventful: list[str] = []
     for plan in plans:
+        eventful += _may_be_broken(plan, queries)
         passes = _passes_of(plan, caused)
         steps = Steps(plan.rule, queries, state, holders, promises)
         call = _rule_call(plan, steps, queries)
@@ -65,6 +69,7 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
         for holder, present in steps.visits:
             constant = module.constant(holder, "obligations")
             condition = f"{constant}.count" + (f" and ({present})" if present else "")
+            eventful += [f"if {condition}:", "    return True"]
             visit = f"    {constant}.visit(events, now, {constant}.touched(events, now))"
             for name in passes:
                 if name != "suppress" or _suppresses(holder.step):
@@ -74,14 +79,14 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
         name: module.define(f"{name} pass", CONTEXT, [line for part in parts for line in part])
         for name, parts in stages.items()
     }
+    is_eventful = module.define("is eventful", CONTEXT, [*eventful, "return False"])
     record = module.define("record", CONTEXT, _record(queries))
     loaded = module.load()
     for each in state.open:
         each.count = state.saved_counts.get(each.name, 0)
     enforce = loaded(names["enforce"]) if any(stages["enforce"]) else None
-    return Program(
-        loaded(names["suppress"]), enforce, loaded(names["monitor"]), loaded(record), module.source
-    )
+    ordered = loaded(names["suppress"]), enforce, loaded(names["monitor"])
+    return Program(loaded(is_eventful), *ordered, loaded(record), module.source)
 
 
 def _add_obligations(
@@ -117,6 +122,23 @@ def _passes_of(plan: RulePlan, caused: set[str]) -> list[str]:
     return [*passes, "enforce"] if reads_caused or plan.obligations else passes
 
 
+def _may_be_broken(plan: RulePlan, queries: Queries) -> list[str]:
+    """Statements that return True if the rule's first step would find anything."""
+    rule, step = plan.rule, plan.step
+    lines: list[str] = []
+    for case in step.steps if isinstance(step, InTurn) else (step,):
+        assert isinstance(case, ForEach)
+        condition = query(case.condition, case.sure)
+        found = ["return True"]
+        # A failing function or a look at the history is better met once, by the pass itself.
+        if not can_fail(rule.body) and not any(isinstance(n, Recall) for n in condition.walk()):
+            found = queries.loops(condition, found)
+        if (events := triggers(condition)) is not None:
+            found = [f"if {queries.any_present(events)}:", *indent(found)]
+        lines += found
+    return ["if point.position == 0:", *indent(lines)] if rule.initial else lines
+
+
 def _rule_call(plan: RulePlan, steps: Steps, queries: Queries) -> list[str]:
     rule, module = plan.rule, queries.module
     lines = steps.compile(plan.step)
@@ -134,6 +156,16 @@ def _record(queries: Queries) -> list[str]:
     lines = []
     for table, past in reversed(queries.tables):
         call = [f"{queries.module.constant(past, 'table')}.record(events, now)"]
+        if table.keep == TRUE:
+            # With nothing to end, the rows can go straight in. Without a bound, the first stays.
+            row, constant = queries.row(table.key), queries.module.constant(past, "table")
+            call = [f"{constant}.begin({row}, now)"]
+            if table.interval == Interval():
+                call = [
+                    f"if {row} not in {queries.module.constant(past.rows, 'rows')}:",
+                    *indent(call),
+                ]
+            call = queries.loops(table.begin, call)
         begin, end = triggers(table.begin), triggers(negate(table.keep))
         if begin is not None and end is not None:
             call = [f"if {queries.any_present(begin + end)}:", *indent(call)]

@@ -11,7 +11,7 @@ from dataclasses import replace
 from enforcer.analysis.guards import Vars, guards, triggers
 from enforcer.analysis.nodes import Promised, Recall, Stored, Table, Tally
 from enforcer.engine.aggregates import Recount, RunningTally
-from enforcer.engine.compiler.module import Module, tuple_of
+from enforcer.engine.compiler.module import Module, indent, tuple_of
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows
 from enforcer.engine.tables import PastTable
@@ -41,6 +41,8 @@ from enforcer.language.tree import (
 )
 
 CONTEXT = ("events", "now")
+# Python allows only so many nested blocks.
+_MAX_BLOCKS = 15
 
 
 class Queries:
@@ -137,13 +139,32 @@ class Queries:
         clauses, _ = self.search(query, bound, frozenset(wanted))
         return f"{{{self.row(wanted)}: None {clauses}}}"
 
+    def loops(self, query: Formula, body: list[str]) -> list[str]:
+        """Statements that run ``body`` for each solution, perhaps more than once.
+
+        A comprehension costs a call, so this is the form for what runs at most time-points.
+        """
+        clauses, _ = self._clauses(query, frozenset(), frozenset(query.free))
+        if len(clauses) > _MAX_BLOCKS:
+            rows = self.solutions(query.free, query, frozenset())
+            clauses = [f"for {self.row(query.free)} in {rows}"]
+        for clause in reversed(clauses):
+            body = [f"{clause}:", *indent(body)]
+        return body
+
     def search(self, query: Formula, bound: Vars, wanted: Vars) -> tuple[str, bool]:
+        clauses, complete = self._clauses(query, bound, wanted)
+        if not clauses or clauses[0].startswith("if "):
+            clauses.insert(0, "for _ in (None,)")
+        return " ".join(clauses), complete
+
+    def _clauses(self, query: Formula, bound: Vars, wanted: Vars) -> tuple[list[str], bool]:
         """Comprehension clauses that bind ``wanted``, and whether they test all of the query.
 
         They do if the variables leave nothing open. Otherwise they find too much, never too little.
         """
         if query == FALSE:
-            return f"for {self.row(sorted(wanted - bound, key=_serial))} in NONE", True
+            return [f"for {self.row(sorted(wanted - bound, key=_serial))} in NONE"], True
         clauses: list[str] = []
         pending = conjuncts(query)
         whole = (bound | wanted).issuperset(query.free)
@@ -165,9 +186,7 @@ class Queries:
                 pending.append(source)
             bound |= new
         assert bound >= wanted and not (whole and pending), query
-        if not clauses or clauses[0].startswith("if "):
-            clauses.insert(0, "for _ in (None,)")
-        return " ".join(clauses), not pending
+        return clauses, not pending
 
     def _bind(self, source: Formula, bound: Vars, new: Vars, clauses: list[str]) -> bool:
         """Add clauses that bind ``new``. Return whether ``source`` needs no further test."""

@@ -10,9 +10,9 @@ from enforcer.analysis.plan import (
     Change,
     Choose,
     ForEach,
+    InTurn,
     Oblige,
     Report,
-    Sequence,
     Step,
     Unless,
     Watch,
@@ -69,7 +69,7 @@ class Steps:
     def compile(self, step: Step, place: _Place | None = None) -> list[str]:
         place = place or _Place()
         match step:
-            case Sequence(steps):
+            case InTurn(steps):
                 return [line for inner in steps for line in self.compile(inner, place)]
             case Unless(then, condition):
                 test = self._queries.test(query(condition, True, self._promises))

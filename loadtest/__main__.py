@@ -1,0 +1,59 @@
+"""Run the benchmarks, on a quiet machine. Each checks its commands against the expected ones."""
+
+import argparse
+import contextlib
+import json
+import tempfile
+from pathlib import Path
+
+from loadtest import latency, processes, results, scaling, throughput
+from tests.harness import ROOT, SHARED
+from tests.harness.apache import ApacheKafka
+
+LOCAL = {
+    "replay": processes.against_monpoly,
+    "scaling": scaling.tenfold,
+    "streaming": processes.replay_memory,
+    "check": processes.check_time,
+}
+ON_KAFKA = {
+    "throughput": throughput.speed,
+    "latency": latency.round_trip,
+    "memory": throughput.memory,
+}
+
+
+def run(names, folder, monpoly):
+    with contextlib.ExitStack() as stack:
+        broker = None
+        for name in names:
+            (scratch := folder / name).mkdir()
+            if name in LOCAL:
+                yield from LOCAL[name](scratch, *([monpoly] if name == "replay" else []))
+            else:
+                broker = broker or stack.enter_context(ApacheKafka(folder, fast=True))
+                yield from ON_KAFKA[name](broker.address, scratch)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m loadtest", description=__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=[*LOCAL, *ON_KAFKA], default=[*LOCAL, *ON_KAFKA]
+    )
+    parser.add_argument("--monpoly", help="the path of MonPoly's binary")
+    parser.add_argument("--output", type=Path, default=ROOT / "build" / "bench")
+    options = parser.parse_args()
+    if not SHARED.is_dir():
+        parser.error("the policies of the standard workload, in ../shared, are absent")
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        for result in run(options.only, Path(folder), options.monpoly):
+            found.append(result)
+            details = json.dumps(result.details) if result.details else ""
+            print(f"{result.name}: {result.value:.3g} {details}", flush=True)
+    if found:
+        results.write(found, options.output)
+        print(f"\n{results.hardware()}\n\n{results.table(found)}\n\nWritten to {options.output}")
+
+
+main()

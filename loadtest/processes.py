@@ -1,0 +1,102 @@
+"""Whole processes: `replay` against MonPoly, its memory, and how soon `check` answers."""
+
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from collections import Counter
+
+from loadtest.results import Result
+from loadtest.workload import GDPR, SIGNATURE, Workload, expected_commands, summary
+from tests.harness import STARTER
+
+ENFORCER = (sys.executable, "-m", "enforcer")
+#: MonPoly prints the values that satisfy a formula, so it is given each rule's violation.
+VIOLATIONS = {
+    "lawfulness": "use(d, i, s) AND NOT ONCE (ds_consent(s, d) OR legal_grounds(s, d))",
+    "consent": "(use(d, i, s) AND NOT (ONCE legal_grounds(s, d))) "
+    "AND NOT ((NOT ds_revoke(s, d)) SINCE ds_consent(s, d))",
+}
+_PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:]); " + (
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
+)
+
+
+def timed(command, output, repeats):
+    """The median wall time."""
+    times = []
+    for _ in range(repeats):
+        with output.open("w") as file:
+            start = time.perf_counter()
+            subprocess.run(command, stdout=file, stderr=subprocess.DEVNULL, check=True, timeout=900)
+            times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def _replay(policy, log):
+    return [*ENFORCER, "replay", policy, log, "--sig", SIGNATURE, "--json"]
+
+
+def _commands_in(output):
+    with output.open() as lines:
+        return summary(map(json.loads, lines))
+
+
+def against_monpoly(folder, monpoly):
+    for rule, events, target in (("consent", 100_000, 50), ("lawfulness", 1_000_000, 0.5)):
+        workload, output = Workload(events), folder / "output"
+        log = workload.write_log(folder / "workload.log")
+        expected = expected_commands(workload, [rule], workload.last_timestamp)
+        ours = events / timed(_replay(GDPR / f"{rule}.mfotl", log), output, 5)
+        assert _commands_in(output) == expected, "replay gave the wrong commands"
+        name = f"replay, {rule}, {events:,} events"
+        if not monpoly:
+            print(
+                f"{name}: {ours:,.0f} events a second; no MonPoly to compare with", file=sys.stderr
+            )
+            continue
+        formula, signature = folder / "peer.mfotl", folder / "peer.sig"
+        formula.write_text(VIOLATIONS[rule])
+        signature.write_text(re.sub("[-+]", "", SIGNATURE.read_text()))
+        command = [monpoly, "-sig", signature, "-formula", formula, "-log", log]
+        theirs = events / timed(command, output, 5 if rule == "lawfulness" else 1)
+        found = re.findall(r'@(\d+)\.? .*\("(\w+)","(\w+)","(\w+)"\)', output.read_text())
+        assert Counter((int(ts), "suppress", "use", tuple(args)) for ts, *args in found) == expected
+        yield Result(f"{name}, against MonPoly", ours, theirs, "events/s", target)
+
+
+def replay_memory(folder):
+    """Every subject is new, so only dropping what has left its window keeps the memory flat."""
+    policy = folder / "windows.mfotl"
+    policy.write_text(
+        "(ALWAYS FORALL d, i, s. use(d, i, s) IMPLIES ONCE[0,50] ds_consent(s, d)) AND "
+        + (GDPR / "deletion.mfotl").read_text().join("()")
+    )
+    peaks = []
+    for events in (1_000_000, 100_000):
+        workload, output = Workload(events, subjects=10**9), folder / "output"
+        # A small parent, since a child's peak counts what it shared with its parent at the fork.
+        command = [
+            sys.executable,
+            "-c",
+            _PEAK,
+            *_replay(policy, workload.write_log(folder / "w.log")),
+        ]
+        with output.open("w") as file:
+            stderr = subprocess.run(command, stdout=file, stderr=subprocess.PIPE, check=True).stderr
+        assert _commands_in(output) == expected_commands(
+            workload, ["lawfulness", "deletion"], workload.last_timestamp
+        )
+        peaks.append(int(stderr.split()[-1]) / 1024)
+    yield Result("replay memory, 10× the log", *peaks, "MiB", 1.1, at_most=True)
+
+
+def check_time(folder):
+    # An installed package has its bytecode compiled.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    seconds = timed([*ENFORCER, "check", STARTER], folder / "output", 11)
+    assert "Enforceable and transparent" in (folder / "output").read_text()
+    yield Result("check on a small policy, against 0.4 s", seconds, 0.4, "s", 1, at_most=True)
