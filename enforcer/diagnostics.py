@@ -76,6 +76,10 @@ class EnforcerError(Exception):
         self.diagnostic = Diagnostic(message, span, tuple(advice for advice in help if advice))
         super().__init__(str(self.diagnostic))
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """So that it can cross to another process."""
+        return EnforcerError, (self.diagnostic.message, self.diagnostic.span, *self.diagnostic.help)
+
 
 def warning(code: str, message: str, span: Span | None, *help: str) -> Diagnostic:
     return Diagnostic(message, span, help, "warning", code)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import codecs
 import io
+import itertools
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from enforcer.diagnostics import EnforcerError, Source, Span
@@ -20,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLOCK = 65_536
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -40,18 +42,24 @@ def read_source(path: str | Path) -> Source:
 
 def read_lines(path: str | Path) -> Iterator[str]:
     """Stream the lines of a file, or of standard input for ``-``, with any newline as ``\\n``."""
-    name = display_name(path)
-    number = 0
+    return itertools.chain.from_iterable(_blocks(path))
+
+
+def _blocks(path: str | Path) -> Iterator[Iterable[str]]:
+    name, done = display_name(path), 0
     try:
-        raw = open(sys.stdin.fileno() if path == STDIN else path, "rb", closefd=path != STDIN)  # noqa: SIM115
-        head = raw.peek(4)[:4]
-        with io.TextIOWrapper(raw, _encoding(head), "surrogateescape") as text:
-            for number, line in enumerate(text, 1):
-                yield line if line.isascii() else _checked(line, name, number)
+        with open(
+            sys.stdin.fileno() if path == STDIN else path, "rb", closefd=path != STDIN
+        ) as raw:
+            text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), "surrogateescape")
+            # A pipe may be live, so each of its lines goes on as soon as it is whole.
+            while lines := text.readlines(_BLOCK if raw.seekable() else 1):
+                checked = map(_checked, lines, itertools.repeat(name), itertools.count(done + 1))
+                yield lines if all(map(str.isascii, lines)) else checked
+                done += len(lines)
     except UnicodeError as error:
-        raise EnforcerError(
-            "the file is cut off or damaged in the middle of a character", Span(name, number + 1, 1)
-        ) from error
+        message = "from here on, the file is cut off or damaged in the middle of a character"
+        raise EnforcerError(message, Span(name, done + 1, 1)) from error
     except OSError as error:
         raise EnforcerError(f"cannot read {name}: {error.strerror}") from error
 

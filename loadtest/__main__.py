@@ -1,6 +1,7 @@
 """Run the benchmarks, on a quiet machine. Each checks its commands against the expected ones."""
 
 import argparse
+import compileall
 import contextlib
 import json
 import tempfile
@@ -45,6 +46,8 @@ def main():
     options = parser.parse_args()
     if not SHARED.is_dir():
         parser.error("the policies of the standard workload, in ../shared, are absent")
+    # An installed package has its bytecode compiled.
+    compileall.compile_dir(ROOT / "enforcer", quiet=1)
     found = []
     with tempfile.TemporaryDirectory() as folder:
         for result in run(options.only, Path(folder), options.monpoly):

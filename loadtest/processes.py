@@ -1,7 +1,6 @@
 """Whole processes: `replay` against MonPoly, its memory, and how soon `check` answers."""
 
 import json
-import os
 import re
 import statistics
 import subprocess
@@ -95,8 +94,6 @@ def replay_memory(folder):
 
 
 def check_time(folder):
-    # An installed package has its bytecode compiled.
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     seconds = timed([*ENFORCER, "check", STARTER], folder / "output", 11)
     assert "Enforceable and transparent" in (folder / "output").read_text()
     yield Result("check on a small policy, against 0.4 s", seconds, 0.4, "s", 1, at_most=True)

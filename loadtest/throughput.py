@@ -123,8 +123,9 @@ def _consents(first, last):
 
 
 def _peak_mib(worker):
-    status = Path(f"/proc/{worker.process.pid}/status").read_text()
-    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
+    """Of the worker's process and its router's together."""
+    statuses = (Path(f"/proc/{pid}/status").read_text() for pid in worker.pids)
+    return sum(int(re.search(r"VmHWM:\s*(\d+)", status)[1]) for status in statuses) / 1024
 
 
 def memory(broker, folder):

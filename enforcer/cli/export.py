@@ -53,12 +53,14 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
 def _admitted(batches: Iterator[dict[str, Any]], group: str) -> Iterator[dict[str, Any]]:
     admission = Admission()
     for batch in batches:
-        for source, offset, claimed, _, parts, _ in batch["items"]:
-            if admission.is_new(source, offset) and parts:
+        for _, _, claimed, _, parts, _ in admission.unseen(batch["items"]):
+            if parts:
                 ts = admission.admit(claimed)
                 if group in parts:
-                    rows = ((name, row) for name, rows in parts[group].items() for row in rows)
-                    yield {"ts": ts, "events": [{"name": name, "args": row} for name, row in rows]}
+                    yield {
+                        "ts": ts,
+                        "events": [{"name": name, "args": row} for name, row in parts[group]],
+                    }
         admission.close(batch["closes"])
     if admission.closed >= 0:
         yield {"tick": admission.closed}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import sys
 import time
 from collections import Counter
@@ -49,7 +50,9 @@ def command(log: str, until: int | None, trace: str | None, as_json: bool, **sou
     inputs = [log, *(source[name] for name in ("spec", "sig", "functions"))]
     items = read_trace(log, specification.events)
     counts: Counter[tuple[str, str]] = Counter()
+    # Standard output may have been set to write each line by itself.
     output = sys.stdout.buffer
+    output = io.BufferedWriter(output, 65_536) if isinstance(output, io.FileIO) else output
     tune_garbage_collector()
     with _tracing(engine, trace, inputs), contextlib.closing(_with_progress(items)) as shown:
         for found in replay(engine, shown if sys.stderr.isatty() else items, until):

@@ -13,6 +13,9 @@ SUPPRESS, CAUSE, VIOLATION = "suppress", "cause", "violation"
 Events = dict[str, dict[Row, None]]
 Bindings = tuple[tuple[str, Value], ...]
 
+#: A named tuple's own constructor is a Python function, too slow to call for every event.
+new_tuple = tuple.__new__
+
 
 class Command(NamedTuple):
     action: str

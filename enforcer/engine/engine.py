@@ -142,7 +142,8 @@ class Engine:
             if point.caused:
                 point.undo_causes()
             point.causing, point.changed = False, True
-            while point.changed:
+            # With no event left, there is nothing more to suppress.
+            while point.changed and events:
                 self._start_pass()
                 program.suppress(events, now)
             if program.enforce is None:

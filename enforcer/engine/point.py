@@ -7,7 +7,15 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION, Bindings, Command, Events
+from enforcer.engine.commands import (
+    CAUSE,
+    SUPPRESS,
+    VIOLATION,
+    Bindings,
+    Command,
+    Events,
+    new_tuple,
+)
 from enforcer.language.functions import Function
 from enforcer.language.specification import Rule
 from enforcer.language.values import Row, Type, Value, normal_text
@@ -35,11 +43,13 @@ class Point:
         self.faults: Counter[tuple[str, str]] = Counter()
 
     def suppress(self, rule: Rule, name: str, args: Row, bindings: Bindings, reason: str) -> None:
-        del self.events[name][args]
+        rows = self.events[name]
+        del rows[args]
+        if not rows:
+            del self.events[name]
         self.changed = True
-        self.suppressed.append(
-            Command(SUPPRESS, self.now, self.position, rule, name, args, bindings, reason)
-        )
+        fields = (SUPPRESS, self.now, self.position, rule, name, args, bindings, reason, None)
+        self.suppressed.append(new_tuple(Command, fields))
 
     def cause(
         self,

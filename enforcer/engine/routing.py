@@ -6,7 +6,7 @@ import zlib
 
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.engine.commands import Events
-from enforcer.language.values import Value
+from enforcer.language.values import Row, Value
 
 
 def shard_of(key: Value, shards: int) -> int:
@@ -25,13 +25,18 @@ class Splitter:
             for name, place in group.routes.items():
                 self._routes.setdefault(name, []).append((group.name, place, everywhere))
 
-    def split(self, events: Events) -> dict[tuple[int, str], Events]:
-        """The part of ``events`` for each shard and group that has one."""
-        parts: dict[tuple[int, str], Events] = {(0, group): {} for group in self._watchers}
-        for name, rows in events.items():
+    def split(self, events: Events) -> dict[int, dict[str, list[tuple[str, Row]]]]:
+        """For each shard that gets any: the events of each of its groups."""
+        shares: dict[int, dict[str, list[tuple[str, Row]]]] = {}
+        if self._watchers:
+            shares[0] = {group: [] for group in self._watchers}
+        for name in events:
             for group, place, everywhere in self._routes.get(name, ()):
-                for row in rows:
+                for row in events[name]:
                     shards = everywhere if place is None else (shard_of(row[place], self._shards),)
                     for shard in shards:
-                        parts.setdefault((shard, group), {}).setdefault(name, {})[row] = None
-        return parts
+                        if shard in shares:
+                            shares[shard].setdefault(group, []).append((name, row))
+                        else:
+                            shares[shard] = {group: [(name, row)]}
+        return shares

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from json.encoder import encode_basestring
+from typing import Any
 
 from enforcer.engine.commands import Bindings
 from enforcer.language.printer import show_formula
 from enforcer.language.tree import WILDCARD, Formula, Var
-from enforcer.language.values import Value, show
+from enforcer.language.values import Type, Value, show
 
 _MAX_SHOWN = 200
 
@@ -17,6 +19,7 @@ class Template:
 
     def __init__(self, formula: Formula, before: str = "", after: str = "") -> None:
         self._free = free = formula.free
+        self._show: Any = encode_basestring if all(v.type is Type.STRING for v in free) else show
         # No text of a formula holds a NUL: strings escape it.
         marked = show_formula(formula, lambda v: f"\0{free.index(v)}\0" if v in free else v.name)
         self._format = "".join(
@@ -25,7 +28,7 @@ class Template:
         ).format
 
     def __call__(self, *values: Value) -> str:
-        text = self._format(*map(show, values))
+        text = self._format(*map(self._show, values))
         return text if len(text) <= _MAX_SHOWN else self._format(*map(_shown, values))
 
     def by_name(self, bindings: Bindings) -> str:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from enforcer.kafka.wire import Item
+
 
 class Admission:
     def __init__(self, saved: Iterable[Any] = (0, -1, ())) -> None:
@@ -16,12 +18,14 @@ class Admission:
     def save(self) -> tuple[Any, ...]:
         return self.now, self.closed, tuple(self._offsets.items())
 
-    def is_new(self, source: str, offset: int) -> bool:
+    def unseen(self, items: list[Item]) -> list[Item]:
         """A router that starts again sends again what it had not committed."""
-        if offset <= self._offsets.get(source, -1):
-            return False
-        self._offsets[source] = offset
-        return True
+        offsets, new = self._offsets, []
+        for item in items:
+            if item[1] > offsets.get(item[0], -1):
+                offsets[item[0]] = item[1]
+                new.append(item)
+        return new
 
     def admit(self, ts: int) -> int:
         """The time at which to judge an item: its own, unless the shard is past that."""

@@ -38,13 +38,9 @@ _DEFAULT_TOMBSTONE_MS = 86_400_000
 
 
 @dataclass(frozen=True)
-class Deployment:
-    settings: Settings
-    connection: Connection
-    admin: AdminClient
-    specification: Specification
-    shard_plan: ShardPlan
-    mappers: dict[str, Mapper]
+class Facts:
+    """What was learnt from the broker at the start."""
+
     layout: Layout
     #: The partition count of each topic.
     partitions: dict[str, int]
@@ -52,6 +48,19 @@ class Deployment:
     identity: str
     #: How long the changelog keeps the record of a deletion, in seconds.
     tombstone_life: float
+
+
+@dataclass(frozen=True)
+class Deployment(Facts):
+    settings: Settings
+    connection: Connection
+    specification: Specification
+    shard_plan: ShardPlan
+    mappers: dict[str, Mapper]
+
+    @property
+    def facts(self) -> Facts:
+        return Facts(self.layout, self.partitions, self.identity, self.tombstone_life)
 
     @property
     def topics(self) -> Topics:
@@ -90,10 +99,23 @@ def _afresh(topics: Topics) -> str:
     return f"to rebuild the state, deploy under a new `--name` with {topics.events} as a source"
 
 
+def attach(settings: Settings, verdict: Verdict, facts: Facts) -> Deployment:
+    specification = verdict.specification
+    return Deployment(
+        **vars(facts),
+        settings=settings,
+        connection=settings.connection,
+        specification=specification,
+        shard_plan=plan_shards(verdict.plans, specification.events, settings.shard_key),
+        mappers=_mappers(settings, specification),
+    )
+
+
 def prepare(settings: Settings, verdict: Verdict) -> Deployment:
     specification, topics = verdict.specification, Topics(settings.name)
+    # Faults in the user's own files come first, and need no broker.
     shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
-    mappers = _mappers(settings, specification)
+    _mappers(settings, specification)
     connection = settings.connection
     admin = connection.reach()
     partitions = _ensure_topics(settings, connection, admin)
@@ -107,18 +129,13 @@ def prepare(settings: Settings, verdict: Verdict) -> Deployment:
             "set that topic's `cleanup.policy` to `compact`",
         )
     asked = earlier.asked if earlier else settings.partitions
-    deployment = Deployment(
-        settings,
-        connection,
-        admin,
-        specification,
-        shard_plan,
-        mappers,
+    facts = Facts(
         layout_of(specification, shard_plan, shards, asked),
         partitions,
         topic_ids(admin, [topics.changelog])[topics.changelog],
         int(changelog.get("delete.retention.ms", _DEFAULT_TOMBSTONE_MS)) / 1000,
     )
+    deployment = attach(settings, verdict, facts)
     if earlier:
         deployment.check_takeover(earlier)
         for loss in deployment.layout.losses(earlier):

@@ -5,24 +5,24 @@ from __future__ import annotations
 import base64
 import re
 import time
+from math import inf
 from typing import Any, NamedTuple
 
+import orjson
 from confluent_kafka import Message
 
-from enforcer.engine.commands import Events
+from enforcer.engine.commands import Events, new_tuple
 from enforcer.engine.routing import Splitter, shard_of
 from enforcer.kafka import wire
 from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.mapping import Mapper
-from enforcer.language.values import Row
 from enforcer.traces.items import BadRecord, Tick, TimePoint
 from enforcer.traces.records import MAX_RECORD_BYTES, load_json, read_record, subject_of
 
 MAX_REQUEST_LENGTH = 200
+_OVERHEAD = 100
 _COMMAND_ID = re.compile("[0-9a-f]{32}")
 _TOO_LARGE = f"a record may be at most {MAX_RECORD_BYTES:,} bytes"
-
-Parts = dict[str, dict[str, list[Row]]]
 
 
 class Arrival(NamedTuple):
@@ -33,6 +33,8 @@ class Arrival(NamedTuple):
     offset: int
     #: The events, None if it is no time-point, or the timestamp that a tick closes.
     content: Events | int | None
+    #: About how many bytes it adds to a batch.
+    size: int = _OVERHEAD
     #: The shard that must act on ``extra``, if any must.
     shard: int = 0
     extra: dict[str, Any] | None = None
@@ -60,12 +62,14 @@ class Intake:
         record: Any = None
         try:
             item: TimePoint | Tick | None
-            if len(message) > MAX_RECORD_BYTES:
+            if (size := len(message)) > MAX_RECORD_BYTES:
                 raise BadRecord("too_large", _TOO_LARGE)
             if topic in self._mapped:
                 item = self._map(self._mappers[topic], message, sent // 1000)
             else:
-                record = self._decode(topic, message.value())
+                value = message.value()
+                mapper = self._mappers.get(topic)
+                record = mapper.decode(value) if mapper and value else load_json(value)
                 if type(record) is dict and "confirm" in record and topic not in self._gates:
                     return self._confirmation(record, sent, offset)
                 item = read_record(record, self._ontology, sent // 1000)
@@ -78,13 +82,9 @@ class Intake:
                 return self._asking(item, record or {}, message, sent)
             if item is None:
                 return Arrival(AT_ONCE, sent, offset, None)
-            return Arrival(item.ts, sent, offset, item.events)
+            return new_tuple(Arrival, (item[0], sent, offset, item[1], size, 0, None, None))
         except BadRecord as fault:
             return self._rejected(fault, record, message, sent)
-
-    def _decode(self, topic: str, value: bytes | None) -> Any:
-        mapper = self._mappers.get(topic)
-        return mapper.decode(value) if mapper and value else load_json(value)
 
     def _map(self, mapper: Mapper, message: Message, default_ts: int) -> TimePoint | None:
         headers: Any = message.headers() or ()
@@ -101,7 +101,7 @@ class Intake:
         is_id = isinstance(identifier, str) and _COMMAND_ID.fullmatch(identifier)
         if len(record) > 1 or not is_id or wire.shard_in(identifier) >= self._shards:
             raise BadRecord("bad_record", "`confirm` must stand alone, and be the id of a command")
-        return Arrival(AT_ONCE, sent, offset, None, wire.shard_in(identifier), record)
+        return Arrival(AT_ONCE, sent, offset, None, shard=wire.shard_in(identifier), extra=record)
 
     def _asking(
         self, item: TimePoint | None, record: dict[str, Any], message: Message, sent: int
@@ -123,10 +123,11 @@ class Intake:
         # A rule that suppresses an event sees it on just one shard. With no such event, the
         # record goes where its first key does, and so stays in order with that key's others.
         seen = self._split({subject[0]: {subject[1]: None}} if subject else events)
-        keyed = (shard for shard, group in seen if seen[shard, group])
+        keyed = (shard for shard, parts in seen.items() if any(parts.values()))
         shard = next(keyed, (message.partition() or 0) % self._shards)
+        size = len(message) + len(orjson.dumps(extra))
         ts, content = (item.ts, events) if item else (AT_ONCE, None)
-        return Arrival(ts, sent, message.offset() or 0, content, shard, extra)
+        return Arrival(ts, sent, message.offset() or 0, content, size, shard, extra)
 
     def _rejected(self, fault: BadRecord, record: Any, message: Message, sent: int) -> Arrival:
         offset, value = message.offset() or 0, message.value()
@@ -151,23 +152,19 @@ class Intake:
         # The refusal goes through a shard, which makes sure that it is given once.
         extra = {"request": request, "refusal": f"the record was rejected: {fault}"}
         shard = shard_of(str(request), self._shards)
-        return Arrival(AT_ONCE, sent, offset, None, shard, extra, rejection)
+        return Arrival(AT_ONCE, sent, offset, None, _OVERHEAD, shard, extra, rejection)
 
-    def parts(self, arrival: Arrival) -> dict[int, Parts]:
+    def parts(self, arrival: Arrival) -> dict[int, wire.Parts]:
         """Each shard's share of an arrival, at the moment that it is admitted."""
         events, extra = arrival.content, arrival.extra
-        shares: dict[int, Parts] = {arrival.shard: {}} if extra else {}
-        if not isinstance(events, dict):
-            return shares
-        if extra and "subject" in extra and extra.get("expires", float("inf")) < time.time():
+        if not extra:
+            return self._split(events) if type(events) is dict else {}
+        if type(events) is dict and "subject" in extra and extra.get("expires", inf) < time.time():
             # Its sender has given up, so the action did not happen. The facts beside it stand.
             extra["refusal"] = "the request had expired when it was admitted"
             del events[extra["subject"][0]]
-            if not events:
-                return shares
-        for (shard, group), part in self._split(events).items():
-            shares.setdefault(shard, {})[group] = {name: list(rows) for name, rows in part.items()}
-        return shares
+            events = events or None
+        return {arrival.shard: {}, **(self._split(events) if type(events) is dict else {})}
 
 
 def _is_request(value: object) -> bool:

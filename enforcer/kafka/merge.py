@@ -7,10 +7,10 @@ for at some time, it has *caught up* to that time: anything more was written lat
 
 from __future__ import annotations
 
-import heapq
-import math
 from collections import deque
 from collections.abc import Iterator
+from heapq import heapify, heappop, heapreplace
+from math import floor, inf
 
 from enforcer.kafka.intake import Arrival
 
@@ -27,7 +27,7 @@ class Feed:
         #: The next offset to read, and the end as last heard.
         self.position = self.end = position
         self.paused = False
-        self._caught_up = -math.inf
+        self._caught_up = -inf
         self._ahead: deque[tuple[int, float]] = deque()
         self._ripening: deque[tuple[int, float]] = deque()
         self._ripe = 0
@@ -67,24 +67,24 @@ class Merge:
         """Up to ``limit`` arrivals, oldest first, while no silent partition can hold an older."""
         feeds = list(self.feeds.values())
         heads = [(*feed.queue[0][:2], place) for place, feed in enumerate(feeds) if feed.queue]
-        heapq.heapify(heads)
-        horizon = min((feed.caught_up() for feed in feeds if not feed.queue), default=math.inf)
+        heapify(heads)
+        horizon = min((feed.caught_up() for feed in feeds if not feed.queue), default=inf)
         # Under the wall clock, what is written after the horizon is at most the skew older than
         # that. The event clock says nothing of when, so a record waits for the skew instead.
-        by_time = self._skew if self._wall_clock else -math.inf
+        by_time = self._skew if self._wall_clock else -inf
         grace = -self._skew if self._wall_clock else self._skew
         while heads and limit:
-            feed = feeds[place := heads[0][2]]
-            arrival = feed.queue[0]
-            if horizon < math.inf and arrival.ts >= 0 and arrival.ts > horizon + by_time:
-                if arrival.offset >= feed.written_by(horizon - grace):
+            ts, _, place = heads[0]
+            queue = (feed := feeds[place]).queue
+            if horizon != inf and ts >= 0 and ts > horizon + by_time:
+                if queue[0].offset >= feed.written_by(horizon - grace):
                     return
-            yield feed, feed.queue.popleft()
+            yield feed, queue.popleft()
             limit -= 1
-            if feed.queue:
-                heapq.heapreplace(heads, (feed.queue[0].ts, feed.queue[0].sent, place))
+            if queue:
+                heapreplace(heads, (queue[0][0], queue[0][1], place))
             else:
-                heapq.heappop(heads)
+                heappop(heads)
                 horizon = min(horizon, feed.caught_up())
 
     def closed_by_wall(self, now: float) -> int:
@@ -92,4 +92,4 @@ class Merge:
         fronts = (
             feed.queue[0].ts if feed.queue else feed.caught_up() for feed in self.feeds.values()
         )
-        return math.floor(max(0, min([now, *fronts]) - self._skew)) - 1
+        return floor(max(0, min([now, *fronts]) - self._skew)) - 1

@@ -42,17 +42,27 @@ class ShardStatus:
     overdue: Counter[str] = field(default_factory=Counter)
 
 
+@dataclass
+class RouterCounts:
+    events: dict[str, int]
+    rejected: dict[str, int]
+    source_lag: dict[tuple[str, int], int]
+
+    @staticmethod
+    def zero(specification: Specification) -> RouterCounts:
+        events = dict.fromkeys(specification.events, 0)
+        return RouterCounts(events, dict.fromkeys(REJECTION_CODES, 0), {})
+
+
 class Metrics(Collector):
     """Plain numbers that the router and the shards add to, turned into metrics when scraped."""
 
     def __init__(self, specification: Specification, settings: Settings) -> None:
         self._specification = specification
         self._settings = settings
-        self.events = dict.fromkeys(specification.events, 0)
-        self.rejected = dict.fromkeys(REJECTION_CODES, 0)
+        self.router = RouterCounts.zero(specification)
         self.commands: Counter[tuple[str, str]] = Counter()
         self.faults: Counter[tuple[str, str]] = Counter()
-        self.source_lag: dict[tuple[str, int], int] = {}
         self.shards: dict[int, ShardStatus] = {}
         self.recovering = 0
         self._time_points: Counter[int] = Counter()
@@ -80,8 +90,10 @@ class Metrics(Collector):
         about = (settings.name, revision, settings.mode, settings.clock, __version__)
         labels = ("deployment", "revision", "mode", "clock", "version")
         yield _gauge("policy_info", "What this worker runs.", labels, {about: 1})
-        yield _counter("events", "Events routed.", ["event"], _single(self.events))
-        yield _counter("rejected_records", "Records rejected.", ["code"], _single(self.rejected))
+        yield _counter("events", "Events routed.", ["event"], _single(self.router.events))
+        yield _counter(
+            "rejected_records", "Records rejected.", ["code"], _single(self.router.rejected)
+        )
         yield _counter(
             "late_time_points", "Judged later than the skew allows.", [], {(): self._late}
         )
@@ -89,7 +101,7 @@ class Metrics(Collector):
         for (function, _), count in list(self.faults.items()):
             faults[function] += count
         yield _counter("function_faults", "Calls with no value.", ["function"], _single(faults))
-        lag = {(topic, str(number)): lag for (topic, number), lag in self.source_lag.items()}
+        lag = {(topic, str(number)): lag for (topic, number), lag in self.router.source_lag.items()}
         yield _gauge("source_lag_records", "Not yet routed.", ["topic", "partition"], lag)
         within, count = list(self._within), self._latency_count
         buckets = [
@@ -106,7 +118,9 @@ class Metrics(Collector):
         rules = {(rule.name, "; ".join(rule.cites)): rule for rule in self._specification.rules}
         labels, shards = ("rule", "article"), list(self.shards.values())
         read = {
-            key: sum(self.events[name] for name in {event.name for event in events_in(rule.body)})
+            key: sum(
+                self.router.events[name] for name in {event.name for event in events_in(rule.body)}
+            )
             for key, rule in rules.items()
         }
         yield _counter("rule_events", "Events routed that the rule reads.", labels, read)

@@ -29,19 +29,31 @@ class Receipt:
 class Outbox:
     """``keep_waiting`` is called while the broker is slow, and may raise to give up."""
 
-    def __init__(self, producer: Producer, keep_waiting: Callable[[], None]) -> None:
+    def __init__(
+        self, producer: Producer, keep_waiting: Callable[[], None], express: Producer | None = None
+    ) -> None:
+        """``express`` takes the urgent records, so that ``producer`` may gather the rest."""
         self._producer = producer
+        self._express = producer if express is None else express
         self._keep_waiting = keep_waiting
         self._receipt = Receipt()
 
-    def send(self, topic: str, value: bytes, key: bytes | None = None, partition: int = -1) -> None:
+    def send(
+        self,
+        topic: str,
+        value: bytes,
+        key: bytes | None = None,
+        partition: int = -1,
+        *,
+        urgent: bool = False,
+    ) -> None:
         """When the queue is full this waits: the enforcer slows down, and drops nothing."""
-        receipt = self._receipt
+        receipt, producer = self._receipt, self._express if urgent else self._producer
         while True:
             try:
-                self._producer.produce(topic, value, key, partition, on_delivery=receipt.report)
+                producer.produce(topic, value, key, partition, on_delivery=receipt.report)
             except BufferError:
-                self._producer.poll(0.05)
+                producer.poll(0.05)
                 self._keep_waiting()
             else:
                 receipt.sent += 1
@@ -58,4 +70,5 @@ class Outbox:
     def wait(self, receipt: Receipt) -> None:
         while not receipt.is_complete():
             self._producer.poll(0.005)
+            self._express.poll(0)
             self._keep_waiting()

@@ -39,7 +39,7 @@ class Ownership:
         number: int,
         deployment: Deployment,
         rocks: Rocks,
-        producer: Producer,
+        producers: tuple[Producer, Producer],
         metrics: Metrics,
         on_error: Callable[[Ownership, BaseException], None],
     ) -> None:
@@ -51,7 +51,7 @@ class Ownership:
         self._metrics = metrics
         self._on_error = on_error
         self._give_up_at: float | None = None
-        self._outbox = Outbox(producer, self._keep_waiting)
+        self._outbox = Outbox(producers[0], self._keep_waiting, producers[1])
         self._changelog = Changelog(number, deployment, rocks, self._outbox, self._keep_waiting)
         self._thread = ThreadPoolExecutor(1, f"shard-{number}")
         self._underway: asyncio.Future[None] | None = None

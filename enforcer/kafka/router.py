@@ -6,23 +6,23 @@ router that wakes up does no harm: shards drop what they have seen by its source
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
 import orjson
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import OffsetSpec
+from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka import wire
 from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.intake import Intake
 from enforcer.kafka.merge import Feed, Merge
-from enforcer.kafka.metrics import Metrics
+from enforcer.kafka.metrics import RouterCounts
 from enforcer.kafka.outbox import Outbox, Receipt
 from enforcer.kafka.topics import TIMEOUT, raise_if_lasting, topic_ids, watermarks
 
@@ -38,20 +38,19 @@ class _Stopped(Exception):
     pass
 
 
-class Router(threading.Thread):
+class Router:
     def __init__(
-        self, deployment: Deployment, metrics: Metrics, fail: Callable[[BaseException], None]
+        self, deployment: Deployment, counts: RouterCounts, stopping: threading.Event
     ) -> None:
-        super().__init__(name="router", daemon=True)
         self._deployment = deployment
-        self._metrics = metrics
-        self._fail = fail
+        self._counts = counts
+        self._stopping = stopping
         settings = deployment.settings
         self._wall_clock = settings.clock == "wall"
         self._intake = Intake(deployment)
         self._merge = Merge(settings.skew, wall_clock=self._wall_clock)
         self._stop_by: float | None = None
-        self._batches: list[list[bytes]] = [[] for _ in range(deployment.shards)]
+        self._batches: list[list[wire.Item]] = [[] for _ in range(deployment.shards)]
         self._sizes = [0] * deployment.shards
         self._closes = -1
         #: For each shard: the last `closes` that it was sent, and when.
@@ -60,36 +59,31 @@ class Router(threading.Thread):
         self._committing: tuple[Receipt, list[TopicPartition]] | None = None
         self._last = dict.fromkeys(("probe", "commit", "discover"), 0.0)
 
-    def stop(self) -> None:
-        """Give it a few seconds to commit. What it does not, the next router sends again."""
-        self._stop_by = time.monotonic() + 5
-
     def _keep_waiting(self) -> None:
-        if self._stop_by is not None and time.monotonic() > self._stop_by:
-            raise _Stopped
+        """It has a few seconds to commit. What it does not, the next router sends again."""
+        if self._stopping.is_set():
+            self._stop_by = self._stop_by or time.monotonic() + 5
+            if time.monotonic() > self._stop_by:
+                raise _Stopped
 
     def run(self) -> None:
         connection, name = self._deployment.connection, self._deployment.topics.name
+        self._admin = AdminClient(connection.config())
         self._consumer = Consumer(connection.consumer_config(f"{name}.router"))
-        self._producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
-        self._outbox = Outbox(self._producer, self._keep_waiting)
-        try:
-            self._route()
-        except _Stopped:
-            pass
-        except BaseException as error:
-            self._fail(error)
-        finally:
-            self._metrics.source_lag = {}
-            self._producer.purge()
-            self._consumer.close()
+        producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
+        self._outbox = Outbox(producer, self._keep_waiting)
+        with contextlib.closing(self._consumer), contextlib.suppress(_Stopped):
+            try:
+                self._route()
+            finally:
+                producer.purge()
 
     def _route(self) -> None:
-        while self._stop_by is None and not self._discover():
+        while not self._stopping.is_set() and not self._discover():
             time.sleep(0.5)
         log.info("routing", extra={"partitions": len(self._merge.feeds)})
         busy = False
-        while self._stop_by is None:
+        while not self._stopping.is_set():
             self._read(wait=not busy)
             now = time.time()
             self._probe_ends(now)
@@ -120,7 +114,7 @@ class Router(threading.Thread):
                 if (topic, partition) not in feeds
             ]
             if new:
-                ids = topic_ids(deployment.admin, deployment.sources)
+                ids = topic_ids(self._admin, deployment.sources)
                 added = [
                     self._feed(p, ids[p.topic]) for p in self._consumer.committed(new, TIMEOUT)
                 ]
@@ -172,35 +166,36 @@ class Router(threading.Thread):
             for place, answer in answers.items():
                 if not answer.exception():
                     feeds[place.topic, place.partition].saw_end(answer.result().offset, asked, now)
-            self._metrics.source_lag = {at: max(0, f.end - f.unreleased) for at, f in feeds.items()}
+            self._counts.source_lag = {at: max(0, f.end - f.unreleased) for at, f in feeds.items()}
         if not self._probe and self._is_time("probe", _PROBE_EVERY, now):
             ends = {TopicPartition(*place): OffsetSpec.latest() for place in feeds}
-            self._probe = now, self._deployment.admin.list_offsets(ends, request_timeout=5)
+            self._probe = now, self._admin.list_offsets(ends, request_timeout=5)
 
     def _release(self) -> int:
-        count, batches, sizes, seen = 0, self._batches, self._sizes, self._metrics.events
-        latest = -1
-        for count, (feed, arrival) in enumerate(self._merge.release(_READ), 1):  # noqa: B007
-            ts, sent, offset, content, decider, extra, rejection = arrival
+        count, batches, sizes, seen = 0, self._batches, self._sizes, self._counts.events
+        latest, share_out = -1, self._intake.parts
+        for feed, arrival in self._merge.release(_READ):
+            ts, sent, offset, content, size, decider, extra, rejection = arrival
+            count += 1
             if rejection:
                 self._reject(rejection)
-            if isinstance(content, int):
+            if type(content) is int:
                 # Later items must come after the tick, so it ends every shard's batch.
                 self._closes = max(self._closes, content)
                 for shard in range(len(batches)):
                     self._flush(shard)
                 continue
-            for shard, parts in self._intake.parts(arrival).items():
-                item = orjson.dumps(
-                    (feed.name, offset, ts, sent, parts, extra if shard == decider else None)
-                )
+            for shard, parts in share_out(arrival).items():
+                item = (feed.name, offset, ts, sent, parts, extra if shard == decider else None)
                 batches[shard].append(item)
-                sizes[shard] += len(item)
+                sizes[shard] += size
                 if sizes[shard] > _BATCH_BYTES:
                     self._flush(shard)
-            for name, rows in content.items() if content else ():
-                seen[name] += len(rows)
-            latest = max(latest, ts)
+            if type(content) is dict:
+                for name in content:
+                    seen[name] += len(content[name])
+            if ts > latest:
+                latest = ts
         if not self._wall_clock:
             self._closes = max(self._closes, latest - 1)
         return count
@@ -208,7 +203,7 @@ class Router(threading.Thread):
     def _reject(self, rejection: dict[str, Any]) -> None:
         key = "{topic}:{partition}:{offset}".format(**rejection["origin"]).encode()
         self._outbox.send(self._deployment.topics.rejected, orjson.dumps(rejection), key)
-        self._metrics.rejected[rejection["code"]] += 1
+        self._counts.rejected[rejection["code"]] += 1
 
     def _send(self, now: float) -> None:
         """Send what there is at once. A shard with nothing to judge still hears the time."""

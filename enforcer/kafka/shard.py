@@ -16,6 +16,7 @@ from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.layout import Layout
 from enforcer.kafka.metrics import Metrics
 from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.wire import events_of
 from enforcer.language.values import Type
 from enforcer.store.cache import Cache, Change
 from enforcer.store.codec import SEPARATOR, encode
@@ -50,6 +51,11 @@ class Shard:
         #: Whether more than the clock has moved since then.
         self.has_news = False
         self._at = 0
+        self._commands_topic = deployment.topics.commands
+        self._scopes = {
+            name: f"{settings.name} {number} {name}" for name in deployment.layout.groups
+        }
+        self._id_suffix = wire.id_suffix(number)
         self.engines = self._open_engines()
 
     def _open_engines(self) -> dict[str, Engine]:
@@ -102,30 +108,27 @@ class Shard:
             for group, engine in self.engines.items():
                 self._send(engine.close(batch["closes"]), group)
         for key, command in self.unconfirmed.due(self._at):
-            self._outbox.send(self._deployment.topics.commands, command, key)
+            self._outbox.send(self._commands_topic, command, key)
             self.has_news = True
         self.offset = offset + 1
         self._outbox.poll()
 
     def _judge_items(self, items: list[wire.Item]) -> None:
         admission, engines, times, late = self.admission, self.engines, [], 0
-        for source, offset, claimed, sent, parts, extra in items:
-            if not admission.is_new(source, offset):
-                continue
+        for _, _, ts, sent, parts, extra in admission.unseen(items):
             answers = []
-            ts = claimed
             if parts:
-                ts = admission.admit(claimed)
-                late += ts - claimed > self._skew
                 times.append(sent)
-            for group, part in parts.items():
+                if ts != admission.now or ts <= admission.closed:
+                    claimed, ts = ts, admission.admit(ts)
+                    late += ts - claimed > self._skew
+            for group in parts:
                 # While a new policy is rolled out, the router may know other groups.
-                if (engine := engines.get(group)) and (
-                    found := engine.step(ts, wire.events_of(part))
-                ):
-                    answers += self._send(found, group)
+                if group in engines:
+                    if found := engines[group].step(ts, events_of(parts[group])):
+                        answers += self._send(found, group)
             if extra:
-                self._conclude(extra, ts if parts else max(ts, admission.now), answers)
+                self._conclude(extra, max(ts, admission.now), answers)
         self.has_news |= bool(items)
         self._metrics.judged(self.number, times, late, time.time())
 
@@ -133,22 +136,21 @@ class Shard:
         """Leave out events whose declaration has changed since they were routed."""
         shapes = self._deployment.layout.shapes
         for part in (part for item in items for part in item[4].values()):
-            for name, rows in part.items():
-                rows[:] = [row for row in rows if list(map(Type.of, row)) == shapes.get(name)]
+            part[:] = [each for each in part if list(map(Type.of, each[1])) == shapes.get(each[0])]
 
     def _send(self, commands: list[Command], group: str) -> list[dict[str, Any]]:
-        deployment, sent = self._deployment, []
-        scope = f"{deployment.topics.name} {self.number} {group}"
+        specification, sent = self._deployment.specification, []
+        scope, routes = self._scopes[group], self._deployment.layout.groups[group].routes
         for command in commands:
-            record = command_record(command, deployment.specification, scope)
-            record["id"] = wire.with_shard(record["id"], self.number)
+            action, _, _, rule, event, args, *_ = command
+            record = command_record(command, specification, scope, self._id_suffix)
             # Commands about one key share a partition, and so stay in order.
-            place = deployment.layout.groups[group].routes.get(command.event or "")
-            key = (command.rule.name if place is None else str(command.args[place])).encode()
+            place = routes.get(event or "")
+            key = (rule.name if place is None else str(args[place])).encode()
             data = dump_json(record)
-            self._outbox.send(deployment.topics.commands, data, key)
-            self._metrics.commands[command.action, command.rule.name] += 1
-            if command.action == CAUSE:
+            self._outbox.send(self._commands_topic, data, key)
+            self._metrics.commands[action, rule.name] += 1
+            if action == CAUSE:
                 self.unconfirmed.track(record, key, data, self._at)
             self.has_news = True
             sent.append(record)
@@ -168,4 +170,4 @@ class Shard:
             topic = self._deployment.topics.decisions
             partition = wire.decision_partition(request, self._deployment.partitions[topic])
             data = dump_json({"request": request, **decision})
-            self._outbox.send(topic, data, request.encode(), partition)
+            self._outbox.send(topic, data, request.encode(), partition, urgent=True)

@@ -202,3 +202,8 @@ def raise_if_lasting(error: KafkaError) -> None:
     """Most errors of a consumer pass, and it retries by itself."""
     if error.fatal() or is_refusal(error):
         raise KafkaException(error)
+
+
+def broker_error(error: KafkaException) -> BrokerError:
+    advice = "check the user's ACLs" if "AUTHORIZATION" in error.args[0].name() else None
+    return BrokerError(f"Kafka reports: {error.args[0].str()}", None, advice)

@@ -9,7 +9,7 @@ A batch is a JSON object:
     closes  no more time-points will come up to this timestamp
 
 ``source`` and ``offset`` are where the item came from, and ``sent`` is its Kafka timestamp in
-milliseconds. ``parts`` is {group: {event: [arguments, …]}}. ``extra`` is null, or has some of:
+milliseconds. ``parts`` is {group: [[event, arguments], …]}. ``extra`` is null, or has some of:
 
     request  the id to answer under            subject  [event, arguments] to decide on
     refusal  why the answer is no regardless   gate     the record to copy if it is allowed
@@ -31,12 +31,13 @@ from enforcer.engine.routing import shard_of
 
 VERSION = 1
 
-Item = tuple[str, int, int, int, dict[str, dict[str, list[Any]]], dict[str, Any] | None]
+Parts = dict[str, list[Any]]
+Item = tuple[str, int, int, int, Parts, dict[str, Any] | None]
 
 
-def pack(items: list[bytes], closes: int, at: float, layout: str) -> bytes:
-    head = orjson.dumps({"v": VERSION, "at": int(at), "layout": layout, "closes": closes})
-    return b"".join((head[:-1], b',"items":[', b",".join(items), b"]}"))
+def pack(items: list[Item], closes: int, at: float, layout: str) -> bytes:
+    batch = {"v": VERSION, "at": int(at), "layout": layout, "closes": closes, "items": items}
+    return orjson.dumps(batch)
 
 
 def unpack(data: bytes | None, place: str) -> dict[str, Any]:
@@ -52,8 +53,13 @@ def unpack(data: bytes | None, place: str) -> dict[str, Any]:
     return batch
 
 
-def events_of(part: Mapping[str, list[Any]]) -> Events:
-    return {name: dict.fromkeys(map(tuple, rows)) for name, rows in part.items()}
+def events_of(part: list[Any]) -> Events:
+    if len(part) == 1:
+        return {part[0][0]: {tuple(part[0][1]): None}}
+    events: Events = {}
+    for name, args in part:
+        events.setdefault(name, {})[tuple(args)] = None
+    return events
 
 
 def _to_text(data: bytes | str | None) -> str | None:
@@ -93,10 +99,10 @@ def decision_partition(request: str, partitions: int) -> int:
     return shard_of(request.partition(":")[0], partitions)
 
 
-def with_shard(command_id: str, shard: int) -> str:
+def id_suffix(shard: int) -> str:
     """A command's id ends in its shard, so that a confirmation finds its way back."""
-    return f"{command_id[:-3]}{shard:03x}"
+    return f"{shard:04x}"
 
 
 def shard_in(command_id: str) -> int:
-    return int(command_id[-3:], 16)
+    return int(command_id[-4:], 16)

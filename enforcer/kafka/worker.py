@@ -17,15 +17,14 @@ from confluent_kafka import KafkaException, Producer
 from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
-from enforcer.kafka.connection import BrokerError
 from enforcer.kafka.deployment import Deployment, prepare
 from enforcer.kafka.endpoints import serve
 from enforcer.kafka.faust_app import App
 from enforcer.kafka.metrics import Metrics
 from enforcer.kafka.ownership import GivenUp, Ownership
-from enforcer.kafka.router import Router
+from enforcer.kafka.router_process import RouterProcess
 from enforcer.kafka.settings import Settings, misspelt_variables
-from enforcer.kafka.topics import is_refusal
+from enforcer.kafka.topics import broker_error, is_refusal
 from enforcer.store.rocks import Rocks, storage_error
 
 log = logging.getLogger(__name__)
@@ -42,7 +41,6 @@ class Worker:
         self._verdict = verdict
         self._metrics = Metrics(verdict.specification, settings)
         self._owned: dict[int, Ownership] = {}
-        self._router: Router | None = None
         self._ready = False
         self._beat: float | None = None
         self._error: BaseException | None = None
@@ -52,8 +50,7 @@ class Worker:
         settings = self._settings
         for name, hint in misspelt_variables().items():
             log.warning("unknown variable", extra={"variable": name, "hint": hint})
-        # The router and the shards take turns, and a decision should not wait long for its turn.
-        sys.setswitchinterval(0.001)
+        self._router = RouterProcess(settings, self._verdict, self._metrics)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         checks = {"/livez": self._is_alive, "/readyz": lambda: self._ready}
         try:
@@ -68,8 +65,9 @@ class Worker:
                         log.warning("state of a deleted changelog", extra={"folder": str(stale)})
                 asyncio.run(self._work(deployment, folder / deployment.identity))
         except KafkaException as error:
-            advice = "check the user's ACLs" if "AUTHORIZATION" in error.args[0].name() else None
-            raise BrokerError(f"the broker refused: {error.args[0].str()}", None, advice) from error
+            raise broker_error(error) from error
+        finally:
+            self._router.close()
 
     def _is_alive(self) -> bool:
         return self._beat is None or time.monotonic() - self._beat < _STUCK_SECONDS
@@ -79,7 +77,9 @@ class Worker:
         self._stopping = asyncio.Event()
         self._handing_over = asyncio.Lock()
         self._deployment = deployment
-        self._producer = Producer(deployment.connection.producer_config())
+        # Commands are gathered for a moment. Decisions, which someone waits for, are not.
+        config = deployment.connection.producer_config
+        self._producers = Producer(config(linger_ms=10)), Producer(config())
         for number in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(number, self._stopping.set)
         self._app = App(deployment, folder, self)
@@ -98,8 +98,15 @@ class Worker:
         log.info("stopped")
 
     async def _start(self) -> None:
-        try:
+        with self._failing():
             await self._app.start()
+
+    @contextlib.contextmanager
+    def _failing(self) -> Iterator[None]:
+        try:
+            yield
+        except GivenUp:
+            pass
         except Exception as error:
             self.fail(error)
 
@@ -107,7 +114,10 @@ class Worker:
         surveyed = 0.0
         while not self._stopping.is_set():
             self._beat = time.monotonic()
-            self._producer.poll(0)
+            for producer in self._producers:
+                producer.poll(0)
+            with self._failing():
+                self._router.listen()
             for owned in self._owned.values():
                 owned.checkpoint_if_due()
             if self._beat - surveyed > 0.25:
@@ -130,7 +140,7 @@ class Worker:
             for number in shards:
                 rocks = Rocks(self._app.open_shard(number))
                 self._owned[number] = Ownership(
-                    number, self._deployment, rocks, self._producer, self._metrics, self._lost
+                    number, self._deployment, rocks, self._producers, self._metrics, self._lost
                 )
             self._metrics.recovering = len(shards)
             rows = self._settings.cache_mb * 2**20 // 2 // _ROW_BYTES // max(1, len(shards))
@@ -140,8 +150,7 @@ class Worker:
             if self._ready:
                 log.info("ready", extra={"shards": shards})
                 if 0 in shards:
-                    self._router = Router(self._deployment, self._metrics, self.fail)
-                    self._router.start()
+                    self._router.start(self._deployment.facts)
             return offsets
 
     async def _recover(self, owned: Ownership, rows: int) -> None:
@@ -169,26 +178,19 @@ class Worker:
             owned.give_up_in(_LAST_CHECKPOINT_SECONDS if owned.active else 0)
         async with self._handing_over:
             self._ready = False
-            router, self._router = self._router, None
-            if router:
-                router.stop()
+            with self._failing():
+                await self._router.stop()
             owned_shards, self._owned = list(self._owned.values()), {}
             self._metrics.shards = {}
             await asyncio.gather(*(each.release(_LAST_CHECKPOINT_SECONDS) for each in owned_shards))
             for each in owned_shards:
                 self._app.close_shard(each.number)
-            if router:
-                await asyncio.to_thread(router.join, 6)
 
     async def judge(self, shard: int, offset: int, data: bytes | None) -> None:
         # Faust would log an error, skip the batch and go on.
-        try:
+        with self._failing():
             if owned := self._owned.get(shard):
                 await owned.judge(offset, data)
-        except GivenUp:
-            pass
-        except Exception as error:
-            self.fail(error)
 
 
 @contextlib.contextmanager

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
+import zlib
 from collections.abc import Container
 from functools import cache
+from importlib.util import cache_from_source
+from pathlib import Path
 from typing import Any
 
+import lark
 from lark import Lark, Token, Transformer, Tree
 from lark.exceptions import UnexpectedCharacters, UnexpectedToken, VisitError
 
@@ -24,7 +30,19 @@ _WORD = re.compile(r"\w+|\S")
 
 @cache
 def _parser(grammar: str) -> Lark:
-    return Lark.open_from_package(__package__, f"{grammar}.lark", parser="lalr")
+    """A parser is slow to build, so it is kept beside the bytecode, where that is writable."""
+    text = Path(__file__).with_name(f"{grammar}.lark").read_text(encoding="utf-8")
+    digest = zlib.crc32(f"{lark.__version__}{text}".encode())
+    saved = Path(cache_from_source(__file__)).with_suffix(f".{grammar}-{digest:x}")
+    with contextlib.suppress(OSError), saved.open("rb") as file:
+        return Lark.load(file)
+    parser = Lark(text, parser="lalr")
+    with contextlib.suppress(OSError):
+        saved.parent.mkdir(exist_ok=True)
+        with (partial := saved.with_name(f"{saved.name}-{os.getpid()}")).open("wb") as file:
+            parser.save(file)
+        partial.replace(saved)
+    return parser
 
 
 def parse(grammar: str, source: Source, declared: Container[str] = ()) -> Tree[Token]:

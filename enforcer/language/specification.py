@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from operator import itemgetter
+from typing import Any
 
 from enforcer.diagnostics import Diagnostic, Span
 from enforcer.language.functions import Function
@@ -22,6 +25,16 @@ class EventType:
     #: None where the format has no way to document an event.
     doc: str | None = field(default=None, compare=False)
     span: Span | None = field(default=None, compare=False)
+
+    @cached_property
+    def only_strings(self) -> bool:
+        return all(kind is Type.STRING for kind in self.types)
+
+    @cached_property
+    def pick(self) -> Callable[[Mapping[str, Any]], tuple[Any, ...]]:
+        """From arguments by name to a tuple of them in declared order."""
+        names = self.parameters
+        return itemgetter(*names) if len(names) > 1 else lambda args: tuple(args[n] for n in names)
 
     def __str__(self) -> str:
         parameters = ", ".join(map("{}: {}".format, self.parameters, self.types))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -22,12 +23,54 @@ class Database(Protocol):
 
 
 class CachedRows(dict[Row, Any]):
-    """The dict holds what has been read or written, with None for a row known to be absent."""
+    """A table that is wholly in memory, so that reading it is as quick as reading a dict.
 
-    def __init__(self, database: Database, prefix: bytes) -> None:
+    Once it must be evicted, or if it is too large to load, it turns into `_PartlyCachedRows`.
+    """
+
+    def __init__(self, database: Database, prefix: bytes, room: int) -> None:
         self._read = database.get
         self._prefix = prefix
         self._dirty: set[Row] = set()
+        keys = list(itertools.islice(database.scan(prefix), room + 1))
+        if len(keys) > room:
+            self.__class__ = _PartlyCachedRows
+        else:
+            self.update(
+                (decode(key[len(prefix) :]), decode(self._read(key) or b"")) for key in keys
+            )
+
+    def __setitem__(self, key: Row, value: Any) -> None:
+        _put(self, key, value)
+        self._dirty.add(key)
+
+    def __delitem__(self, key: Row) -> None:
+        self.pop(key)
+        self._dirty.add(key)
+
+    def take_changes(self) -> list[Change]:
+        dirty, self._dirty, prefix = self._dirty, set(), self._prefix
+        return [
+            (prefix + encode(key), None if (value := self.get(key)) is None else encode(value))
+            for key in dirty
+        ]
+
+    def written(self) -> None:
+        pass
+
+    def evict(self) -> None:
+        """Forget the older half, but for what has changed since the last checkpoint."""
+        half, dirty = len(self) // 2, self._dirty
+        kept = [item for n, item in enumerate(self.items()) if n > half or item[0] in dirty]
+        deleted = dirty.difference(self.keys())
+        self.clear()
+        self.update(kept)
+        self.update(dict.fromkeys(deleted))
+        self.__class__ = _PartlyCachedRows
+
+
+class _PartlyCachedRows(CachedRows):
+    """The dict holds what has been read or written, with None for a row known to be absent."""
 
     def __missing__(self, key: Row) -> Any:
         data = self._read(self._prefix + encode(key))
@@ -40,29 +83,8 @@ class CachedRows(dict[Row, Any]):
     def __contains__(self, key: Any) -> bool:
         return self[key] is not None
 
-    def __setitem__(self, key: Row, value: Any) -> None:
-        _put(self, key, value)
-        self._dirty.add(key)
-
     def __delitem__(self, key: Row) -> None:
         self[key] = None
-
-    def take_changes(self) -> list[Change]:
-        dirty, self._dirty, prefix = self._dirty, set(), self._prefix
-        return [
-            (prefix + encode(key), None if (value := self[key]) is None else encode(value))
-            for key in dirty
-        ]
-
-    def written(self) -> None:
-        pass
-
-    def evict(self) -> None:
-        """Forget the older half, but for what has changed since the last checkpoint."""
-        half, dirty = len(self) // 2, self._dirty
-        kept = [item for n, item in enumerate(self.items()) if n > half or item[0] in dirty]
-        self.clear()
-        self.update(kept)
 
 
 _put = dict.__setitem__
@@ -137,7 +159,8 @@ class Cache:
 
     def rows(self, name: str) -> CachedRows:
         if name not in self._rows:
-            self._rows[name] = CachedRows(self._database, name.encode() + SEPARATOR)
+            room = max(0, self.capacity // 2 - self.size)
+            self._rows[name] = CachedRows(self._database, name.encode() + SEPARATOR, room)
         return self._rows[name]
 
     def index(self, name: str) -> CachedIndex:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 from enforcer.diagnostics import EnforcerError, Span, plural
-from enforcer.engine.commands import Events
+from enforcer.engine.commands import Events, new_tuple
 from enforcer.language.specification import EventType, Ontology
 from enforcer.language.values import MAX_TIMESTAMP, Row, Type, Value, normal_text, show, unquote
 from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
@@ -32,8 +32,6 @@ _PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
     Type.INT: ("(-?[0-9]{1,18})", int),
     Type.FLOAT: (r"([0-9]{1,18}(?:\.[0-9]*)?)", float),
 }
-# A named tuple's own constructor is a Python function, and costs as much as reading the line.
-_new = tuple.__new__
 
 
 class LogReader:
@@ -73,7 +71,7 @@ class LogReader:
                 ts, name, is_whole = frame
                 events, ticked = {name: {tuple(pieces[1::2]): None}}, False
                 if is_whole:
-                    yield _new(TimePoint, (ts, events))
+                    yield new_tuple(TimePoint, (ts, events))
                     ts = None
                 else:
                     event = self._ontology[name]
@@ -114,7 +112,7 @@ class LogReader:
         """The timestamp and event of such a line, and whether it ends its time-point."""
         found = _FRAME.fullmatch('"'.join(around))
         event = self._ontology.get(found[2]) if found else None
-        if found and event and event.types == (Type.STRING,) * (len(around) - 1):
+        if found and event and event.only_strings and len(event.types) == len(around) - 1:
             return int(found[1]), event.name, bool(found[4])
         return None
 

@@ -24,12 +24,14 @@ def dump_json(value: object) -> bytes:
         return json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
 
 
-def command_record(command: Command, specification: Specification, scope: str) -> dict[str, Any]:
-    """``scope`` names the engine, so that no other's commands have the same ids."""
+def command_record(
+    command: Command, specification: Specification, scope: str, suffix: str = "0000"
+) -> dict[str, Any]:
+    """``scope`` names the engine, and so keeps its ids apart. They end in ``suffix``."""
     action, ts, position, rule, name, args, bindings, reason, duty = command
     identity = (scope, position, ts, action, name or rule.name, args if name else bindings)
     record: dict[str, Any] = {
-        "id": blake2b(dump_json(identity), digest_size=16).hexdigest(),
+        "id": blake2b(dump_json(identity), digest_size=14).hexdigest() + suffix,
         "action": action,
         "ts": ts,
         "rule": rule.name,

@@ -10,7 +10,7 @@ from typing import Any
 import orjson
 
 from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
-from enforcer.engine.commands import Events
+from enforcer.engine.commands import Events, new_tuple
 from enforcer.language.specification import EventType, Ontology
 from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text
 from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
@@ -40,6 +40,8 @@ def load_json(data: bytes | str | None) -> Any:
 
 
 def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | Tick:
+    if plain := _plain_record(record, ontology, default_ts):
+        return plain
     if type(record) is not dict:
         raise BadRecord("bad_record", "a record must be a JSON object")
     if not _FIELDS.issuperset(record):
@@ -65,6 +67,30 @@ def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Time
         name, args = read_event(item, ontology)
         events.setdefault(name, {})[args] = None
     return TimePoint(ts, events)
+
+
+def _plain_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | None:
+    """The usual record, one event with ASCII strings by name, read with no step to spare."""
+    try:
+        item = record
+        if "events" in record:
+            (item,) = record["events"]
+        ts, args, event = record.get("ts", default_ts), item["args"], ontology[item["name"]]
+        row = event.pick(args)
+        if (
+            len(record) - ("ts" in record) == (2 if item is record else 1)
+            and (item is record or len(item) == 2)
+            and type(args) is dict
+            and len(args) == len(row)
+            and event.only_strings
+            and "".join(row).isascii()
+            and type(ts) is int
+            and 0 <= ts <= MAX_TIMESTAMP
+        ):
+            return new_tuple(TimePoint, (ts, {event.name: {row: None}}))
+    except (AttributeError, LookupError, TypeError, ValueError):
+        pass
+    return None
 
 
 def subject_of(events: Events, ontology: Ontology) -> tuple[str, Row] | None:

@@ -1,6 +1,7 @@
 """100,000 events through every kind of fault."""
 
 import json
+import os
 import random
 import signal
 import time
@@ -97,13 +98,17 @@ def kill_at_random(storm, times):
         storm.kill(worker, wipe=number % 3 == 0)
 
 
-def freeze_and_wake(storm, sleeper, other):
+def freeze_and_wake(storm, sleeper, other, pids):
     storm.keep_busy(sleeper, other)
-    sleeper.process.send_signal(signal.SIGSTOP)
-    await_balance(other)
-    storm.keep_busy(other)
-    time.sleep(1)
-    sleeper.process.send_signal(signal.SIGCONT)
+    for pid in pids:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        await_balance(other)
+        storm.keep_busy(other)
+        time.sleep(1)
+    finally:
+        for pid in pids:
+            os.kill(pid, signal.SIGCONT)
     storm.feed()
     wait_for(lambda: len(shards_of(other)) < 6, storm.deployment.logs)
     await_balance(sleeper, other)
@@ -168,11 +173,10 @@ def test_nothing_is_lost_or_wrong_through_kills_rebalances_and_restarts(java, sh
         storm.feed()
         await_balance(b, c)
 
-        # Once the worker with the router, and once the other.
-        router, other = (b, c) if "0" in shards_of(b) else (c, b)
-        freeze_and_wake(storm, router, other)
-        router, other = (b, c) if "0" in shards_of(b) else (c, b)
-        freeze_and_wake(storm, other, router)
+        # The second time its router runs on, beside the one that takes over.
+        for frozen in (2, 1):
+            sleeper, other = (b, c) if "0" in shards_of(b) else (c, b)
+            freeze_and_wake(storm, sleeper, other, sleeper.pids[:frozen])
 
         storm.feed(len(storm.unsent))
         on.drain([b, c], WORKLOAD.last_timestamp)

@@ -74,6 +74,12 @@ class Worker:
         self.process.terminate()
         assert self.process.wait(60) == 0, self.stderr
 
+    @property
+    def pids(self):
+        """Its own and its router's."""
+        pid = self.process.pid
+        return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
     def kill(self, *, wipe=False):
         self.process.kill()
         self.process.wait()

@@ -94,10 +94,11 @@ def sharded(verdict, trace, until, shards):
     plans, engines = {group.name: group.plans for group in plan.groups}, {}
     commands = []
     for ts, events in trace:
-        for place, part in splitter.split(observed(events)).items():
-            if place not in engines:
-                engines[place] = Engine(plans[place[1]])
-            commands += engines[place].step(ts, part)
+        for shard, shares in splitter.split(observed(events)).items():
+            for group, part in shares.items():
+                if (shard, group) not in engines:
+                    engines[shard, group] = Engine(plans[group])
+                commands += engines[shard, group].step(ts, observed(part))
     return commands + [command for engine in engines.values() for command in engine.close(until)]
 
 

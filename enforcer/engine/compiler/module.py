@@ -14,7 +14,7 @@ from typing import Any
 
 from enforcer.language.tree import Var
 
-_RESERVED = {"events", "now", "point", "entry", "key", "any", "dict", "list", "NONE", "_"}
+_RESERVED = {"events", "now", "point", "entry", "key", "when", "any", "dict", "list", "NONE", "_"}
 
 
 def tuple_of(items: Iterable[str]) -> str:

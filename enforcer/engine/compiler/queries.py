@@ -144,6 +144,8 @@ class Queries:
 
         A comprehension costs a call, so this is the form for what runs at most time-points.
         """
+        if isinstance(query, Or):
+            return [line for part in query.parts for line in self.loops(part, body)]
         clauses, _ = self._clauses(query, frozenset(), frozenset(query.free))
         if len(clauses) > _MAX_BLOCKS:
             rows = self.solutions(query.free, query, frozenset())

@@ -72,7 +72,8 @@ class Reasons:
         whole = [p for p in disjuncts(negate(since.left)) if set(p.free) == set(since.free)]
         ending = self.text(Or(tuple(whole)) if len(whole) != 1 else whole[0], after=" at ")
         since_then = self.text(since.right, ", and no ", " since")
-        return f"({fallback} if {ended} is None else {ending} + {self.time(ended)} + {since_then})"
+        withdrawn = f"{ending} + {self.time('when')} + {since_then}"
+        return f"({fallback} if (when := {ended}) is None else {withdrawn})"
 
 
 def joined(facts: list[str]) -> str:
