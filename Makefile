@@ -21,6 +21,10 @@ chaos: $(INSTALLED)
 properties: $(INSTALLED)
 	$(BIN)/python -m tests.properties 0 20000
 
+bench: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python -m loadtest $(if $(MONPOLY),--monpoly $(MONPOLY))
+
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

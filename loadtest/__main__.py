@@ -17,10 +17,11 @@ LOCAL = {
     "streaming": processes.replay_memory,
     "check": processes.check_time,
 }
+# The first warms up the broker for the two that its compiler would disturb.
 ON_KAFKA = {
-    "throughput": throughput.speed,
-    "latency": latency.round_trip,
     "memory": throughput.memory,
+    "latency": latency.round_trip,
+    "throughput": throughput.speed,
 }
 
 

@@ -55,14 +55,14 @@ def baseline(kind, deployment, target, *extra):
         process.wait()
 
 
-def _steady_rate(progress, total):
+def _steady_rate(progress, total, pause):
     """The rate from a tenth of the work to nine tenths, which leaves out starting up."""
 
     def reached(share):
         def sample():
             return (done := progress()) >= share * total and (done, time.perf_counter())
 
-        return wait_for(sample, f"{share:.0%} of the work", 600, pause=0.1)
+        return wait_for(sample, f"{share:.0%} of the work", 600, pause=pause)
 
     (first, start), (last, end) = reached(0.1), reached(0.9)
     return (last - first) / (end - start)
@@ -73,7 +73,7 @@ def _baseline_rate(kind, deployment, total, *extra):
     places = [TopicPartition(deployment.topic(kind), partition) for partition in range(4)]
     with contextlib.closing(consumer), baseline(kind, deployment, kind, *extra):
         return _steady_rate(
-            lambda: sum(consumer.get_watermark_offsets(p)[1] for p in places), total
+            lambda: sum(consumer.get_watermark_offsets(p)[1] for p in places), total, 0.2
         )
 
 
@@ -100,7 +100,7 @@ def speed(broker, folder):
             clocks = [sample.value for sample in worker.samples("enforcer_clock_timestamp_seconds")]
             return min(clocks, default=0) * workload.per_timestamp
 
-        ours = _steady_rate(judged, workload.events)
+        ours = _steady_rate(judged, workload.events, 1.5)
         _check(deployment, worker, workload, workload.last_timestamp)
         details = {
             "state bytes": worker.metric("state_bytes"),

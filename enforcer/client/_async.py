@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 import inspect
 from collections.abc import Awaitable, Callable, Coroutine
@@ -44,9 +45,9 @@ class AsyncGuard(BaseGuard):
 class AsyncClient(BaseClient):
     async def _wait(self, future: Future[Record]) -> Future[Record]:
         # The caller reads the outcome from the future, which a timeout leaves cancelled.
-        await asyncio.gather(
-            asyncio.wait_for(asyncio.wrap_future(future), self._timeout), return_exceptions=True
-        )
+        with contextlib.suppress(Exception):
+            async with asyncio.timeout(self._timeout):
+                await asyncio.wrap_future(future)
         return future
 
     async def report(self, event: str, /, **args: Any) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import logging
+import os
 import threading
 import uuid
 from collections.abc import Mapping
@@ -43,6 +45,8 @@ class KafkaLink:
         self._connection = connection
         # One key keeps this client's records in one partition, and so in order.
         self._identity = uuid.uuid4().hex
+        self._numbers = itertools.count()
+        self._process = os.getpid()
         self._producer = Producer(connection.producer_config())
         self._lock = threading.Lock()
         self._unsent: list[tuple[bytes, Future[Record], bool]] | None = []
@@ -61,7 +65,11 @@ class KafkaLink:
         future: Future[Record] = Future()
         if self._closed.is_set():
             raise EnforcerError("the client is closed")
-        request = f"{self._identity}:{uuid.uuid4().hex}" if answered else None
+        if os.getpid() != self._process:
+            raise EnforcerError(
+                "a client does not survive a fork", None, "make one in each process"
+            )
+        request = f"{self._identity}:{next(self._numbers)}" if answered else None
         data = orjson.dumps({**record, "request": request} if request else record)
         if request:
             self._waiting[request] = future

@@ -95,7 +95,7 @@ class Ownership:
                 # The state may be half changed, and must never be written.
                 self.active = False
                 raise
-            if shard.cache.size > shard.cache.capacity * 3 // 4:
+            if shard.cache.size > shard.cache.capacity * 7 // 8:
                 self.checkpoint()
 
     def checkpoint_if_due(self) -> None:

@@ -69,7 +69,9 @@ class Router:
     def run(self) -> None:
         connection, name = self._deployment.connection, self._deployment.topics.name
         self._admin = AdminClient(connection.config())
-        self._consumer = Consumer(connection.consumer_config(f"{name}.router"))
+        # Small fetches keep the partitions abreast. Pausing one throws away what was fetched.
+        config = connection.consumer_config(f"{name}.router", max_partition_fetch_bytes=131_072)
+        self._consumer = Consumer(config)
         producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
         self._outbox = Outbox(producer, self._keep_waiting)
         with contextlib.closing(self._consumer), contextlib.suppress(_Stopped):

@@ -30,7 +30,7 @@ from enforcer.store.rocks import Rocks, storage_error
 log = logging.getLogger(__name__)
 
 #: What a cached row takes in memory, about. Rows get half of `cache_mb`, and RocksDB the rest.
-_ROW_BYTES = 400
+_ROW_BYTES = 300
 _LAST_CHECKPOINT_SECONDS = 15
 _STUCK_SECONDS = 300
 
@@ -50,6 +50,8 @@ class Worker:
         settings = self._settings
         for name, hint in misspelt_variables().items():
             log.warning("unknown variable", extra={"variable": name, "hint": hint})
+        # Faust fetches on a second thread, and a decision should not wait long for its turn.
+        sys.setswitchinterval(0.002)
         self._router = RouterProcess(settings, self._verdict, self._metrics)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         checks = {"/livez": self._is_alive, "/readyz": lambda: self._ready}

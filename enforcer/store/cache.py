@@ -193,7 +193,7 @@ class Cache:
         return changes
 
     def written(self) -> None:
-        crowded = self.size > self.capacity // 2
+        crowded = self.size > self.capacity * 3 // 4
         for part in self._parts:
             part.written()
             if crowded:
