@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+TOOLS := $(CURDIR)/.cache/bin
+HELM := helm.sh/helm/v4/cmd/helm@v4.3.2
 
-.PHONY: demo test lint chaos properties bench test-deploy
+.PHONY: demo test lint chaos properties mutants bench test-deploy
 
 demo: $(INSTALLED)
 	@$(BIN)/enforcer demo
@@ -21,9 +23,24 @@ chaos: $(INSTALLED)
 properties: $(INSTALLED)
 	$(BIN)/python -m tests.properties 0 20000
 
+mutants: $(INSTALLED)
+	$(BIN)/python -m tests.properties.mutants
+
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m loadtest $(if $(MONPOLY),--monpoly $(MONPOLY))
+
+test-deploy: $(INSTALLED) $(TOOLS)/helm $(TOOLS)/promtool
+	PATH="$(TOOLS):$$PATH" REQUIRE_ALL=1 $(BIN)/pytest tests/deploy
+
+$(TOOLS)/helm:
+	GOBIN=$(TOOLS) go install $(HELM)
+
+# Debian's package is unpacked and not installed, which would start a server.
+$(TOOLS)/promtool:
+	mkdir -p $(TOOLS) .cache/prometheus
+	cd .cache/prometheus && { apt-get download prometheus || { apt-get update -qq && apt-get download prometheus; }; }
+	cd .cache/prometheus && dpkg-deb --extract prometheus_*.deb . && cp usr/bin/prom* $(TOOLS)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import bisect
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
 
 _EXCERPT_WIDTH = 120
 
@@ -41,12 +44,17 @@ class Source:
 
     def span(self, start: int, end: int) -> Span:
         """The span of ``text[start:end]``, as far as its first line goes."""
-        left = self.text.rfind("\n", 0, start) + 1
-        right = self.text.find("\n", start)
-        right = len(self.text) if right < 0 else right
-        line = self.text.count("\n", 0, start) + 1
-        width = max(1, min(end, right) - start)
-        return Span(self.name, line, start - left + 1, width, self.text[left:right])
+        starts, lines = self._lines
+        number = bisect.bisect_right(starts, start)
+        left, line = starts[number - 1], lines[number - 1]
+        return Span(
+            self.name, number, start - left + 1, max(1, min(end, left + len(line)) - start), line
+        )
+
+    @cached_property
+    def _lines(self) -> tuple[list[int], list[str]]:
+        lines = self.text.split("\n")
+        return list(accumulate((len(line) + 1 for line in lines[:-1]), initial=0)), lines
 
 
 @dataclass(frozen=True)

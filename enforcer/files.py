@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+MAX_SOURCE = 4 * 2**20
 _BLOCK = 65_536
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -36,8 +37,21 @@ def display_name(path: str | Path) -> str:
     return "<stdin>" if path == STDIN else str(path)
 
 
+def refuse_to_overwrite(output: str, inputs: Iterable[str | None]) -> None:
+    target = Path(output)
+    if target.exists() and any(p and Path(p).exists() and target.samefile(p) for p in inputs):
+        raise EnforcerError(f"the output would overwrite {output}, which is an input")
+
+
 def read_source(path: str | Path) -> Source:
-    return Source(display_name(path), "".join(read_lines(path)))
+    name, lines, size = display_name(path), [], 0
+    for line in read_lines(path):
+        lines.append(line)
+        if (size := size + len(line)) > MAX_SOURCE:
+            raise EnforcerError(
+                f"this file may be at most {MAX_SOURCE >> 20} MiB", Span(name, len(lines), 1)
+            )
+    return Source(name, "".join(lines))
 
 
 def read_lines(path: str | Path) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from enforcer.analysis.choice import Chooser, Loop, Pull
@@ -21,6 +21,10 @@ class Repair:
 
     capabilities: tuple[Capability, ...] = ()
     changes: tuple[str, ...] = ()
+
+    @property
+    def parts(self) -> set[Capability | str]:
+        return {*self.capabilities, *self.changes}
 
     def __str__(self) -> str:
         granted = (f"make `{grant.event}` {grant.word}" for grant in self.capabilities)
@@ -61,13 +65,10 @@ def explain(
     involved = [rule]
     match fault:
         case Blocked(ways):
-            # Where one edit would do, that is the likelier slip, and so the place to point at.
-            way = next((w for w in ways if len(w) == 1 and isinstance(w[0].repair, str)), ways[0])
-            first = min(way, key=lambda obstacle: isinstance(obstacle.repair, Capability))
-            message, span = first.message, first.span
+            message, span = "", None
             for needs in (needs for needs in map(repairs_of, ways) if None not in needs):
-                grants = tuple(need for need in needs if isinstance(need, Capability))
-                candidates.append(Repair(grants, tuple(n for n in needs if isinstance(n, str))))
+                wanted = tuple(need for need in needs if isinstance(need, Capability))
+                candidates.append(Repair(wanted, tuple(n for n in needs if isinstance(n, str))))
         case Pull(causing, caused, suppressing, suppressed):
             involved = [causing, suppressing]
             span = (caused if rule is causing else suppressed).span
@@ -83,17 +84,32 @@ def explain(
                 "draw its arguments from events that it does not lead to, or use a stable function"
             )
             candidates.append(Repair((), (change,)))
-    if not rule.monitored:
+    if not isinstance(fault, Blocked):
+        # One more capability anywhere may give a rule a way round the clash.
         mentioned = dict.fromkeys(e.name for each in involved for e in events_in(each.body))
         candidates += [
             Repair((Capability(n, truth),)) for truth in (False, True) for n in mentioned
         ]
-    tried = [
-        repair
-        for repair in dict.fromkeys(candidates)
-        if repair.changes or _works(repair, [*beside, rule], events)
-    ]
-    return Problem(rule, message, span, _smallest(tried, rule))
+    edits = _smallest((repair for repair in candidates if repair.changes), lambda _: True)
+    grants = _smallest(
+        (repair for repair in candidates if not repair.changes),
+        lambda repair: _works(repair, [*beside, rule], events),
+    )
+    edits = [edit for edit in edits if not any(each.parts < edit.parts for each in grants)]
+    if not grants and not edits and not rule.monitored:
+        edits = [Repair((), ("add a premise that can be suppressed, or only monitor the rule",))]
+    if isinstance(fault, Blocked):
+        message, span = _likeliest(fault, grants)
+    return Problem(rule, message, span, (*grants, *edits))
+
+
+def _likeliest(fault: Blocked, grants: list[Repair]) -> tuple[str, Span | None]:
+    """What to point at: where one edit would do, or else where a repair is known to work."""
+    single = (way for way in fault.ways if len(way) == 1 and isinstance(way[0].repair, str))
+    mended = (way for way in fault.ways if any(g.parts == set(repairs_of(way)) for g in grants))
+    way = next(single, None) or next(mended, fault.ways[0])
+    first = min(way, key=lambda obstacle: isinstance(obstacle.repair, Capability))
+    return first.message, first.span
 
 
 def _works(repair: Repair, rules: list[Rule], events: Ontology) -> bool:
@@ -101,14 +117,11 @@ def _works(repair: Repair, rules: list[Rule], events: Ontology) -> bool:
     return extended != events and isinstance(Chooser(extended).together(rules), list)
 
 
-def _smallest(repairs: list[Repair], rule: Rule) -> tuple[Repair, ...]:
-    def parts(repair: Repair) -> set[object]:
-        return {*repair.capabilities, *repair.changes}
-
-    minimal = [r for r in repairs if not any(parts(other) < parts(r) for other in repairs)]
-    minimal.sort(key=lambda repair: len(parts(repair)))
-    grants = [repair for repair in minimal if not repair.changes][:_MAX_SUGGESTIONS]
-    edits = [repair for repair in minimal if repair.changes][:_MAX_SUGGESTIONS]
-    if not grants and not edits and not rule.monitored:
-        edits = [Repair((), ("add a premise that can be suppressed, or only monitor the rule",))]
-    return (*grants, *edits)
+def _smallest(repairs: Iterable[Repair], works: Callable[[Repair], bool]) -> list[Repair]:
+    """The first few that work, leaving out each that contains another."""
+    found: list[Repair] = []
+    for repair in sorted(repairs, key=lambda repair: len(repair.parts)):
+        is_new = not any(other.parts <= repair.parts for other in found)
+        if len(found) < _MAX_SUGGESTIONS and is_new and works(repair):
+            found.append(repair)
+    return found

@@ -145,7 +145,7 @@ def _facts(rule: dict[str, Any]) -> Iterator[tuple[str, str]]:
     else:
         yield "shard key", rule["shard_key"]
     for place, cost in enumerate(rule["state"]):
-        text = f"{cost['formula']} keeps {cost['keeps']}{_SLOW.get(cost['access'], '')}"
-        yield "" if place else "state", text
+        yield "" if place else "state", cost["formula"]
+        yield "", f"  keeps {cost['keeps']}{_SLOW.get(cost['access'], '')}"
     if not rule["state"]:
         yield "state", "none"

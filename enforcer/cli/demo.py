@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -57,7 +58,7 @@ def command() -> None:
         with direct.open(f"http://127.0.0.1:{port}/metrics", timeout=_PATIENCE) as reply:
             for line in reply.read().decode().splitlines():
                 if line.removeprefix("enforcer_").startswith(_SHOWN):
-                    click.echo(f"  {line}")
+                    click.echo("  " + re.sub(r'(article|deployment)="[^"]*",', "", line))
 
 
 @contextlib.contextmanager

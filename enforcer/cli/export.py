@@ -15,7 +15,7 @@ from enforcer.kafka import wire
 from enforcer.kafka.admission import Admission
 from enforcer.kafka.deployment import read_layout
 from enforcer.kafka.settings import load_settings
-from enforcer.kafka.topics import Topics, read_to_end, require_deployment, watermarks
+from enforcer.kafka.topics import Topics, plain_errors, read_to_end, require_deployment, watermarks
 from enforcer.traces.output import dump_json
 
 
@@ -25,6 +25,7 @@ from enforcer.traces.output import dump_json
     "--group", help="The group of rules, as `check --json` names it, if there are several."
 )
 @deployment_options
+@plain_errors()
 def command(shard: int, group: str | None, config: str | None, **flags: Any) -> None:
     """Print the time-points that a shard admitted, in order, for `replay`."""
     settings = load_settings(config, flags)

@@ -13,7 +13,10 @@ from enforcer import __version__
 from enforcer.analysis.verdict import NotEnforceable
 from enforcer.diagnostics import EnforcerError
 
-_COMMANDS = ("demo", "check", "replay", "run", "export")
+_COMMANDS = (
+    "demo", "init", "check", "fmt", "test", "replay", "report", "coverage",
+    "run", "send", "tail", "export", "import-dapreco",
+)  # fmt: skip
 
 
 class _Commands(click.Group):

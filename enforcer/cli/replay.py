@@ -14,10 +14,10 @@ from typing import Any
 import click
 
 from enforcer.cli.options import load_verdict, mode_option, print_diagnostics, specification_options
-from enforcer.diagnostics import EnforcerError, plural, warning
+from enforcer.diagnostics import plural, warning
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.engine.engine import Engine, tune_garbage_collector
-from enforcer.files import STDIN
+from enforcer.files import STDIN, refuse_to_overwrite
 from enforcer.traces.items import BadRecord, Tick, TimePoint
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe, dump_json
@@ -79,12 +79,8 @@ def _tracing(engine: Engine, path: str | None, inputs: list[str | None]) -> Iter
     if path is None:
         yield
         return
-    target = Path(path)
-    if target.exists() and any(
-        name and Path(name).exists() and target.samefile(name) for name in inputs
-    ):
-        raise EnforcerError(f"the trace would overwrite {path}, which is an input")
-    with target.open("w", encoding="utf-8") as file:
+    refuse_to_overwrite(path, inputs)
+    with Path(path).open("w", encoding="utf-8") as file:
         engine.on_time_point = lambda ts, events: print(show_time_point(ts, events), file=file)
         yield
 

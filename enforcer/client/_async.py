@@ -55,8 +55,8 @@ class AsyncClient(BaseClient):
 
     async def send(
         self, *events: Event, ts: int | datetime | None = None, judged: bool = False
-    ) -> None:
-        self._check_delivery(await self._wait(self._submit(events, ts, judged)))
+    ) -> Decision | None:
+        return self._delivery(await self._wait(self._submit(events, ts, judged)))
 
     async def ask(self, event: str, /, **args: Any) -> Decision:
         return self._decision(await self._wait(self._request(event, args)))

@@ -105,16 +105,13 @@ class BaseClient:
         answer = future.result()
         return Decision._from_record({**answer, "allow": answer.get("allow") is True})
 
-    def _check_delivery(self, future: Future[Record]) -> None:
-        failure = self._failure(future)
-        if (
-            not failure
-            and (answer := future.result()).get("allow") is False
-            and "rule" not in answer
-        ):
-            failure = answer["reason"]
-        if failure:
+    def _delivery(self, future: Future[Record]) -> Decision | None:
+        if failure := self._failure(future):
             raise NotDelivered(failure)
+        decision = self._decision(future) if future.result() else None
+        if decision is not None and not decision.allow and not decision.rule:
+            raise NotDelivered(decision.reason)
+        return decision
 
     def _next_record(self, timeout: float) -> Record | None:
         if not self._handlers:

@@ -45,11 +45,13 @@ class Client(BaseClient):
         """Report an event, and wait until the broker has it."""
         self.send(Event(event, args))
 
-    def send(self, *events: Event, ts: int | datetime | None = None, judged: bool = False) -> None:
-        """Report events as one time-point. If ``judged``, wait until the enforcer has taken it."""
+    def send(
+        self, *events: Event, ts: int | datetime | None = None, judged: bool = False
+    ) -> Decision | None:
+        """Report events as one time-point. If ``judged``, wait for the enforcer's answer."""
         future = self._submit(events, ts, judged)
         futures.wait([future], self._timeout)
-        self._check_delivery(future)
+        return self._delivery(future)
 
     def ask(self, event: str, /, **args: Any) -> Decision:
         """Ask whether an event may happen. If it may, it counts as having happened."""

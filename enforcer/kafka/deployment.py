@@ -107,7 +107,7 @@ def attach(settings: Settings, verdict: Verdict, facts: Facts) -> Deployment:
         connection=settings.connection,
         specification=specification,
         shard_plan=plan_shards(verdict.plans, specification.events, settings.shard_key),
-        mappers=_mappers(settings, specification),
+        mappers=mappers_of(settings, specification),
     )
 
 
@@ -115,7 +115,7 @@ def prepare(settings: Settings, verdict: Verdict) -> Deployment:
     specification, topics = verdict.specification, Topics(settings.name)
     # Faults in the user's own files come first, and need no broker.
     shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
-    _mappers(settings, specification)
+    mappers_of(settings, specification)
     connection = settings.connection
     admin = connection.reach()
     partitions = _ensure_topics(settings, connection, admin)
@@ -145,7 +145,7 @@ def prepare(settings: Settings, verdict: Verdict) -> Deployment:
     return deployment
 
 
-def _mappers(settings: Settings, specification: Specification) -> dict[str, Mapper]:
+def mappers_of(settings: Settings, specification: Specification) -> dict[str, Mapper]:
     own = set(Topics(settings.name).configs(0))
     read = [source.topic for source in settings.sources]
     for source in settings.sources:

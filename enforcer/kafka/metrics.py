@@ -84,11 +84,18 @@ class Metrics(Collector):
         self._late += late
 
     def collect(self) -> Iterator[Metric]:
+        """Every sample names its deployment, however the worker is scraped."""
+        for family in self._families():
+            for sample in family.samples:
+                sample.labels["deployment"] = self._settings.name
+            yield family
+
+    def _families(self) -> Iterator[Metric]:
         yield from self._by_rule()
         yield from self._by_shard()
         settings, revision = self._settings, self._specification.revision
-        about = (settings.name, revision, settings.mode, settings.clock, __version__)
-        labels = ("deployment", "revision", "mode", "clock", "version")
+        about = (revision, settings.mode, settings.clock, __version__)
+        labels = ("revision", "mode", "clock", "version")
         yield _gauge("policy_info", "What this worker runs.", labels, {about: 1})
         yield _counter("events", "Events routed.", ["event"], _single(self.router.events))
         yield _counter(

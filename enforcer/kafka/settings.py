@@ -181,6 +181,9 @@ def _read_file(source: Source) -> dict[str, Any]:
         advice = "use `sasl_password_file`, or the variable ENFORCER_SASL_PASSWORD"
         raise EnforcerError(f"{source.name} may not hold a password", None, advice)
     folder = Path(source.name).parent
+    for each in values["sources"] if isinstance(values.get("sources"), list) else ():
+        if isinstance(each, dict) and ".py:" in str(each.get("decoder")):
+            each["decoder"] = str(folder / str(each["decoder"]))
     return {
         key: str(folder / value) if _PATHS.fullmatch(key) and isinstance(value, str) else value
         for key, value in values.items()

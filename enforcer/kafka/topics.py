@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import time
 from collections.abc import Iterator, Mapping
@@ -202,6 +203,14 @@ def raise_if_lasting(error: KafkaError) -> None:
     """Most errors of a consumer pass, and it retries by itself."""
     if error.fatal() or is_refusal(error):
         raise KafkaException(error)
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except KafkaException as error:
+        raise broker_error(error) from error
 
 
 def broker_error(error: KafkaException) -> BrokerError:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from enforcer.diagnostics import Diagnostic, EnforcerError, Span
 from enforcer.language.functions import Function
-from enforcer.language.specification import EventType
-from enforcer.language.surface import Definition, Draft, Name
+from enforcer.language.specification import EventType, Omission, Parameter
+from enforcer.language.surface import Definition, Draft, DraftScenario, Name
 from enforcer.language.values import Type
 
 
@@ -19,13 +19,23 @@ class Declarations:
     drafts: dict[str, Draft] = field(default_factory=dict)
     warnings: list[Diagnostic] = field(default_factory=list)
     imports: list[str] = field(default_factory=list)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    omissions: list[Omission] = field(default_factory=list)
+    scenarios: list[DraftScenario] = field(default_factory=list)
     _places: dict[tuple[bool, str], Span | None] = field(default_factory=dict)
 
-    def add(self, item: EventType | Function | Definition | Draft) -> None:
+    def add(self, item: object) -> None:
         match item:
             case EventType():
                 self._claim(item.name, item.span)
                 self.events[item.name] = item
+            case Parameter():
+                self._claim(item.name, item.span)
+                self.parameters[item.name] = item
+            case Omission():
+                self.omissions.append(item)
+            case DraftScenario():
+                self.scenarios.append(item)
             case Function():
                 self._claim(item.name, item.span)
                 self.functions[item.name] = item

@@ -11,7 +11,13 @@ from lark.visitors import Transformer_NonRecursive
 
 from enforcer.diagnostics import EnforcerError, Source, Span, did_you_mean
 from enforcer.language.binding import DEFAULT_DIALECT, DIALECTS, Operator, group
-from enforcer.language.intervals import Interval, parse_duration, parse_interval
+from enforcer.language.intervals import (
+    Duration,
+    Interval,
+    Parameters,
+    parse_duration,
+    parse_interval,
+)
 from enforcer.language.surface import (
     Aggregation,
     Call,
@@ -35,6 +41,8 @@ _SPELLINGS = {
     )
     for spelling in spellings.split()
 }  # fmt: skip
+#: The words that an `.mfotl` file cannot use as names.
+KEYWORDS = frozenset({*_SPELLINGS, "EXISTS", "FALSE", "LET", "IN", "MOD"})
 _MAX_DIGITS = 400
 
 Names = tuple[Name, ...]
@@ -59,13 +67,19 @@ def _spelling(token: Token) -> str:
 class Expressions(Transformer_NonRecursive[Token, Any]):
     """Each method builds what the grammar rule of its name matched."""
 
-    def __init__(self, source: Source, dialect: str = DEFAULT_DIALECT) -> None:
+    def __init__(
+        self, source: Source, dialect: str = DEFAULT_DIALECT, durations: Parameters | None = None
+    ) -> None:
         super().__init__(visit_tokens=False)
         self._source = source
+        self._durations = durations or {}
         self._binding = DIALECTS[dialect]
 
     def span(self, token: Token) -> Span:
         return self._source.span(token.start_pos or 0, token.end_pos or 0)
+
+    def duration(self, token: Token) -> Duration:
+        return parse_duration(token, self.span(token), self._durations)
 
     def name(self, token: Token) -> Name:
         return Name(self.span(token), normal_text(str(token)))
@@ -121,9 +135,9 @@ class Expressions(Transformer_NonRecursive[Token, Any]):
         interval, sides, span = Interval(), "", self.span(token)
         for detail in details:
             if detail.type == "INTERVAL":
-                interval = parse_interval(detail, self.span(detail))
-            elif detail.type == "DURATION":
-                interval = Interval(high=parse_duration(detail, self.span(detail)))
+                interval = parse_interval(detail, self.span(detail), self._durations)
+            elif detail.type in ("DURATION", "NAME"):
+                interval = Interval(high=self.duration(detail))
             else:
                 letters = detail[1].upper() if detail.islower() else detail
                 sides = "".join(letter for letter in letters if letter in "LR")

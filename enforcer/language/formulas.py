@@ -94,6 +94,7 @@ class Formulas:
         self.terms.slots.rewind()
         self.warnings: list[Diagnostic] = []
         self.length = 0
+        self.definitions: dict[int, Definition] = {}
         self._size = 0
 
     def formula(self, expression: Expression, scope: Scope, visible: Visible) -> Formula:
@@ -209,6 +210,7 @@ class Formulas:
             raise EnforcerError(f"`{name}` lists a parameter twice", definition.name.span)
         missing = refuse_unknown(known, f"a parameter of `{name}`", "add it, or quantify it")
         self._expanding.append(definition)
+        self.definitions[id(definition)] = definition
         body = self.formula(definition.body, Scope(missing, known), closure.visible)
         self._expanding.pop()
         self.warn_unused(definition.parameters, parameters)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import calendar
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 
-from enforcer.diagnostics import EnforcerError, Span, did_you_mean
+from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
 
 DAY = 86_400
 _MAX_SECONDS = 10**15
@@ -42,6 +43,14 @@ class Duration:
         end = date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
         days = end.toordinal() - _EPOCH + (cycles + more_cycles) * _CYCLE_DAYS
         return days * DAY + time_of_day + self.seconds
+
+    def in_words(self) -> str:
+        amount = self.months or self.seconds
+        units = (
+            {"year": 12, "month": 1} if self.months else {"day": DAY, "hour": 3_600, "minute": 60}
+        )
+        unit = next((u for u, size in units.items() if amount and amount % size == 0), "second")
+        return plural(amount // units.get(unit, 1), unit)
 
     @property
     def shortest(self) -> int:
@@ -92,10 +101,21 @@ class Interval:
         return f"{opening}{self.low},{self.high or '*'}{closing}"
 
 
-def parse_duration(text: str, span: Span | None) -> Duration:
+Parameters = Mapping[str, Duration]
+_NONE: Parameters = {}
+
+
+def parse_duration(text: str, span: Span | None, parameters: Parameters = _NONE) -> Duration:
+    if (name := text.strip()) in parameters:
+        return parameters[name]
     parts = _DURATION.fullmatch(text.strip())
     if not parts:
-        raise EnforcerError(f"`{text.strip()}` is not a duration", span, "write one like `30d`")
+        raise EnforcerError(
+            f"`{text.strip()}` is not a duration",
+            span,
+            did_you_mean(name, parameters),
+            "write one like `30d`",
+        )
     unit = parts[2].removesuffix("s") if len(parts[2]) > 3 else parts[2]
     if unit not in _UNITS:
         raise EnforcerError(
@@ -111,15 +131,15 @@ def parse_duration(text: str, span: Span | None) -> Duration:
     return duration
 
 
-def parse_interval(text: str, span: Span) -> Interval:
+def parse_interval(text: str, span: Span, parameters: Parameters = _NONE) -> Interval:
     """Read ``[a,b]``, with either end open and ``*`` for no upper bound."""
     first, second = text[1:-1].split(",")
-    low = parse_duration(first, span)
+    low = parse_duration(first, span, parameters)
     if text[0] == "(":
         low = Duration(low.months, low.seconds + 1)
     if second.strip() in _UNBOUNDED:
         return Interval(low)
-    high = parse_duration(second, span)
+    high = parse_duration(second, span, parameters)
     if text[-1] == ")":
         high = Duration(high.months, high.seconds - 1)
     gap = Duration(high.months - low.months, high.seconds - low.seconds)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from enforcer.language.mfotl import read_mfotl
 from enforcer.language.policy import read_policy
 from enforcer.language.printer import canonical
 from enforcer.language.rules import resolve_rules
+from enforcer.language.scenarios import resolve_scenario
 from enforcer.language.specification import Rule, Specification
 
 
@@ -69,9 +71,19 @@ def parse_specification(
                 function.span,
                 did_you_mean(function.name, run_module(functions)),
             )
-    revision = _revision(declared, rules, functions)
-    imports = tuple(declared.imports)
-    return Specification(declared.events, tuple(rules), called, tuple(warnings), revision, imports)
+    comments = itertools.takewhile(lambda line: line.startswith("#"), source.text.split("\n"))
+    return Specification(
+        declared.events,
+        tuple(rules),
+        called,
+        tuple(warnings),
+        _revision(declared, rules, functions),
+        tuple(declared.imports),
+        tuple(declared.parameters.values()),
+        tuple(declared.omissions),
+        tuple(resolve_scenario(draft, declared) for draft in declared.scenarios),
+        "\n".join(line[1:].strip() for line in comments),
+    )
 
 
 def _set_leads(declared: Declarations, leads: Mapping[str, str]) -> None:

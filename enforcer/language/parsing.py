@@ -21,6 +21,7 @@ from enforcer.diagnostics import EnforcerError, Source, did_you_mean
 _DESCRIPTIONS = {
     "NAME": "a name", "NUMBER": "a number", "STRING": "a quoted string", "MARK": "`+`, `-` or `?`",
     "DURATION": "a duration such as `30 days`", "CONNECTIVE": "an operator",
+    "ACTION": "`suppress`, `cause`",
     "MEANS": "`suppressing` or `causing`", "$END": "the end of the file",
 }  # fmt: skip
 _COMMENT_PARTS = re.compile(r'"(?:[^"\\\n]|\\.)*"|#[^\n]*|\(\*')
@@ -47,15 +48,24 @@ def _parser(grammar: str) -> Lark:
 
 def parse(grammar: str, source: Source, declared: Container[str] = ()) -> Tree[Token]:
     """Parse ``source``. A ``declared`` name is never read as a one-letter operator."""
+    return _run(grammar, source, declared)[0]
+
+
+def tokens_of(grammar: str, source: Source) -> list[Token]:
+    return _run(grammar, source, ())[1]
+
+
+def _run(grammar: str, source: Source, declared: Container[str]) -> tuple[Tree[Token], list[Token]]:
     parser = _parser(grammar)
     text = source.text if grammar == "policy" else _blank_comments(source)
     run: Any = parser.parse_interactive(text)
-    last = None
+    tokens: list[Token] = []
     try:
-        for last in run.iter_parse():
-            if last.type == "UNARY_LETTER" and last in declared:
-                last.type = "NAME"
-        tree: Tree[Token] = run.feed_eof(last)
+        for token in run.iter_parse():
+            if token.type == "UNARY_LETTER" and token in declared:
+                token.type = "NAME"
+            tokens.append(token)
+        return run.feed_eof(tokens[-1] if tokens else None), tokens
     except UnexpectedToken as error:
         at_end = error.token.type == "$END"
         start = len(text.rstrip()) if at_end else error.token.start_pos or 0
@@ -65,7 +75,6 @@ def parse(grammar: str, source: Source, declared: Container[str] = ()) -> Tree[T
     except UnexpectedCharacters as error:
         start = error.pos_in_stream or 0
         raise _syntax_error(parser, source, start, start, run.accepts()) from None
-    return tree
 
 
 def transform(transformer: Transformer[Token, Any], tree: Tree[Token]) -> Any:
@@ -90,6 +99,8 @@ def _syntax_error(
     wanted |= {f"`{t.pattern.value}`" for t in terminals if t.pattern.type == "str"} - {"`-`"}
     if "TRUTH" in expected:
         wanted = {"a formula or a term"}
+    elif {"CONNECTIVE", "RULE"} <= expected:
+        wanted = {"an operator", "the next clause or statement"}
     keywords = [w for t in terminals for w in re.findall(r"(?<!\\)[A-Za-z]{2,}", t.pattern.value)]
     *most, final = sorted(wanted) or ["something else"]
     return EnforcerError(

@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 import inspect
+import os
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lark import Token, Tree, v_args
 
-from enforcer.diagnostics import EnforcerError, Source, Span, did_you_mean
-from enforcer.files import read_source
+from enforcer.diagnostics import EnforcerError, Source, did_you_mean
+from enforcer.files import bundled, read_source
 from enforcer.language.declarations import Declarations, types_of
 from enforcer.language.expressions import Expressions, Names, named_type
 from enforcer.language.functions import Function
-from enforcer.language.intervals import parse_duration
+from enforcer.language.intervals import Duration
 from enforcer.language.parsing import parse, transform
-from enforcer.language.specification import EventType
-from enforcer.language.surface import Definition, Draft, Expression, Name, Operation, Quantifier
+from enforcer.language.specification import EventType, Omission, Parameter
+from enforcer.language.surface import (
+    Call,
+    Definition,
+    Draft,
+    DraftMoment,
+    DraftScenario,
+    Expression,
+    Name,
+    Operation,
+    Quantifier,
+)
 from enforcer.language.values import unquote
 
-
-@dataclass(frozen=True)
-class _Import:
-    path: str
-    span: Span
+_EARLY = ("duration_parameter", "setting")
 
 
 def _text(doc: Token | None) -> str:
@@ -34,8 +42,17 @@ def _text(doc: Token | None) -> str:
 
 @v_args(inline=True)
 class _Policy(Expressions):
-    def include(self, path: Token) -> _Import:
-        return _Import(unquote(path), self.span(path))
+    def _documented(self, doc: Token | None, name: Name, parameters: Names | None) -> str:
+        names = [parameter.text for parameter in parameters or ()]
+        for placeholder in re.finditer(r"\{(\w+)\}", doc or ""):
+            if doc and placeholder[1] not in names:
+                start = (doc.start_pos or 0) + placeholder.start()
+                raise EnforcerError(
+                    f"`{name.text}` has no argument `{placeholder[1]}`",
+                    self._source.span(start, start + len(placeholder[0])),
+                    did_you_mean(placeholder[1], names),
+                )
+        return _text(doc)
 
     def event(
         self, doc: Token | None, capabilities: Tree[Token], name: Name, parameters: Names | None
@@ -46,14 +63,6 @@ class _Policy(Expressions):
                 f"`{name.text}` is unobservable, so it cannot be caused or suppressed", name.span
             )
         names = tuple(parameter.text for parameter in parameters or ())
-        for placeholder in re.finditer(r"\{(\w+)\}", doc or ""):
-            if doc and placeholder[1] not in names:
-                start = (doc.start_pos or 0) + placeholder.start()
-                raise EnforcerError(
-                    f"`{name.text}` has no argument `{placeholder[1]}`",
-                    self._source.span(start, start + len(placeholder[0])),
-                    did_you_mean(placeholder[1], names),
-                )
         return EventType(
             name.text,
             names,
@@ -61,7 +70,7 @@ class _Policy(Expressions):
             causable="causable" in words,
             suppressable=bool(words & {"suppressable", "suppressible"}),
             observable="unobservable" not in words,
-            doc=_text(doc),
+            doc=self._documented(doc, name, parameters),
             span=name.span,
         )
 
@@ -78,9 +87,37 @@ class _Policy(Expressions):
         return Function(name.text, types, outputs, tabular=True, span=name.span)
 
     def definition(
-        self, _doc: Token, name: Name, parameters: Names | None, body: Expression
+        self, doc: Token, name: Name, parameters: Names | None, cites: Any, body: Expression
     ) -> Definition:
-        return Definition(name, parameters or (), body)
+        cited = tuple(map(unquote, cites.children)) if cites else ()
+        return Definition(
+            name, parameters or (), body, cites=cited, doc=self._documented(doc, name, parameters)
+        )
+
+    def duration_parameter(self, doc: Token | None, name: Name, value: Token) -> Parameter:
+        return Parameter(name.text, self.duration(value), _text(doc), name.span)
+
+    def setting(self, name: Name, value: Token) -> tuple[Name, Duration]:
+        return name, self.duration(value)
+
+    def omission(self, *strings: Token) -> Omission:
+        *cites, why = strings
+        reason = _text(why) if why.type == "DOC" else unquote(why)
+        return Omission(tuple(map(unquote, cites)), " ".join(reason.split()))
+
+    def scenario(self, title: Token, rules: Names | None, *moments: DraftMoment) -> DraftScenario:
+        return DraftScenario(unquote(title), self.span(title), rules or (), moments)
+
+    def moment(self, offset: Any, *items: Any) -> DraftMoment:
+        events = tuple(item for item in items if isinstance(item, Call))
+        durations = tuple(map(self.duration, offset.children))
+        return DraftMoment(self.span(offset.children[0]), durations, events, items[len(events) :])
+
+    def expected_change(self, action: Token, event: Call) -> tuple[str, Call]:
+        return str(action), event
+
+    def expected_violation(self, rule: Name) -> tuple[str, Name]:
+        return "violation", rule
 
     def rule(self, doc: Token | None, monitored: Token | None, name: Name, *clauses: Any) -> Draft:
         def given(kind: str) -> tuple[Any, ...]:
@@ -103,7 +140,7 @@ class _Policy(Expressions):
                 for verb, events in (c.children for c in clauses if c.data == "means")
                 for event in events
             ),
-            lead=max((parse_duration(d, self.span(d)).longest for d in given("lead")), default=0),
+            lead=max((self.duration(d).longest for d in given("lead")), default=0),
             cites=tuple(map(unquote, given("cites"))),
             doc=_text(doc),
         )
@@ -122,23 +159,44 @@ class _Policy(Expressions):
 
 def read_policy(source: Source) -> Declarations:
     declared = Declarations()
-    _read_into(declared, source, {Path(source.name).resolve()})
+    statements = list(_statements(source, {Path(source.name).resolve()}, declared.imports))
+
+    def of_kind(*kinds: str) -> Iterator[Any]:
+        durations = {name: parameter.value for name, parameter in declared.parameters.items()}
+        for file, tree in statements:
+            if tree.data in kinds or not (kinds or tree.data in _EARLY):
+                yield transform(_Policy(file, durations=durations), tree)
+
+    # A file sets the parameters of those that it imports, so all are known before any is used.
+    for parameter in of_kind("duration_parameter"):
+        declared.add(parameter)
+    for name, value in of_kind("setting"):
+        if name.text not in declared.parameters:
+            hint = did_you_mean(name.text, declared.parameters)
+            raise EnforcerError(f"there is no parameter `{name.text}` to set", name.span, hint)
+        declared.parameters[name.text] = replace(declared.parameters[name.text], value=value)
+    for item in of_kind():
+        declared.add(item)
     return declared
 
 
-def _read_into(declared: Declarations, source: Source, seen: set[Path]) -> None:
-    for item in transform(_Policy(source), parse("policy", source)).children:
-        if not isinstance(item, _Import):
-            declared.add(item)
-            continue
-        path = Path(source.name).parent / item.path
-        if "\0" in item.path or not path.is_file():
+def _statements(
+    source: Source, seen: set[Path], imports: list[str]
+) -> Iterator[tuple[Source, Tree[Token]]]:
+    """Those of the imported files come first, so that the importer's `set` has the last word."""
+    trees: Any = parse("policy", source).children
+    for (quoted,) in (tree.children for tree in trees if tree.data == "include"):
+        name = unquote(quoted)
+        places = (Path(source.name).parent / name, bundled(name))
+        path = next((place for place in places if os.path.isfile(place)), None)
+        if path is None:
             raise EnforcerError(
-                f"cannot import {path}: no such file",
-                item.span,
-                "the path is relative to the importing file",
+                f"cannot import {name}: no such file",
+                source.span(quoted.start_pos, quoted.end_pos),
+                "the path is relative to the importing file, or names a bundled policy",
             )
         if path.resolve() not in seen:
             seen.add(path.resolve())
-            declared.imports.append(str(path))
-            _read_into(declared, read_source(path), seen)
+            imports.append(str(path))
+            yield from _statements(read_source(path), seen, imports)
+    yield from ((source, tree) for tree in trees if tree.data != "include")

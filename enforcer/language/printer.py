@@ -39,7 +39,7 @@ def show_formula(formula: Formula, name: Callable[[Var], str] = lambda var: var.
 def brief(formula: Formula) -> str:
     """The formula, cut to fit into a message."""
     text = show_formula(formula)
-    return text if len(text) <= 70 else text[:69] + "…"
+    return text if len(text) <= 85 else text[:84] + "…"
 
 
 def canonical(formula: Formula, parameters: Iterable[Var] = ()) -> str:

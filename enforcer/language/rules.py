@@ -91,6 +91,8 @@ def _resolve(draft: Draft, formulas: Formulas, visible: Visible) -> Rule:
         doc=draft.doc,
         span=draft.span,
         length=formulas.length,
+        draft=draft,
+        definitions=tuple(formulas.definitions.values()),
     )
 
 

@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from enforcer.diagnostics import Diagnostic, Span
 from enforcer.language.functions import Function
+from enforcer.language.intervals import Duration
+from enforcer.language.surface import Definition, Draft
 from enforcer.language.tree import Formula, Var
-from enforcer.language.values import Type
+from enforcer.language.values import Row, Type
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,46 @@ class Rule:
     span: Span | None = field(default=None, compare=False)
     #: The number of events, definitions and comparisons that its author wrote.
     length: int = field(default=0, compare=False)
+    #: The rule as it was written, and the definitions that it uses.
+    draft: Draft | None = field(default=None, compare=False, repr=False)
+    definitions: tuple[Definition, ...] = field(default=(), compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    value: Duration
+    doc: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Omission:
+    """Provisions that no rule covers."""
+
+    cites: tuple[str, ...]
+    reason: str
+
+
+class Outcome(NamedTuple):
+    """A command, as far as a scenario speaks of it. For a violation, ``name`` is the rule."""
+
+    ts: int
+    action: str
+    name: str
+    args: Row = ()
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A short trace, with exactly the commands that ``rules`` must give. No rules means all."""
+
+    title: str
+    span: Span
+    rules: tuple[str, ...]
+    time_points: tuple[tuple[int, tuple[tuple[str, Row], ...]], ...]
+    expected: tuple[Outcome, ...]
+    until: int
 
 
 @dataclass(frozen=True)
@@ -76,3 +118,8 @@ class Specification:
     revision: str = ""
     #: The names of the files that it imports.
     imports: tuple[str, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    omissions: tuple[Omission, ...] = ()
+    scenarios: tuple[Scenario, ...] = ()
+    #: The comment with which the file begins.
+    preamble: str = ""

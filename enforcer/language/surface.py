@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from enforcer.diagnostics import Span
-from enforcer.language.intervals import Interval
+from enforcer.language.intervals import Duration, Interval
 from enforcer.language.values import Type, Value
 
 
@@ -65,6 +65,8 @@ class Definition:
     parameters: tuple[Name, ...]
     body: Expression
     mark: str = ""
+    cites: tuple[str, ...] = ()
+    doc: str = ""
 
 
 @dataclass(frozen=True)
@@ -92,3 +94,21 @@ class Draft:
     lead: int = 0
     cites: tuple[str, ...] = ()
     doc: str = ""
+
+
+@dataclass(frozen=True)
+class DraftMoment:
+    """``expected`` pairs an action with the event to change, or the rule that is violated."""
+
+    span: Span
+    offset: tuple[Duration, ...]
+    events: tuple[Call, ...]
+    expected: tuple[tuple[str, Call | Name], ...]
+
+
+@dataclass(frozen=True)
+class DraftScenario:
+    title: str
+    span: Span
+    rules: tuple[Name, ...]
+    moments: tuple[DraftMoment, ...]

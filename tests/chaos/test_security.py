@@ -1,38 +1,12 @@
 """SASL over TLS, with just the ACLs that docs/operations.md lists."""
 
-import re
-
 import pytest
-from confluent_kafka.admin import AclBinding
 
 from enforcer.client import Client, Connection
-from tests.harness import ROOT, STARTER, wait_for
+from tests.harness import STARTER, wait_for
+from tests.harness.acls import grant_documented_acls
 from tests.harness.apache import PASSWORDS
 from tests.harness.deployment import event, gist, replayed
-
-_ROW = re.compile(
-    r"^\| (worker|client) \| (topic|group|transactional id) \| `(\S+)` \| (.+) \|$", re.M
-)
-
-
-def grant_documented_acls(admin, name):
-    rows = _ROW.findall((ROOT / "docs" / "operations.md").read_text())
-    assert len(rows) > 5
-    bindings = [
-        AclBinding(
-            kind.replace(" ", "_"),
-            resource.replace("NAME", name).removesuffix("*"),
-            "prefixed" if resource.endswith("*") else "literal",
-            "User:worker" if role == "worker" else "User:shop",
-            "*",
-            operation.replace("DescribeConfigs", "describe_configs"),
-            "allow",
-        )
-        for role, kind, resource, operations in rows
-        for operation in operations.split(", ")
-    ]
-    for created in admin.create_acls(bindings).values():
-        created.result()
 
 
 @pytest.fixture

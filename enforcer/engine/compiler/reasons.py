@@ -9,7 +9,17 @@ from enforcer.engine.compiler.queries import Queries, withdrawal
 from enforcer.engine.wording import Template
 from enforcer.language.intervals import Interval
 from enforcer.language.logic import conjuncts, disjuncts, negate
-from enforcer.language.tree import FALSE, TRUE, Aggregate, Formula, Not, Or, Since, is_total
+from enforcer.language.tree import (
+    FALSE,
+    TRUE,
+    Aggregate,
+    Compare,
+    Formula,
+    Not,
+    Or,
+    Since,
+    is_total,
+)
 from enforcer.language.values import show_time
 
 
@@ -28,7 +38,10 @@ class Reasons:
 
     def facts(self, formula: Formula) -> list[str]:
         """Expressions for sentences that say why ``formula`` may hold now."""
-        return [self._fact(part) for part in conjuncts(formula)]
+        parts = conjuncts(formula)
+        # `t = t` is what is left where a variable gave way to its term.
+        telling = [p for p in parts if not (isinstance(p, Compare) and p.args[0] == p.args[1])]
+        return list(map(self._fact, telling or parts))
 
     def _fact(self, formula: Formula) -> str:
         node = formula.body if isinstance(formula, Not) else formula

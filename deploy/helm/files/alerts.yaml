@@ -1,0 +1,73 @@
+# The chart puts the labels of this release's scrape targets in place of the selector in capitals.
+name: enforcer
+rules:
+  - alert: EnforcerCommandOverdue
+    expr: sum by (deployment, rule) (enforcer_overdue_commands{WORKERS}) > 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: "A command of the rule {{ $labels.rule }} is past its deadline and unconfirmed."
+      description: A promise is being broken. Check that its handler runs, and read the handler's log.
+
+  - alert: EnforcerClockStalled
+    expr: |
+      count by (deployment) (
+        changes(enforcer_clock_timestamp_seconds{WORKERS}[5m]) == 0
+        and on (instance) enforcer_policy_info{WORKERS, clock="wall"}
+      ) > 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The clock of a shard stands still, so its deadlines do not fire.
+      description: Look for a source partition with no leader or an open transaction, and at the router's log.
+
+  - alert: EnforcerLagGrowing
+    expr: |
+      sum by (deployment) (enforcer_source_lag_records{WORKERS}) > 10000
+        and sum by (deployment) (deriv(enforcer_source_lag_records{WORKERS}[10m])) > 0
+      or
+      sum by (deployment) (enforcer_shard_lag_batches{WORKERS}) > 100
+        and sum by (deployment) (deriv(enforcer_shard_lag_batches{WORKERS}[10m])) > 0
+    for: 10m
+    labels: {severity: warning}
+    annotations:
+      summary: Events arrive faster than they are judged.
+      description: If batches wait, add workers. If source records wait, give the router's worker more CPU.
+
+  - alert: EnforcerRejectionsRising
+    expr: |
+      sum by (deployment) (rate(enforcer_rejected_records_total{WORKERS}[10m])) > 0.01 + 3 * (
+        sum by (deployment) (rate(enforcer_rejected_records_total{WORKERS}[1h] offset 30m))
+        or 0 * sum by (deployment) (enforcer_policy_info{WORKERS})
+      )
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: Many more records are rejected than before. A withdrawal may be among them.
+      description: Read the reasons with `enforcer tail --rejected`, mend the producer, and send them again.
+
+  - alert: EnforcerSuppressionsRising
+    expr: |
+      sum by (deployment, rule) (rate(enforcer_suppressions_total{WORKERS}[10m])) > 0.1
+        + 3 * sum by (deployment, rule) (rate(enforcer_suppressions_total{WORKERS}[1h] offset 30m))
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "The rule {{ $labels.rule }} suppresses much more than before."
+      description: Read the reasons with `enforcer tail`. Either a system misbehaves, or its consents do not arrive.
+
+  - alert: EnforcerPolicyMismatch
+    expr: count by (deployment) (count by (deployment, revision, mode) (enforcer_policy_info{WORKERS})) > 1
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: Workers run different policies.
+      description: A rollout is stuck. Read the log of the pod that is not ready, then finish it or roll back.
+
+  - alert: EnforcerWorkerDown
+    expr: up{WORKERS} == 0 or absent(up{WORKERS})
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: A worker cannot be reached. With none left, every guarded action is refused.
+      description: The last lines of its log say what stopped it and what to do.

@@ -1,0 +1,78 @@
+{{- define "enforcer.fullname" -}}
+{{- $name := ternary .Release.Name (printf "%s-enforcer" .Release.Name) (contains "enforcer" .Release.Name) -}}
+{{- /* A StatefulSet's pods carry its name and a hash in one label. */ -}}
+{{- $name | trunc 52 | trimSuffix "-" -}}
+{{- end }}
+
+{{- define "enforcer.deployment" -}}
+{{- .Values.name | default .Release.Name -}}
+{{- end }}
+
+{{- define "enforcer.selector" -}}
+app.kubernetes.io/name: enforcer
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
+{{- define "enforcer.labels" -}}
+{{ include "enforcer.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- end }}
+
+{{/* Takes the root, and optionally a suffix for the name and more labels. */}}
+{{- define "enforcer.metadata" -}}
+name: {{ include "enforcer.fullname" .root }}{{ .suffix | default "" }}
+namespace: {{ .root.Release.Namespace | quote }}
+labels:
+  {{- include "enforcer.labels" .root | nindent 2 }}
+  {{- with .labels }}{{ toYaml . | nindent 2 }}{{ end }}
+{{- end }}
+
+{{/* The settings that say which files make up the specification. */}}
+{{- define "enforcer.specification" -}}
+{{- $files := dict -}}
+{{- if .Values.policyConfigMap.name -}}
+  {{- if or .Values.policy .Values.signature .Values.functions .Values.files -}}
+    {{- fail "give either policyConfigMap.name, or policy and its files, but not both" -}}
+  {{- end -}}
+  {{- with .Values.policyConfigMap -}}
+    {{- $files = dict "spec" .policy "sig" .signature "functions" .functions -}}
+  {{- end -}}
+{{- else if and .Values.signature (not .Values.policy) -}}
+  {{- fail "a signature needs a policy" -}}
+{{- else -}}
+  {{- $files = dict "spec" (ternary "main.mfotl" "main.policy" (ne .Values.signature "")) -}}
+  {{- if .Values.signature }}{{ $_ := set $files "sig" "main.sig" }}{{ end -}}
+  {{- if .Values.functions }}{{ $_ := set $files "functions" "functions.py" }}{{ end -}}
+{{- end -}}
+{{- range $key, $file := $files }}{{ if $file }}
+{{ $key }}: /etc/enforcer/policy/{{ $file }}
+{{- end }}{{ end -}}
+{{- end }}
+
+{{- define "enforcer.memoryMB" -}}
+{{- $least := add (div (mul (int .Values.cacheMB) 5) 4) 384 -}}
+{{- $given := int .Values.resources.memoryMB -}}
+{{- if and $given (lt $given (int $least)) -}}
+  {{- fail (printf "with cacheMB %d, resources.memoryMB must be at least %d" (int .Values.cacheMB) $least) -}}
+{{- end -}}
+{{- $given | default $least -}}
+{{- end }}
+
+{{- define "enforcer.container" -}}
+image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+command: [enforcer]
+terminationMessagePolicy: FallbackToLogsOnError
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities:
+    drop: [ALL]
+resources:
+  requests:
+    cpu: {{ .Values.resources.cpu | quote }}
+    memory: {{ include "enforcer.memoryMB" . }}Mi
+  limits:
+    memory: {{ include "enforcer.memoryMB" . }}Mi
+{{- end }}

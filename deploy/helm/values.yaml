@@ -1,0 +1,109 @@
+# HOST:PORT of Kafka, or several with commas.
+broker: kafka:9092
+
+# The prefix of the topics. The default is the release's name.
+name: ""
+
+# The specification: `--set-file policy=main.policy`. With none, the starter policy runs.
+policy: ""
+# With a signature, the policy is an .mfotl file.
+signature: ""
+# The Python file with the policy's functions.
+functions: ""
+# Files that the policy imports, and decoders, by their names.
+files: {}
+
+# Or take all of those from a ConfigMap of your own. The other fields are its keys.
+policyConfigMap:
+  name: ""
+  policy: main.policy
+  signature: ""
+  functions: ""
+  # `helm upgrade` reads the ConfigMap and rolls out a change. Where Helm only renders, as under
+  # Argo CD, change this value instead.
+  revision: ""
+
+mode: enforce
+replicas: 2
+# The number of shards. It cannot change later, and bounds the useful number of replicas.
+partitions: 12
+# Memory for state, in each worker.
+cacheMB: 256
+
+# Any other key of the config file, such as `sources`, `lead` or `accept_loss`.
+config: {}
+
+tls:
+  enabled: false
+  # A Secret with the authority's certificate. Without one, the system's authorities are trusted.
+  existingSecret: ""
+  caKey: ca.crt
+  # For a client certificate from the same Secret, such as tls.crt and tls.key.
+  certKey: ""
+  keyKey: ""
+
+sasl:
+  # PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512.
+  mechanism: ""
+  existingSecret: ""
+  usernameKey: username
+  passwordKey: password
+
+# No image is published: build the Dockerfile, and push it to a registry of yours.
+image:
+  repository: mfotl-enforcer
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+resources:
+  cpu: "1"
+  # The request and the limit. The default, which is also the least, is 1.25 × cacheMB + 384.
+  memoryMB: 0
+
+persistence:
+  # Without a volume, each new pod rebuilds its state from the changelog.
+  enabled: true
+  size: 10Gi
+  storageClass: ""
+
+# A pod that returns within this time gets its shards back, with no rebalance.
+sessionTimeoutSeconds: 30
+# A last checkpoint takes at most 15 seconds, and the router and the group 5 each.
+terminationGracePeriodSeconds: 60
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+spreadOver: [kubernetes.io/hostname, topology.kubernetes.io/zone]
+extraEnv: []
+
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+
+prometheusRule:
+  enabled: false
+  labels: {}
+  # Put before each alert's anchor, to link to your copy of docs/alerts.md.
+  runbookUrl: ""
+
+dashboard:
+  enabled: false
+  # What Grafana's sidecar looks for.
+  labels:
+    grafana_dashboard: "1"
+
+networkPolicy:
+  enabled: false
+  # Who may reach the metrics port, and where the brokers are. Empty means anywhere.
+  metricsFrom: []
+  brokerTo: []
+  # Every port that the brokers advertise. The default is those of `broker`.
+  brokerPorts: []

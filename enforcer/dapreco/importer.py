@@ -1,0 +1,98 @@
+"""Importing a whole knowledge base: each rule is converted, or listed with the reason."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from enforcer.analysis.verdict import analyse
+from enforcer.dapreco.conversion import Converted, convert
+from enforcer.dapreco.defects import defects_of
+from enforcer.dapreco.legalruleml import read_statements
+from enforcer.dapreco.statements import (
+    CONSTITUTIVE,
+    OBLIGATION,
+    PERMISSION,
+    Statement,
+    Unconvertible,
+)
+from enforcer.dapreco.writing import Writer, identifier
+from enforcer.diagnostics import EnforcerError, Source
+from enforcer.language.loader import parse_specification
+
+_FOLDERS = {OBLIGATION: "obligations", PERMISSION: "permissions", CONSTITUTIVE: "definitions"}
+
+
+def import_dapreco(paths: Iterable[str | Path], folder: Path, undue_delay: str) -> dict[str, Any]:
+    """Write the formulas, their signature and a report to ``folder``, and return the report."""
+    entries, converted = [], []
+    for path in paths:
+        for statement in read_statements(path):
+            entries.append(entry := _entry(statement, Path(path).name))
+            try:
+                converted.append((entry, convert(statement, undue_delay)))
+            except Unconvertible as error:
+                entry["reason"] = str(error)
+    writer, names = Writer([rule for _, rule in converted]), Counter[str]()
+    folder.mkdir(parents=True, exist_ok=True)
+    written = []
+    for entry, rule in converted:
+        entry["defects"] += dict.fromkeys([*rule.remarks, *writer.defects(rule)])
+        name = identifier(rule.statement.key)[:100]
+        names[name.lower()] += 1
+        copy = f"-{names[name.lower()]}" if names[name.lower()] > 1 else ""
+        file = f"{_FOLDERS[rule.statement.kind]}/{name}{copy}.mfotl"
+        try:
+            text = writer.formula(rule)
+            entry |= _check(
+                rule, Source(file, text), Source("ontology.sig", writer.signature([rule]))
+            )
+        except (Unconvertible, EnforcerError) as error:
+            entry["reason"] = str(error).split("\n")[0]
+            continue
+        (folder / file).parent.mkdir(exist_ok=True)
+        (folder / file).write_text(text, encoding="utf-8")
+        entry |= {"converted": True, "file": file}
+        written.append(rule)
+    signature = writer.signature(written)
+    report = {
+        "rules": len(entries),
+        "converted": len(written),
+        "kinds": dict(Counter(entry["kind"] for entry in entries)),
+        "events": signature.count("\n"),
+        "enforceable_with_capabilities": sum(bool(entry.get("capabilities")) for entry in entries),
+        "entries": entries,
+    }
+    (folder / "ontology.sig").write_text(signature, encoding="utf-8")
+    (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+    return report
+
+
+def _entry(statement: Statement, source: str) -> dict[str, Any]:
+    return {
+        "key": statement.key,
+        "source": source,
+        "provision": statement.provision,
+        "kind": statement.kind,
+        "converted": False,
+        "defects": list(defects_of(statement)),
+    }
+
+
+def _check(rule: Converted, formula: Source, signature: Source) -> dict[str, Any]:
+    """Parse and type it. For a duty, find what would make it enforceable."""
+    specification = parse_specification(formula, signature, "enfguard")
+    if rule.statement.kind != OBLIGATION:
+        return {}
+    repairs = [repair for problem in analyse(specification).problems for repair in problem.repairs]
+    return {
+        "capabilities": [
+            [{"event": each.event, "make": each.word} for each in repair.capabilities]
+            for repair in repairs
+            if not repair.changes
+        ],
+        "changes": [str(repair) for repair in repairs if repair.changes],
+    }

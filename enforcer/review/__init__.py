@@ -1,0 +1,1 @@
+"""Tools for those who review a specification: scenarios, coverage and the report."""

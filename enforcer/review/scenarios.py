@@ -1,0 +1,79 @@
+"""Running a specification's scenarios."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from enforcer.analysis.verdict import Verdict
+from enforcer.engine.commands import Command, Events
+from enforcer.engine.engine import Engine
+from enforcer.language.intervals import DAY, Duration
+from enforcer.language.scenarios import START
+from enforcer.language.specification import Outcome, Scenario
+from enforcer.traces.items import TimePoint
+from enforcer.traces.log import show_event
+from enforcer.traces.replay import replay
+
+
+@dataclass(frozen=True)
+class Trial:
+    scenario: Scenario
+    commands: tuple[Command, ...]
+
+    @property
+    def actual(self) -> list[Outcome]:
+        return [Outcome(c.ts, c.action, c.event or c.rule.name, c.args) for c in self.commands]
+
+    @property
+    def passed(self) -> bool:
+        return Counter(self.actual) == Counter(self.scenario.expected)
+
+    def side_by_side(self) -> Iterator[tuple[Outcome | None, Command | None]]:
+        """Each expected outcome with the command that matches it, and each that has no partner."""
+        missing, pairs = (
+            list(self.scenario.expected),
+            list[tuple[int, Outcome | None, Command | None]](),
+        )
+        for outcome, command in zip(self.actual, self.commands, strict=True):
+            pairs.append((outcome.ts, outcome if outcome in missing else None, command))
+            if outcome in missing:
+                missing.remove(outcome)
+        pairs += [(outcome.ts, outcome, None) for outcome in missing]
+        return (pair[1:] for pair in sorted(pairs, key=lambda pair: pair[0]))
+
+    def concerns(self, rule: str) -> bool:
+        named = self.scenario.rules
+        return rule in named or (not named and any(c.rule.name == rule for c in self.commands))
+
+
+def run_scenarios(verdict: Verdict) -> list[Trial]:
+    return [run_scenario(verdict, scenario) for scenario in verdict.specification.scenarios]
+
+
+def run_scenario(verdict: Verdict, scenario: Scenario) -> Trial:
+    plans = [p for p in verdict.plans if not scenario.rules or p.rule.name in scenario.rules]
+    trace = []
+    for ts, listed in scenario.time_points:
+        events: Events = {}
+        for name, args in listed:
+            events.setdefault(name, {})[args] = None
+        trace.append(TimePoint(ts, events))
+    return Trial(scenario, tuple(replay(Engine(plans), trace, scenario.until)))
+
+
+def untriggered(verdict: Verdict, trials: list[Trial]) -> list[str]:
+    fired = {command.rule.name for trial in trials for command in trial.commands}
+    return [rule.name for rule in verdict.specification.rules if rule.name not in fired]
+
+
+def show_offset(ts: int) -> str:
+    """A time of a scenario, as `at` takes it."""
+    days, seconds = divmod(ts - START, DAY)
+    parts = [Duration(0, amount).in_words() for amount in (days * DAY, seconds) if amount]
+    return " + ".join(parts) or "0"
+
+
+def show_outcome(action: str, name: str, args: tuple[int | float | str, ...]) -> str:
+    return f"{action} {name if action == 'violation' else show_event(name, args)}"
