@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 
 import pytest
 
@@ -51,3 +53,17 @@ def on_embedded(tmp_path):
 @pytest.fixture(params=["on_embedded", "on_apache"])
 def on_either(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def tiny_disk(tmp_path):
+    """A command prefix under which `tmp_path / "tiny"` holds one megabyte."""
+    (tmp_path / "tiny").mkdir()
+    script = 'mount -t tmpfs -o size=1m tmpfs "$0" && exec "$@"'
+    prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, tmp_path / "tiny"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*prefix, "true"], capture_output=True).returncode
+    ):
+        _missing("a small disk needs a mount namespace")
+    return prefix

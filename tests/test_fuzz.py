@@ -43,9 +43,9 @@ ODD = [
     "null",
     "ß",
 ]
-MFOTL = """LET p(u:int)+ = total(u, 2. *. 3) IN ALWAYS FORALL u, s, a, b. pay(u, _) AND s <- SUM(a; u;
-ONCE(1,2M] pay(u, a) AND tp(i)) AND [a, b] <- top([y]; ; A(y)); z <- f(u) MOD 2 IMPLIES:R
-p(u) UNTIL:L[0,5] say("a" ^ substr("b", 0, u = z)) OR s > -1.5"""
+MFOTL = """LET p(u:int)+ = total(u, 2. *. 3) IN ALWAYS FORALL u, s, a, b. pay(u, _) AND
+s <- SUM(a; u; ONCE(1,2M] pay(u, a) AND tp(i)) AND [a, b] <- top([y]; ; A(y));
+z <- f(u) MOD 2 IMPLIES:R p(u) UNTIL:L[0,5] say("a" ^ substr("b", 0, u = z)) OR s > -1.5"""
 
 
 def damaged(text, draw):

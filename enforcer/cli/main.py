@@ -43,6 +43,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # Arithmetic in a policy can make integers of any length, and they must print.
+    sys.set_int_max_str_digits(0)
     try:
         program(prog_name="enforcer")
     except EnforcerError as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import sys
 from typing import Any
 
@@ -56,10 +57,17 @@ def command(config: str | None, **flags: Any) -> None:
     configure_logging(settings.log_format, settings.log_level)
     for each in verdict.specification.warnings:
         log.warning(each.message, extra={"place": each.span})
+    # A plain exit would wait for Faust's thread, for as long as the broker is away.
+    os._exit(_exit_status(Worker(settings, verdict)))
+
+
+def _exit_status(worker: Worker) -> int:
     try:
-        Worker(settings, verdict).run()
-    except EnforcerError:
-        raise
+        worker.run()
+    except EnforcerError as error:
+        print(error, file=sys.stderr, flush=True)
+        return 2
     except Exception:
         log.exception("stopped by an unexpected error")
-        sys.exit(3)
+        return 3
+    return 0

@@ -89,7 +89,10 @@ class _Store(rocksdb.Store):
 
     def close(self, partition: int) -> None:
         if (database := self._dbs.pop(partition, None)) is not None:
-            database.close()
+            try:
+                database.close()
+            except Exception as error:
+                raise storage_error(error, self.partition_path(partition)) from error
 
 
 class _Table(faust.Table):  # type: ignore[type-arg]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import threading
 import traceback
 from datetime import UTC, datetime
 from typing import Any
@@ -23,8 +24,9 @@ class _Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         ours = record.name.startswith("enforcer") and record.name != _SUBCLASSES
-        # Faust fills its messages with records, and with errors that may quote them.
+        # Faust and asyncio fill their messages with records, and with errors that may quote them.
         message = str(record.msg) if record.name.startswith(_FAUST) else record.getMessage()
+        message = message.partition("\n")[0] if record.name == "asyncio" else message
         entry: dict[str, Any] = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
@@ -46,6 +48,10 @@ class _Formatter(logging.Formatter):
         return printable(" ".join([time, level, message, *details]))
 
 
+def _log_dead_thread(death: threading.ExceptHookArgs) -> None:
+    logging.getLogger("threading").error("a thread has ended", exc_info=death.exc_value)
+
+
 def configure_logging(style: str, level: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=style == "json"))
@@ -55,3 +61,4 @@ def configure_logging(style: str, level: str) -> None:
     logging.getLogger("enforcer").setLevel(level.upper())
     logging.getLogger(_SUBCLASSES).setLevel(floor)
     logging.captureWarnings(True)
+    threading.excepthook = _log_dead_thread

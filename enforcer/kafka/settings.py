@@ -169,13 +169,15 @@ def _complaint(fault: Any) -> str:
 def _read_file(source: Source) -> dict[str, Any]:
     try:
         table = tomllib.loads(source.text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)$", str(error))
         lines = source.text.split("\n")
         line, column = (int(place[1]), int(place[2])) if place and place[1] else (len(lines), 1)
         # The line is not shown, in case it holds a secret.
         span, reason = Span(source.name, line, column), str(error)[: place.start() if place else 0]
-        raise EnforcerError(f"not valid TOML: {reason or 'it nests too deeply'}", span) from None
+        raise EnforcerError(
+            f"not valid TOML: {reason or 'a value is too large or nests too deeply'}", span
+        ) from None
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if "sasl_password" in values:
         advice = "use `sasl_password_file`, or the variable ENFORCER_SASL_PASSWORD"

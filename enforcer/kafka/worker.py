@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 #: What a cached row takes in memory, about. Rows get half of `cache_mb`, and RocksDB the rest.
 _ROW_BYTES = 300
 _LAST_CHECKPOINT_SECONDS = 15
+_LEAVING_SECONDS = 5
 _STUCK_SECONDS = 300
 
 
@@ -46,7 +47,10 @@ class Worker:
         self._error: BaseException | None = None
 
     def run(self) -> None:
-        """Work until SIGTERM or SIGINT. Raise what keeps it from going on."""
+        """Work until SIGTERM or SIGINT. Raise what keeps it from going on.
+
+        Faust's thread may outlive this call, so the caller must end the process.
+        """
         settings = self._settings
         for name, hint in misspelt_variables().items():
             log.warning("unknown variable", extra={"variable": name, "hint": hint})
@@ -65,7 +69,9 @@ class Worker:
                 for stale in (p for p in folder.iterdir() if p.is_dir()):
                     if stale.name != deployment.identity:
                         log.warning("state of a deleted changelog", extra={"folder": str(stale)})
-                asyncio.run(self._work(deployment, folder / deployment.identity))
+                # `asyncio.run` would wait for Faust's tasks, which restart when cancelled.
+                loop = asyncio.new_event_loop()
+                loop.run_until_complete(self._work(deployment, folder / deployment.identity))
         except KafkaException as error:
             raise broker_error(error) from error
         finally:
@@ -92,9 +98,9 @@ class Worker:
         await self._keep_house()
         log.info("stopping")
         starting.cancel()
-        await self._app.let_go()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._app.stop(), 5)
+        with self._failing():
+            await self._app.let_go()
+        await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=_LEAVING_SECONDS)
         if self._error:
             raise self._error
         log.info("stopped")

@@ -26,6 +26,7 @@ _RELATIONS = {
     "=": "is", "<>": "is not", "<": "is less than",
     "<=": "is at most", ">": "is more than", ">=": "is at least",
 }  # fmt: skip
+_JUNCTIONS = {"AND": "all of these hold:", "OR": "at least one of these holds:"}
 _AGGREGATES = {
     "SUM": "sum", "CNT": "count", "COUNT": "count", "AVG": "average", "MED": "median",
     "MIN": "least", "MAX": "greatest", "STD": "standard deviation",
@@ -56,6 +57,8 @@ class Phrase:
     items: tuple[Phrase, ...] = ()
 
     def after(self, lead: str) -> Phrase:
+        if self.pieces == _LIST.pieces:
+            return _lead(f"{lead}:", self.items)
         separator = " " if lead.endswith(("that", "if", "then")) or lead.istitle() else ": "
         return Phrase((("lead", lead + separator), *self.pieces), self.items)
 
@@ -73,6 +76,9 @@ def _lead(text: str, items: Iterable[Phrase] = ()) -> Phrase:
 def placeholders(doc: str) -> list[str]:
     """Words and the names of placeholders, in turn."""
     return re.split(r"\{(\w+)\}", doc)
+
+
+_LIST = _lead("this holds:")
 
 
 def sentence(doc: str, parameters: Iterable[str], values: Iterable[str]) -> Phrase:
@@ -133,7 +139,7 @@ class English:
         parts = [self.phrase(operand) for operand in expression.operands]
         if expression.operator in ("AND", "OR"):
             return _lead(
-                f"{'all' if expression.operator == 'AND' else 'at least one'} of these holds:",
+                _JUNCTIONS[expression.operator],
                 parts,
             )
         windows = _windows(expression.interval)
@@ -143,7 +149,11 @@ class English:
         ]
         if len(led) == 1:
             return led[0]
-        return _lead("this holds:", led if expression.operator in ("IMPLIES", "IFF") else led[::-1])
+        match expression:
+            case Operation(_, "SINCE", (Operation(_, "NOT", (ending,)), _)):
+                led[0] = self.phrase(ending).after("and at no time since")
+        is_temporal = expression.operator not in ("IMPLIES", "IFF")
+        return Phrase(_LIST.pieces, tuple(led[::-1] if is_temporal else led))
 
     def _call(self, call: Call) -> Phrase:
         definition, event = self._definitions.get(call.name), self._events.get(call.name)

@@ -13,7 +13,7 @@ from enforcer.language.values import Type, Value, normal_text
 
 _INT64 = range(-(2**63), 2**63)
 _WHOLE = re.compile(r"[-+]?[0-9]{1,19}")
-_DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_DECIMAL = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _JSON_KINDS = {bool: "a boolean", list: "a list", dict: "an object", type(None): "null"}
 
 

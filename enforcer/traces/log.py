@@ -26,7 +26,7 @@ _TOKEN = re.compile(
 # A line of one event, cut at its quotes, with the text of each string left out.
 _FRAME = re.compile(r'@([0-9]{1,18}) +(\w+)\( *((?:" *, *)*)" *\) *(;?) *\n?')
 _MAX_FRAMES = 1_000
-_ARGUMENT = re.compile(rf'\s*(?:({_STRING})|([^",]*[^",\s]))\s*(,|$)')
+_ARGUMENT = re.compile(rf'\s*+(?:({_STRING})|([^",]*[^",\s]))\s*(,|$)')
 _PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
     Type.STRING: (r'"([ !#-\[\]-~]*)"', str),
     Type.INT: ("(-?[0-9]{1,18})", int),
@@ -142,7 +142,7 @@ class LogReader:
         while more:
             argument = _ARGUMENT.match(self._line, position, end)
             if not argument:
-                span = self._span(position, end)
+                span = self._span(position, max(end, position + 1))
                 raise EnforcerError("expected a value, and then `,` or `)`", span)
             found.append(argument)
             position, more = argument.end(), bool(argument[3])

@@ -60,7 +60,9 @@ def store(folder):
                         part and base64.b64encode(part).decode()
                         for part in (message.key(), message.value())
                     )
-                    print(json.dumps([topic, message.partition(), *data]), file=file)
+                    print(
+                        json.dumps([topic, message.partition(), message.offset(), *data]), file=file
+                    )
         (state,) = (path for path in (worker.folder / "stored").iterdir() if path.is_dir())
         with tarfile.open(folder / "rocksdb.tar.xz", "w:xz") as archive:
             archive.add(

@@ -3,6 +3,7 @@
 import base64
 import json
 import tarfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -20,16 +21,18 @@ VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("v*/stored.
 def test_a_worker_goes_on_from_it(on_embedded, folder, origin):
     on, policy = on_embedded, folder / "stored.policy"
     on.name = "stored"
+    ends = Counter()
     for line in (folder / "topics.jsonl").read_text().splitlines():
-        topic, partition, *data = json.loads(line)
+        topic, partition, offset, *data = json.loads(line)
         key, value = (part and base64.b64decode(part) for part in data)
         # Each test leaves the worker just one place to learn the past from.
         if topic == "shards" and origin != "shards":
             value = b"already judged"
-        elif topic == "changelog" and origin == "rocksdb":
-            key, value = b"already applied", b""
-        if topic != "changelog" or origin != "shards":
+        if topic != "changelog" or origin == "changelog":
             on.producer.produce(on.topic(topic), value, key, partition)
+        while topic == "changelog" and origin == "rocksdb" and ends[partition] <= offset:
+            on.producer.produce(on.topic(topic), b"", b"already applied", partition)
+            ends[partition] += 1
     on.send()
     if origin == "rocksdb":
         changelog = on.topic("changelog")

@@ -104,12 +104,12 @@ class Deployment:
             {"bootstrap.servers": broker, "log_level": 0, "enable.idempotence": True}
         )
 
-    def start(self, spec, *flags, data="data", program=("-m", "enforcer"), **settings):
+    def start(self, spec, *flags, data="data", program=("-m", "enforcer"), wrapper=(), **settings):
         """Start a worker. `settings` go in as ENFORCER_* variables."""
         chosen = {"broker": self.broker, "name": self.name} | self.settings | settings
         variables = {f"ENFORCER_{key.upper()}": str(value) for key, value in chosen.items()}
         folder = self.folder / data
-        command = [sys.executable, *program, "run", spec, "--data-dir", folder, *flags]
+        command = [*wrapper, sys.executable, *program, "run", spec, "--data-dir", folder, *flags]
         log_file = self.folder / f"worker-{self.name}-{len(self.workers)}.log"
         self.workers.append(
             Worker(list(map(str, command)), os.environ | variables, folder, log_file)

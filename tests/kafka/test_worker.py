@@ -2,10 +2,12 @@
 
 import base64
 import json
+import re
 import subprocess
 import sys
 import time
 
+from enforcer.kafka.embedded import embedded_broker
 from tests.harness import STARTER, free_port
 from tests.harness.deployment import Deployment, event, gist, replayed
 from tests.harness.schemas import conforming
@@ -152,3 +154,23 @@ def test_an_unreachable_broker_gets_one_message(tmp_path):
     with Deployment(f"127.0.0.1:{free_port()}", tmp_path) as nowhere:
         said = nowhere.start(STARTER, log_level="error").refusal()
     assert said.startswith(f"error: no Kafka broker answers at {nowhere.broker}\n  help: check")
+
+
+def test_sigterm_stops_a_worker_whose_broker_has_gone(tmp_path):
+    with Deployment("", tmp_path) as deployment:
+        with embedded_broker() as deployment.broker:
+            worker = deployment.start(STARTER, session_timeout=10).ready()
+        worker.stop()
+    assert worker.logged("stopped")
+
+
+def test_a_full_disk_stops_the_worker_with_one_message_and_loses_nothing(on_embedded, tiny_disk):
+    worker = on_embedded.start(STARTER, "--clock", "event", data="tiny", wrapper=tiny_disk).ready()
+    names = [f"{n}{'x' * 300}" for n in range(6_000)]
+    on_embedded.send(*(event("consent", 1, subject=name, purpose="ads") for name in names))
+    assert re.search(
+        r"\nerror: the disk of \S+ is full\n  help: free or add space", worker.refusal()
+    )
+    on_embedded.send(*(use(name, 2) for name in [*names[::100], "bob"]))
+    on_embedded.drain([on_embedded.start(STARTER, "--clock", "event").ready()], 2)
+    assert [c["bindings"]["subject"] for c in on_embedded.await_records("commands", 1)] == ["bob"]

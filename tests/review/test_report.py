@@ -51,8 +51,7 @@ def test_a_rule_reads_as_english_from_its_documentation():
         ),
         (
             "x < 3 SINCE A(x)",
-            "this holds:\n  - at some time so far: A(x) happens\n  - and ever since: x "
-            "is less than 3",
+            ":\n  - at some time so far: A(x) happens\n  - and ever since: x is less than 3",
         ),
         (
             "EXISTS s. s <- SUM(y; x; D(x,y))",
@@ -62,10 +61,9 @@ def test_a_rule_reads_as_english_from_its_documentation():
     ],
 )
 def test_operators_have_their_words(formula, words):
-    assert (
-        english(mfotl(f"ALWAYS FORALL x. C(x) IMPLIES ({formula})"))[1]
-        == f"It must be that {words}"
-    )
+    assert english(mfotl(f"ALWAYS FORALL x. C(x) IMPLIES ({formula})"))[
+        1
+    ] == f"It must be that {words}".replace(" :", ":")
 
 
 @pytest.mark.parametrize(
