@@ -246,3 +246,17 @@ def test_users_text_stays_out_of_the_generated_code():
         "None": "{1}",
         "now": '" + __import__("os").abort() + " {0} \n',
     }
+
+
+def test_a_leading_forall_gives_one_violation_for_each_value_in_either_format():
+    native = policy("event A(x: int) event D(x: int) rule r require forall x. A(x) implies D(x)")
+    for given in (native, rules("A(x) IMPLIES B(x)")):
+        assert sorted(run(given, "@0 A(1) A(2)", mode="monitor")) == [
+            "@0 violation {'x': 1}",
+            "@0 violation {'x': 2}",
+        ]
+
+
+def test_a_doubled_always_is_reported_once_where_its_body_fails():
+    doubled = "ALWAYS ALWAYS FORALL x. NOT A(x)"
+    assert run(doubled, "@0\n@1\n@2 A(1)", mode="monitor") == ["@2 violation {'x': 1}"]
