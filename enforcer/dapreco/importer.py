@@ -30,8 +30,12 @@ def import_dapreco(paths: Iterable[str | Path], folder: Path, undue_delay: str) 
     """Write the formulas, their signature and a report to ``folder``, and return the report."""
     entries, converted = [], []
     for path in paths:
-        for statement in read_statements(path):
+        statements = read_statements(path)
+        keys = Counter(statement.key for statement in statements)
+        for statement in statements:
             entries.append(entry := _entry(statement, Path(path).name))
+            if keys[statement.key] > 1:
+                entry["defects"].append("another rule has its key")
             try:
                 converted.append((entry, convert(statement, undue_delay)))
             except Unconvertible as error:

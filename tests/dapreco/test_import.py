@@ -22,15 +22,17 @@ def test_all_501_rules_are_accounted_for_and_nearly_all_convert(shared, tmp_path
     report = json.loads(result.stdout)
     assert (result.returncode, report["rules"], report["converted"]) == (0, 501, 498)
     assert report["kinds"] == {"obligation": 271, "permission": 76, "constitutive": 154}
-    entries = {entry["key"]: entry for entry in report["entries"]}
+    entries = report["entries"]
     assert len(entries) == 501
-    assert all(entry["converted"] or entry["reason"] for entry in entries.values())
+    assert all(entry["converted"] or entry["reason"] for entry in entries)
     assert len(list(tmp_path.glob("*/*.mfotl"))) == 498
-    faults = Counter(d.split(":")[0] for entry in entries.values() for d in entry["defects"])
+    faults = Counter(d.split(":")[0] for entry in entries for d in entry["defects"])
     assert (faults["used only once"], faults["defined by two different atoms"]) == (209, 16)
+    twins = [entry["file"] for entry in entries if "another rule has its key" in entry["defects"]]
+    assert twins == [f"obligations/statements252Formula1{copy}.mfotl" for copy in ("", "-2")]
 
     # The importer has checked each file. Here a sample is checked against the shared signature.
-    for entry in [each for each in entries.values() if each["converted"]][::25]:
+    for entry in [each for each in entries if each["converted"]][::25]:
         specification = load_specification(tmp_path / entry["file"], tmp_path / "ontology.sig")
         assert analyse(specification).enforceable == (entry["kind"] != "obligation")
         for needs in entry.get("capabilities", ())[:1]:
