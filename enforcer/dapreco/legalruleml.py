@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -61,7 +62,7 @@ def read_statements(path: str | Path) -> list[Statement]:
 
 def _parse(path: str | Path) -> Element:
     try:
-        root = ElementTree.parse(path).getroot()
+        root = ElementTree.fromstring(_decoded(Path(path).read_bytes()))
     except ParseError as error:
         line, column = error.position
         reason = str(error).rpartition(": line")[0]
@@ -72,9 +73,15 @@ def _parse(path: str | Path) -> Element:
         raise EnforcerError(f"cannot decode it: {error}", Span(str(path), 1, 1)) from None
     except OSError as error:
         raise EnforcerError(f"cannot read {path}: {error.strerror}") from None
-    if root is None or _tag(root) != "LegalRuleML":
+    if _tag(root) != "LegalRuleML":
         raise EnforcerError("this is not a LegalRuleML document", Span(str(path), 1, 1))
     return root
+
+
+def _decoded(data: bytes) -> str | bytes:
+    """The XML parser reads UTF-8 and UTF-16 itself, but no other encoding of several bytes."""
+    declared = re.match(rb"<\?xml[^>]*encoding=.(?![Uu][Tt][Ff])([\w-]+)", data)
+    return data.decode(declared[1].decode()) if declared else data
 
 
 def _tag(element: Element) -> str:

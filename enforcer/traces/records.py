@@ -181,7 +181,8 @@ class JsonLinesReader:
                 item = read_record(load_json(self._line.rstrip("\n")), self._ontology, None)
             except NotJson as fault:
                 span = Span(self._name, self._number, fault.column, 1, self._line.rstrip("\n"))
-                raise EnforcerError(fault.reason, span, "write each record on one line") from None
+                advice = "write each record as a whole JSON object on one line"
+                raise EnforcerError(fault.reason, span, advice) from None
             except BadRecord as fault:
                 raise EnforcerError(fault.reason, self.here(fault.near), fault.help) from None
             yield item

@@ -198,3 +198,11 @@ def test_the_newer_dialect(tmp_path):
 def test_other_xml_is_refused(tmp_path, text, message):
     (tmp_path / "bad.xml").write_text(text)
     assert message in failure(read_statements, tmp_path / "bad.xml")[0]
+
+
+@pytest.mark.parametrize("encoding", ["UTF-8", "UTF-16", "GBK", "Shift_JIS"])
+def test_the_declared_encoding_is_followed(tmp_path, encoding):
+    body = '<LegalRuleML><Statements><FactualStatement key="同意"/></Statements></LegalRuleML>'
+    text = f'<?xml version="1.0" encoding="{encoding}"?>{body}'
+    (tmp_path / "base.xml").write_text(text, encoding=encoding)
+    assert [each.key for each in read_statements(tmp_path / "base.xml")] == ["同意"]
