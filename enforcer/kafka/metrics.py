@@ -152,7 +152,7 @@ class Metrics(Collector):
         yield _counter("time_points", "Time-points judged.", ["shard"], _single(judged))
         yield _gauge("recovering_shards", "Shards being recovered.", [], {(): self.recovering})
         for name, attribute, meaning in (
-            ("clock_timestamp_seconds", "clock", "The shard's current time."),
+            ("clock_timestamp_seconds", "clock", "The time up to which deadlines have been met."),
             ("shard_lag_batches", "lag", "Routed, and not yet judged."),
             ("recovery_seconds", "recovery_seconds", "How long its last recovery took."),
             ("state_rows", "rows", "About how many rows it stores."),

@@ -147,8 +147,9 @@ class Ownership:
 
     def status(self, end: int | None) -> ShardStatus:
         shard, soon = self.shard, int(self._deployment.settings.due_soon)
-        now = max(shard.admission.now, shard.admission.closed)
-        status = ShardStatus(now, max(0, (end or 0) - shard.offset), self._recovery_seconds)
+        closed = max(0, shard.admission.closed)
+        now = max(shard.admission.now, closed)
+        status = ShardStatus(closed, max(0, (end or 0) - shard.offset), self._recovery_seconds)
         status.rows, status.bytes = self._rocks.estimate()
         for engine in shard.engines.values():
             status.open.update(engine.open_obligations())
