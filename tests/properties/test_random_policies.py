@@ -1,12 +1,17 @@
 """The quick share of the random policies. `make properties` runs 20,000."""
 
+import random
 from collections import Counter
+from itertools import product
 
 import pytest
 
-from tests.properties.checks import check_seed
+from tests.properties.checks import check_enforcement, check_seed, load
+from tests.properties.generator import Generator, Rule, as_mfotl
 
 BATCH = 50
+PAST = ("previous", "once", "historically", "since")
+INTERVALS = ((0, None), (0, 2), (1, 3))
 
 
 @pytest.mark.parametrize("first", range(0, 8 * BATCH, BATCH))
@@ -16,3 +21,18 @@ def test_every_property_holds(first):
     assert counts["accepted"] > BATCH / 2
     for covered in ("commands", "violations", "compliant traces", "sharded runs with a key"):
         assert counts[covered] > 10
+
+
+@pytest.mark.parametrize("outer", PAST)
+def test_each_past_operator_inside_each_other(outer):
+    """Random policies seldom nest these directly."""
+    generator, counts = Generator(random.Random(outer)), Counter()
+    for inner, *intervals in product(PAST, INTERVALS, INTERVALS):
+        formula = "event", "A", ("x",)
+        for operator, interval in zip((inner, outer), intervals, strict=True):
+            left = [("not", ("event", "B", ("x",)))] if operator == "since" else []
+            formula = operator, interval, *left, formula
+        rules = [Rule(("x",), ("implies", ("event", "C", ("x",)), formula, ""), always=True)]
+        traces = [generator.trace() for _ in range(6)]
+        check_enforcement(rules, load(rules, as_mfotl), traces, counts)
+    assert counts["commands"] > 100
