@@ -13,11 +13,21 @@ from loadtest.workload import GDPR, SIGNATURE, Workload, expected_commands, summ
 from tests.harness import STARTER
 
 ENFORCER = (sys.executable, "-m", "enforcer")
-#: MonPoly prints the values that satisfy a formula, so it is given each rule's violation.
-VIOLATIONS = {
-    "lawfulness": "use(d, i, s) AND NOT ONCE (ds_consent(s, d) OR legal_grounds(s, d))",
-    "consent": "(use(d, i, s) AND NOT (ONCE legal_grounds(s, d))) "
-    "AND NOT ((NOT ds_revoke(s, d)) SINCE ds_consent(s, d))",
+_CONSENTED = "((NOT ds_revoke(s, d)) SINCE ds_consent(s, d))"
+#: MonPoly prints the values that satisfy a formula, so it is given each rule's violation. The
+#: target is for the rule as it is written, negated. MonPoly is faster with the OR taken out.
+PEERS = {
+    ("consent", 100_000): [
+        ("MonPoly", f"use(d, i, s) AND NOT ((ONCE legal_grounds(s, d)) OR {_CONSENTED})", 50),
+        (
+            "MonPoly on a tuned formula",
+            f"(use(d, i, s) AND NOT (ONCE legal_grounds(s, d))) AND NOT {_CONSENTED}",
+            None,
+        ),
+    ],
+    ("lawfulness", 1_000_000): [
+        ("MonPoly", "use(d, i, s) AND NOT ONCE (ds_consent(s, d) OR legal_grounds(s, d))", 0.5)
+    ],
 }
 _PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:]); " + (
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
@@ -45,7 +55,7 @@ def _commands_in(output):
 
 
 def against_monpoly(folder, monpoly):
-    for rule, events, target in (("consent", 100_000, 50), ("lawfulness", 1_000_000, 0.5)):
+    for (rule, events), peers in PEERS.items():
         workload, output = Workload(events), folder / "output"
         log = workload.write_log(folder / "workload.log")
         expected = expected_commands(workload, [rule], workload.last_timestamp)
@@ -58,13 +68,14 @@ def against_monpoly(folder, monpoly):
             )
             continue
         formula, signature = folder / "peer.mfotl", folder / "peer.sig"
-        formula.write_text(VIOLATIONS[rule])
         signature.write_text(re.sub("[-+]", "", SIGNATURE.read_text()))
         command = [monpoly, "-sig", signature, "-formula", formula, "-log", log]
-        theirs = events / timed(command, output, 5 if rule == "lawfulness" else 1)
-        found = re.findall(r'@(\d+)\.? .*\("(\w+)","(\w+)","(\w+)"\)', output.read_text())
-        assert Counter((int(ts), "suppress", "use", tuple(args)) for ts, *args in found) == expected
-        yield Result(f"{name}, against MonPoly", ours, theirs, "events/s", target)
+        for peer, violation, target in peers:
+            formula.write_text(violation)
+            theirs = events / timed(command, output, 5 if rule == "lawfulness" else 1)
+            found = re.findall(r'@(\d+)\.? .*\("(\w+)","(\w+)","(\w+)"\)', output.read_text())
+            assert expected == Counter((int(ts), "suppress", "use", (*row,)) for ts, *row in found)
+            yield Result(f"{name}, against {peer}", ours, theirs, "events/s", target)
 
 
 def replay_memory(folder):
@@ -76,7 +87,7 @@ def replay_memory(folder):
     )
     peaks = []
     for events in (1_000_000, 100_000):
-        workload, output = Workload(events, subjects=10**9), folder / "output"
+        workload, output = Workload(events, subjects=10**15), folder / "output"
         # A small parent, since a child's peak counts what it shared with its parent at the fork.
         command = [
             sys.executable,

@@ -1,6 +1,7 @@
 """The engine alone: does the cost of an event stay flat as the state grows tenfold?"""
 
 import gc
+import statistics
 import time
 from collections import Counter
 
@@ -29,7 +30,7 @@ CASES = {
 }
 
 
-def _cost(workload, deadline, folder, on_disk):
+def _cost(workload, deadline, expected, folder, on_disk):
     """Microseconds of processor time for each event, checkpoints included."""
     policy = joined_policy(RULES, folder / "scaling.mfotl")
     policy.write_text(policy.read_text().replace("[0,30]", f"[0,{deadline}]"))
@@ -53,16 +54,25 @@ def _cost(workload, deadline, folder, on_disk):
         spent += time.process_time() - start
         found.update((c.ts, c.action, c.event, c.args) for c in commands)
     database.close()
-    assert found == expected_commands(workload, RULES, workload.last_timestamp - 1, deadline)
+    assert found == expected
     return spent / workload.events * 1e6, engine.open_obligations().total()
 
 
 def tenfold(folder):
+    """Both sizes get the same number of events, in turns, so that noise falls on them alike."""
     tune_garbage_collector()
-    for on_disk in (False, True):
-        for what, cases in CASES.items():
-            rounds = [[_cost(*case, folder, on_disk) for case in cases] for _ in range(2)]
-            small, large = (min(runs) for runs in zip(*rounds, strict=True))
+    for what, cases in CASES.items():
+        small, large = (
+            (load, deadline, expected_commands(load, RULES, load.last_timestamp - 1, deadline))
+            for load, deadline in cases
+        )
+        repeats = large[0].events // small[0].events
+        for on_disk in (False, True):
+            before, after = [], []
+            for _ in range(2):
+                before += [_cost(*small, folder, on_disk) for _ in range(repeats)]
+                after.append(_cost(*large, folder, on_disk))
+            costs = [statistics.mean(cost for cost, _ in runs) for runs in (after, before)]
             name = f"cost of an event, 10× the {what}, {'on RocksDB' if on_disk else 'in memory'}"
-            details = {"open obligations at the end": [large[1], small[1]]}
-            yield Result(name, large[0], small[0], "µs", 1.3, at_most=True, details=details)
+            details = {"open obligations at the end": [after[0][1], before[0][1]]}
+            yield Result(name, *costs, "µs", 1.3, at_most=True, details=details)

@@ -100,21 +100,25 @@ class CachedIndex:
         self._changes: dict[Row, dict[Row, bool]] = {}
         #: Changes that a checkpoint has taken, and that the database may not show yet.
         self._underway: dict[Row, dict[Row, bool]] = {}
-        self._size = 0
+        #: The members and prefixes that are loaded, and the changes that are not yet written.
+        self._held = self._unwritten = 0
 
     def __len__(self) -> int:
-        return self._size
+        return self._held + self._unwritten
 
     def add(self, prefix: Row, key: Row) -> None:
         self._changes.setdefault(prefix, {})[key] = True
-        self._size += 1
+        self._unwritten += 1
         if prefix in self._loaded:
             self._loaded[prefix].add(key)
+            self._held += 1
 
     def remove(self, prefix: Row, key: Row) -> None:
         self._changes.setdefault(prefix, {})[key] = False
+        self._unwritten += 1
         if prefix in self._loaded:
             self._loaded[prefix].discard(key)
+            self._held -= 1
 
     def members(self, prefix: Row) -> list[Row]:
         if prefix not in self._loaded:
@@ -122,7 +126,7 @@ class CachedIndex:
             found = {decode(key[len(start) :]): True for key in self._database.scan(start)}
             found |= self._underway.get(prefix, {}) | self._changes.get(prefix, {})
             self._loaded[prefix] = {key for key, present in found.items() if present}
-            self._size += 1 + len(found)
+            self._held += 1 + len(self._loaded[prefix])
         return sorted(self._loaded[prefix])
 
     def _start(self, prefix: Row) -> bytes:
@@ -138,13 +142,12 @@ class CachedIndex:
         ]
 
     def written(self) -> None:
-        if not self._loaded:
-            self._size = sum(map(len, self._changes.values()))
+        self._unwritten = sum(map(len, self._changes.values()))
         self._underway = {}
 
     def evict(self) -> None:
         self._loaded.clear()
-        self._size = sum(map(len, self._changes.values()))
+        self._held = 0
 
 
 class Cache:

@@ -57,6 +57,16 @@ def test_the_cache_stays_within_its_capacity(rocks):
         assert cache.size <= 1_000
 
 
+def test_index_members_that_are_written_and_not_loaded_take_no_room(rocks):
+    cache = Cache(rocks, 1_000)
+    cache.index("i").members((-1,))
+    for n in range(500):
+        cache.index("i").add((n,), (n,))
+    rocks.write(cache.take_changes(), 0)
+    cache.written()
+    assert cache.size == 1
+
+
 @pytest.mark.parametrize("value", [0, -(2**200), (1.0, 1, "1"), ((), ((2**64, "é\0"),)), 1e-320])
 def test_a_value_comes_back_exactly(value):
     assert repr(decode(encode(value))) == repr(value)
