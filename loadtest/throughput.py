@@ -83,7 +83,8 @@ def _arguments(folder):
 
 def _check(deployment, worker, workload, until):
     deployment.drain([worker], until)
-    assert summary(deployment.commands()) == expected_commands(workload, RULES, until)
+    expected = expected_commands(workload, RULES, until)
+    wait_for(lambda: summary(deployment.commands()) == expected, "the right commands", 30)
 
 
 def speed(broker, folder):

@@ -87,7 +87,7 @@ class Worker:
         self._deployment = deployment
         # Commands are gathered for a moment. Decisions, which someone waits for, are not.
         config = deployment.connection.producer_config
-        self._producers = Producer(config(linger_ms=10)), Producer(config())
+        self._producers = Producer(config(linger_ms=50)), Producer(config())
         for number in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(number, self._stopping.set)
         self._app = App(deployment, folder, self)
