@@ -6,7 +6,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from enforcer.diagnostics import EnforcerError
-from enforcer.language.logic import conjoin, disjoin, exists, negate, rebuild, simplify
+from enforcer.language.logic import (
+    conjoin,
+    disjoin,
+    exists,
+    lowest_serial,
+    negate,
+    rebuild,
+    simplify,
+)
 from enforcer.language.specification import Ontology, Rule
 from enforcer.language.tree import (
     Aggregate,
@@ -96,7 +104,7 @@ def apply_per(rule: Rule, events: Ontology) -> Rule:
     kinds = dict.fromkeys(
         (event.name, min(found, default=None)) for event, found in places(rule.body, rule.per)
     )
-    lowest = min([0, *(var.serial for node in rule.body.walk() for var in node.free)])
+    lowest = lowest_serial(rule.body)
 
     def own(key: Var) -> Formula:
         """The time-point has an event of the rule that names ``key``, or that names no key."""

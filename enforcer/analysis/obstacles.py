@@ -19,6 +19,9 @@ class Capability:
     def word(self) -> str:
         return "causable" if self.truth else "suppressable"
 
+    def as_json(self) -> dict[str, str]:
+        return {"event": self.event, "make": self.word}
+
 
 @dataclass(frozen=True)
 class Obstacle:

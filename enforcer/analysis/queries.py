@@ -20,6 +20,7 @@ from enforcer.language.logic import (
     conjuncts,
     disjoin,
     disjuncts,
+    lowest_serial,
     negate,
     rebuild,
 )
@@ -133,7 +134,7 @@ def _over_variables(formula: Previous | Since) -> tuple[Previous | Since, dict[V
     """``ONCE a(f(x))`` is a lookup of ``f(x)`` in the table of ``ONCE a(y)``."""
     stand_ins: dict[Term, Var] = {}
     outer = set(formula.free)
-    lowest = min([0, *(var.serial for node in formula.walk() for var in node.free)])
+    lowest = lowest_serial(formula)
 
     def general(term: Term) -> Term:
         if isinstance(term, Apply) and outer.issuperset(variables(term)):

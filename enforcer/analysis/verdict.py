@@ -12,6 +12,7 @@ from enforcer.analysis.monitoring import monitor
 from enforcer.analysis.obstacles import Blocked
 from enforcer.analysis.plan import RulePlan
 from enforcer.analysis.repairs import Problem, explain
+from enforcer.analysis.strategy import Strategy
 from enforcer.diagnostics import Diagnostic, EnforcerError, warning
 from enforcer.language.logic import events_in
 from enforcer.language.specification import Ontology, Rule, Specification
@@ -61,9 +62,8 @@ def analyse(specification: Specification, mode: str = "enforce") -> Verdict:
     ]
     for rule in rules:
         _check_aggregates(rule)
-    enforced, problems = _enforceable([rule for rule in rules if not rule.monitored], events)
-    strategies = Chooser(events).together(enforced)
-    assert isinstance(strategies, list)
+    unwatched = [rule for rule in rules if not rule.monitored]
+    enforced, strategies, problems = _enforceable(unwatched, events)
     plans = [RulePlan(r, s.step, s.doubt) for r, s in zip(enforced, strategies, strict=True)]
     for rule in (rule for rule in rules if rule.monitored):
         step = monitor(rule)
@@ -91,20 +91,23 @@ def _check_aggregates(rule: Rule) -> None:
                 )
 
 
-def _enforceable(rules: list[Rule], events: Ontology) -> tuple[list[Rule], list[Problem]]:
-    """The rules that can be enforced together, and a problem for each of the rest."""
+def _enforceable(
+    rules: list[Rule], events: Ontology
+) -> tuple[list[Rule], list[Strategy], list[Problem]]:
+    """The rules that can be enforced together, their strategies, and the problems of the rest."""
     chooser = Chooser(events)
-    if isinstance(chooser.together(rules), list):
-        return rules, []
+    if isinstance(outcome := chooser.together(rules), list):
+        return rules, outcome, []
     accepted: list[Rule] = []
+    strategies: list[Strategy] = []
     faults = []
     for rule in rules:
         outcome = chooser.together([*accepted, rule])
         if isinstance(outcome, list):
-            accepted.append(rule)
+            accepted, strategies = [*accepted, rule], outcome
         else:
             faults.append((rule, outcome))
-    return accepted, [explain(rule, fault, accepted, events) for rule, fault in faults]
+    return accepted, strategies, [explain(rule, fault, accepted, events) for rule, fault in faults]
 
 
 def _writers_first(plans: list[RulePlan]) -> tuple[RulePlan, ...]:

@@ -100,7 +100,7 @@ def _refused(problem: Problem) -> dict[str, Any]:
         "problem": _diagnostic(problem.diagnostic),
         "repairs": [
             {
-                "capabilities": [{"event": c.event, "make": c.word} for c in repair.capabilities],
+                "capabilities": [c.as_json() for c in repair.capabilities],
                 "changes": repair.changes,
             }
             for repair in problem.repairs

@@ -98,7 +98,9 @@ def _await_ready(process: subprocess.Popen[str]) -> int:
 def _play(specification: Specification, connection: Connection) -> None:
     partitions = require_deployment(connection, _TOPICS)[_TOPICS.commands]
     producer = Producer(connection.producer_config())
-    consumer = Consumer(connection.consumer_config("demo.reader", enable_partition_eof=False))
+    consumer = Consumer(
+        connection.consumer_config(_TOPICS.reader_group, enable_partition_eof=False)
+    )
     consumer.assign([TopicPartition(_TOPICS.commands, n, 0) for n in range(partitions)])
     # An engine here says how many commands to wait for. What is printed comes from the topic.
     twin = Engine(analyse(specification).plans)

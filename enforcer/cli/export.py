@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import click
-from confluent_kafka import Consumer
 
 from enforcer.cli.options import deployment_options
 from enforcer.diagnostics import EnforcerError
@@ -15,7 +14,14 @@ from enforcer.kafka import wire
 from enforcer.kafka.admission import Admission
 from enforcer.kafka.deployment import read_layout
 from enforcer.kafka.settings import load_settings
-from enforcer.kafka.topics import Topics, plain_errors, read_to_end, require_deployment, watermarks
+from enforcer.kafka.topics import (
+    Topics,
+    open_reader,
+    plain_errors,
+    read_to_end,
+    require_deployment,
+    watermarks,
+)
 from enforcer.traces.output import dump_json
 
 
@@ -38,8 +44,7 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
     group = groups[0] if group is None and len(groups) == 1 else group
     if group is None or group not in groups:
         raise EnforcerError(f"choose a `--group` from: {', '.join(groups)}")
-    consumer = Consumer(connection.consumer_config(f"{topics.name}.reader"))
-    try:
+    with open_reader(connection, topics) as consumer:
         low, high = watermarks(consumer, topics.shards, shard)
         if low:
             click.echo(f"warning: the first {low:,} batches have expired", err=True)
@@ -47,8 +52,6 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
         batches = (wire.unpack(m.value(), f"offset {m.offset()}") for m in messages)
         for record in _admitted(batches, group):
             sys.stdout.buffer.write(dump_json(record) + b"\n")
-    finally:
-        consumer.close()
 
 
 def _admitted(batches: Iterator[dict[str, Any]], group: str) -> Iterator[dict[str, Any]]:

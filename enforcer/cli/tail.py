@@ -16,6 +16,7 @@ from enforcer.diagnostics import printable
 from enforcer.kafka.settings import load_settings
 from enforcer.kafka.topics import (
     Topics,
+    open_reader,
     plain_errors,
     raise_if_lasting,
     require_deployment,
@@ -44,8 +45,10 @@ def command(
     topics = Topics(settings.name)
     topic = topics.rejected if rejected else topics.commands
     partitions = range(require_deployment(settings.connection, topics).get(topic, 0))
-    consumer = Consumer(settings.connection.consumer_config(f"{topics.name}.reader"))
-    with contextlib.closing(consumer), contextlib.suppress(KeyboardInterrupt):
+    with (
+        open_reader(settings.connection, topics) as consumer,
+        contextlib.suppress(KeyboardInterrupt),
+    ):
         starts = [watermarks(consumer, topic, n)[0 if from_start else 1] for n in partitions]
         consumer.assign([TopicPartition(topic, n, start) for n, start in enumerate(starts)])
         click.echo(f"Following {topic}", err=True)

@@ -134,14 +134,13 @@ class BaseClient:
         # The error's text may hold personal data.
         log.warning("the handler of command %s raised %s", command.id, type(error).__name__)
 
-    def _confirm(self, command: Command) -> bool:
+    def _confirm(self, command: Command) -> None:
         """Unconfirmed, the command comes again. So does one whose confirmation is lost."""
-        if done := command.id in self._handled:
+        if command.id in self._handled:
             if not self._closed:
                 self._link.send({"confirm": command.id}, answered=False)
         else:
             log.error("command %s was not carried out, and will be sent again", command.id)
-        return done
 
 
 class BaseGuard:

@@ -98,7 +98,7 @@ class KafkaLink:
 
     def _listen(self) -> None:
         config = self._connection.consumer_config(
-            f"{self._topics.name}.reader", enable_partition_eof=False, fetch_wait_max_ms=10
+            self._topics.reader_group, enable_partition_eof=False, fetch_wait_max_ms=10
         )
         consumer = Consumer(config)
         with contextlib.closing(consumer):

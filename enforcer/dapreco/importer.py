@@ -94,7 +94,7 @@ def _check(rule: Converted, formula: Source, signature: Source) -> dict[str, Any
     repairs = [repair for problem in analyse(specification).problems for repair in problem.repairs]
     return {
         "capabilities": [
-            [{"event": each.event, "make": each.word} for each in repair.capabilities]
+            [each.as_json() for each in repair.capabilities]
             for repair in repairs
             if not repair.changes
         ],

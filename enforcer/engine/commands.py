@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from enforcer.language.specification import Rule
 from enforcer.language.values import Row, Value
@@ -15,6 +16,16 @@ Bindings = tuple[tuple[str, Value], ...]
 
 #: A named tuple's own constructor is a Python function, too slow to call for every event.
 new_tuple = tuple.__new__
+
+
+def events_of(pairs: Sequence[Any]) -> Events:
+    """Group pairs of a name and its arguments."""
+    if len(pairs) == 1:
+        return {pairs[0][0]: {tuple(pairs[0][1]): None}}
+    events: Events = {}
+    for name, args in pairs:
+        events.setdefault(name, {})[tuple(args)] = None
+    return events
 
 
 class Command(NamedTuple):

@@ -13,7 +13,7 @@ from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.outbox import Outbox, Receipt
 from enforcer.kafka.shard import MARKER
-from enforcer.kafka.topics import read_to_end, watermarks
+from enforcer.kafka.topics import open_reader, read_to_end, watermarks
 from enforcer.store.cache import Change
 from enforcer.store.rocks import Rocks
 
@@ -116,14 +116,8 @@ class Changelog:
     def take_over(self) -> None:
         """Fence every former owner, and only then read what they have committed."""
         self._persist(self._producer.init_transactions)
-        deployment = self._deployment
-        consumer = Consumer(
-            deployment.connection.consumer_config(f"{deployment.topics.name}.reader")
-        )
-        try:
+        with open_reader(self._deployment.connection, self._deployment.topics) as consumer:
             self._restore(consumer)
-        finally:
-            consumer.close()
 
     def _restore(self, consumer: Consumer) -> None:
         low, high = watermarks(consumer, self._topic, self._shard)

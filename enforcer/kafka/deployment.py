@@ -6,7 +6,7 @@ import logging
 import time
 from dataclasses import dataclass
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
@@ -23,6 +23,7 @@ from enforcer.kafka.topics import (
     Topics,
     create_topics,
     has_controller,
+    open_reader,
     partition_counts,
     read_to_end,
     topic_config,
@@ -199,14 +200,11 @@ def _shard_count(
 
 
 def read_layout(connection: Connection, topics: Topics) -> Layout | None:
-    consumer = Consumer(connection.consumer_config(f"{topics.name}.reader"))
-    try:
+    with open_reader(connection, topics) as consumer:
         span = watermarks(consumer, topics.layout, 0)
         values = [
             m.value() for batch in read_to_end(consumer, topics.layout, 0, *span) for m in batch
         ]
-    finally:
-        consumer.close()
     return Layout.load(values[-1] or b"") if values else None
 
 

@@ -17,12 +17,11 @@ from enforcer.kafka import wire
 from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.mapping import Mapper
 from enforcer.traces.items import BadRecord, Tick, TimePoint
-from enforcer.traces.records import MAX_RECORD_BYTES, load_json, read_record, subject_of
+from enforcer.traces.records import MAX_RECORD_BYTES, TOO_LARGE, load_json, read_record, subject_of
 
 MAX_REQUEST_LENGTH = 200
 _OVERHEAD = 100
 _COMMAND_ID = re.compile("[0-9a-f]{32}")
-_TOO_LARGE = f"a record may be at most {MAX_RECORD_BYTES:,} bytes"
 
 
 class Arrival(NamedTuple):
@@ -63,7 +62,7 @@ class Intake:
         try:
             item: TimePoint | Tick | None
             if (size := len(message)) > MAX_RECORD_BYTES:
-                raise BadRecord("too_large", _TOO_LARGE)
+                raise BadRecord("too_large", TOO_LARGE)
             if topic in self._mapped:
                 item = self._map(self._mappers[topic], message, sent // 1000)
             else:

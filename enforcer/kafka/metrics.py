@@ -6,6 +6,7 @@ import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from prometheus_client.core import (
@@ -170,15 +171,18 @@ def _single(values: Mapping[str, int] | Mapping[int, int]) -> Samples:
     return {(str(label),): value for label, value in list(values.items())}
 
 
-def _gauge(name: str, meaning: str, labels: Iterable[str], samples: Samples) -> Metric:
-    family = GaugeMetricFamily(f"enforcer_{name}", meaning, labels=list(labels))
+def _family(
+    kind: type[GaugeMetricFamily | CounterMetricFamily],
+    name: str,
+    meaning: str,
+    labels: Iterable[str],
+    samples: Samples,
+) -> Metric:
+    family = kind(f"enforcer_{name}", meaning, labels=list(labels))
     for values, number in samples.items():
         family.add_metric(values, number)
     return family
 
 
-def _counter(name: str, meaning: str, labels: Iterable[str], samples: Samples) -> Metric:
-    family = CounterMetricFamily(f"enforcer_{name}", meaning, labels=list(labels))
-    for values, number in samples.items():
-        family.add_metric(values, number)
-    return family
+_gauge = partial(_family, GaugeMetricFamily)
+_counter = partial(_family, CounterMetricFamily)

@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 from enforcer.diagnostics import EnforcerError
-from enforcer.engine.commands import CAUSE, Command
+from enforcer.engine.commands import CAUSE, Command, events_of
 from enforcer.engine.engine import Engine
 from enforcer.kafka import migration, wire
 from enforcer.kafka.admission import Admission
@@ -16,7 +16,6 @@ from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.layout import Layout
 from enforcer.kafka.metrics import Metrics
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.wire import events_of
 from enforcer.language.values import Type
 from enforcer.store.cache import Cache, Change
 from enforcer.store.codec import SEPARATOR, encode
@@ -39,8 +38,8 @@ class Shard:
         self._metrics = metrics
         settings = deployment.settings
         self._skew = settings.skew if settings.clock == "wall" else 0
-        self._header = cache.rows("shard")
-        offset, admission, generations = self._header.get(()) or (0, Admission().save(), ())
+        header = cache.rows("shard").get(())
+        offset, admission, generations = header or (0, Admission().save(), ())
         #: The offset of the next batch.
         self.offset: int = offset
         self.admission = Admission(admission)

@@ -59,6 +59,11 @@ class Topics:
     def layout(self) -> str:
         return f"{self.name}.layout"
 
+    @property
+    def reader_group(self) -> str:
+        """For consumers that are told their partitions, and commit nothing."""
+        return f"{self.name}.reader"
+
     def configs(self, retention_ms: int) -> dict[str, dict[str, str]]:
         """Records hold personal data, so those that only pass through are kept a bounded time."""
         size = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
@@ -158,6 +163,10 @@ def topic_config(admin: AdminClient, name: str) -> Mapping[str, str]:
     except KafkaException:
         return {}
     return {key: entry.value for key, entry in entries.items()}
+
+
+def open_reader(connection: Connection, topics: Topics) -> contextlib.closing[Consumer]:
+    return contextlib.closing(Consumer(connection.consumer_config(topics.reader_group)))
 
 
 def watermarks(consumer: Consumer, topic: str, partition: int) -> tuple[int, int]:

@@ -26,7 +26,6 @@ import orjson
 from confluent_kafka import Message
 
 from enforcer.diagnostics import EnforcerError
-from enforcer.engine.commands import Events
 from enforcer.engine.routing import shard_of
 
 VERSION = 1
@@ -51,15 +50,6 @@ def unpack(data: bytes | None, place: str) -> dict[str, Any]:
         advice = "run the version of enforcer that wrote it, or a later one"
         raise EnforcerError(f"the batch at {place} has the unknown format {version}", None, advice)
     return batch
-
-
-def events_of(part: list[Any]) -> Events:
-    if len(part) == 1:
-        return {part[0][0]: {tuple(part[0][1]): None}}
-    events: Events = {}
-    for name, args in part:
-        events.setdefault(name, {})[tuple(args)] = None
-    return events
 
 
 def _to_text(data: bytes | str | None) -> str | None:

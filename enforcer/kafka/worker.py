@@ -24,7 +24,7 @@ from enforcer.kafka.metrics import Metrics
 from enforcer.kafka.ownership import GivenUp, Ownership
 from enforcer.kafka.router_process import RouterProcess
 from enforcer.kafka.settings import Settings, misspelt_variables
-from enforcer.kafka.topics import broker_error, is_refusal
+from enforcer.kafka.topics import is_refusal, plain_errors
 from enforcer.store.rocks import Rocks, storage_error
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class Worker:
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         checks = {"/livez": self._is_alive, "/readyz": lambda: self._ready}
         try:
-            with _locked(Path(settings.data_dir) / settings.name) as folder:
+            with plain_errors(), _locked(Path(settings.data_dir) / settings.name) as folder:
                 server = serve(settings.metrics_host, settings.metrics_port, self._metrics, checks)
                 log.info(
                     "listening", extra={"host": settings.metrics_host, "port": server.server_port}
@@ -72,8 +72,6 @@ class Worker:
                 # `asyncio.run` would wait for Faust's tasks, which restart when cancelled.
                 loop = asyncio.new_event_loop()
                 loop.run_until_complete(self._work(deployment, folder / deployment.identity))
-        except KafkaException as error:
-            raise broker_error(error) from error
         finally:
             self._router.close()
 

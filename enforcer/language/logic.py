@@ -199,3 +199,8 @@ def functions_in(formula: Formula) -> Iterator[Function]:
 def can_fail(formula: Formula) -> bool:
     """Whether it calls a function that may have no value."""
     return not all(function.total for function in functions_in(formula))
+
+
+def lowest_serial(formula: Formula) -> int:
+    """Serials below this one are free for variables that a rewriting adds."""
+    return min([0, *(var.serial for node in formula.walk() for var in node.free)])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from enforcer.analysis.verdict import Verdict
-from enforcer.engine.commands import Command, Events
+from enforcer.engine.commands import Command, events_of
 from enforcer.engine.engine import Engine
 from enforcer.language.intervals import DAY, Duration
 from enforcer.language.scenarios import START
@@ -54,12 +54,7 @@ def run_scenarios(verdict: Verdict) -> list[Trial]:
 
 def run_scenario(verdict: Verdict, scenario: Scenario) -> Trial:
     plans = [p for p in verdict.plans if not scenario.rules or p.rule.name in scenario.rules]
-    trace = []
-    for ts, listed in scenario.time_points:
-        events: Events = {}
-        for name, args in listed:
-            events.setdefault(name, {})[args] = None
-        trace.append(TimePoint(ts, events))
+    trace = [TimePoint(ts, events_of(listed)) for ts, listed in scenario.time_points]
     return Trial(scenario, tuple(replay(Engine(plans), trace, scenario.until)))
 
 

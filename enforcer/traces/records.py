@@ -10,12 +10,13 @@ from typing import Any
 import orjson
 
 from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
-from enforcer.engine.commands import Events, new_tuple
+from enforcer.engine.commands import Events, events_of, new_tuple
 from enforcer.language.specification import EventType, Ontology
 from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text
 from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
 
 MAX_RECORD_BYTES = 512 * 1024
+TOO_LARGE = f"a record may be at most {MAX_RECORD_BYTES:,} bytes"
 
 _FIELDS = frozenset(("ts", "events", "name", "args", "request", "expires", "meta"))
 
@@ -30,7 +31,7 @@ def load_json(data: bytes | str | None) -> Any:
     if not data:
         raise NotJson("the record is empty", 1)
     if len(data) > MAX_RECORD_BYTES:
-        raise BadRecord("too_large", f"a record may be at most {MAX_RECORD_BYTES:,} bytes")
+        raise BadRecord("too_large", TOO_LARGE)
     try:
         return orjson.loads(data)
     except orjson.JSONDecodeError as error:
@@ -62,11 +63,7 @@ def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Time
     elif type(listed) is not list or "name" in record or "args" in record:
         message = "a record needs either a list `events`, or the `name` and `args` of one event"
         raise BadRecord("bad_record", message, near="events")
-    events: Events = {}
-    for item in listed:
-        name, args = read_event(item, ontology)
-        events.setdefault(name, {})[args] = None
-    return TimePoint(ts, events)
+    return TimePoint(ts, events_of([read_event(item, ontology) for item in listed]))
 
 
 def _plain_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | None:
