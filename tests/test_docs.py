@@ -15,11 +15,11 @@ import pytest
 
 from enforcer.analysis.verdict import analyse
 from enforcer.cli.main import program
-from enforcer.kafka.deployment import mappers_of
-from enforcer.kafka.metrics import Metrics
-from enforcer.kafka.settings import Settings, load_settings
+from enforcer.deployment.preparation import mappers_of
+from enforcer.deployment.settings import Settings, load_settings
 from enforcer.language.loader import load_specification
 from enforcer.review.scenarios import run_scenarios, untriggered
+from enforcer.worker.metrics import Metrics
 from tests.harness import ROOT, STARTER
 
 PAGES = [ROOT / "README.md", ROOT / "policies/gdpr/README.md", *sorted(ROOT.glob("docs/*.md"))]

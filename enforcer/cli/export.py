@@ -9,11 +9,10 @@ from typing import Any
 import click
 
 from enforcer.cli.options import deployment_options
+from enforcer.deployment import formats
+from enforcer.deployment.preparation import read_layout
+from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka import wire
-from enforcer.kafka.admission import Admission
-from enforcer.kafka.deployment import read_layout
-from enforcer.kafka.settings import load_settings
 from enforcer.kafka.topics import (
     Topics,
     open_reader,
@@ -22,6 +21,7 @@ from enforcer.kafka.topics import (
     require_deployment,
     watermarks,
 )
+from enforcer.shard.admission import Admission
 from enforcer.traces.output import dump_json
 
 
@@ -49,7 +49,7 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
         if low:
             click.echo(f"warning: the first {low:,} batches have expired", err=True)
         messages = (m for ms in read_to_end(consumer, topics.shards, shard, low, high) for m in ms)
-        batches = (wire.unpack(m.value(), f"offset {m.offset()}") for m in messages)
+        batches = (formats.unpack(m.value(), f"offset {m.offset()}") for m in messages)
         for record in _admitted(batches, group):
             sys.stdout.buffer.write(dump_json(record) + b"\n")
 

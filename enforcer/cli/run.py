@@ -16,10 +16,10 @@ from enforcer.cli.options import (
     shard_key_option,
     specification_options,
 )
+from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka.logs import configure_logging
-from enforcer.kafka.settings import load_settings
-from enforcer.kafka.worker import Worker
+from enforcer.worker.logs import configure_logging
+from enforcer.worker.worker import Worker
 
 log = logging.getLogger(__name__)
 

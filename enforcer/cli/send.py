@@ -9,8 +9,8 @@ import click
 
 from enforcer.cli.options import deployment_options
 from enforcer.client import Client, Event
+from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError, printable
-from enforcer.kafka.settings import load_settings
 from enforcer.kafka.topics import Topics, plain_errors, require_deployment
 from enforcer.traces.items import BadRecord
 from enforcer.traces.records import read_timestamp

@@ -12,8 +12,8 @@ import orjson
 from confluent_kafka import Consumer, TopicPartition
 
 from enforcer.cli.options import deployment_options
+from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import printable
-from enforcer.kafka.settings import load_settings
 from enforcer.kafka.topics import (
     Topics,
     open_reader,

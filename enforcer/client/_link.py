@@ -15,10 +15,10 @@ from typing import Any, Protocol
 import orjson
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
+from enforcer.deployment.formats import decision_partition
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.topics import Topics, require_deployment, watermarks
-from enforcer.kafka.wire import decision_partition
 
 log = logging.getLogger("enforcer.client")
 

@@ -1,1 +1,1 @@
-"""The enforcer as a service on Kafka."""
+"""Only the broker: connections, topics, sending and reading."""

@@ -8,7 +8,7 @@ import signal
 import sys
 
 from enforcer.cli.main import main
-from enforcer.kafka.changelog import Changelog
+from enforcer.shard.changelog import Changelog
 
 STEPS = ("_await_answers", "_send", "_commit", "_store")
 POINTS = [("before", STEPS[0]), *(("after", step) for step in STEPS)]

@@ -1,5 +1,5 @@
-from enforcer.kafka.intake import Arrival
-from enforcer.kafka.merge import Feed, Merge
+from enforcer.router.intake import Arrival
+from enforcer.router.merge import Feed, Merge
 
 
 def merging(*queues, wall_clock):

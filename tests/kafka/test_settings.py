@@ -1,9 +1,9 @@
 import pytest
 
 from enforcer.cli.run import command
-from enforcer.kafka.mapping import Mapper
-from enforcer.kafka.settings import Settings, SourceSettings, load_settings, misspelt_variables
+from enforcer.deployment.settings import Settings, SourceSettings, load_settings, misspelt_variables
 from enforcer.language.loader import load_specification
+from enforcer.sources.mapping import Mapper
 from enforcer.traces.items import BadRecord
 from tests.harness import STARTER
 from tests.support import failure

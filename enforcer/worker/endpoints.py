@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka.metrics import Metrics
+from enforcer.worker.metrics import Metrics
 
 
 def serve(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from enforcer.deployment.layout import Layout
 from enforcer.engine.engine import Engine
-from enforcer.kafka.layout import Layout
 from enforcer.store.cache import Cache, Namespace
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from heapq import heapify, heappop, heapreplace
 from math import floor, inf
 
-from enforcer.kafka.intake import Arrival
+from enforcer.router.intake import Arrival
 
 
 class Feed:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import orjson
 from confluent_kafka import Message
 
+from enforcer.deployment import formats
+from enforcer.deployment.preparation import Deployment
 from enforcer.engine.commands import Events, new_tuple
 from enforcer.engine.routing import Splitter, shard_of
-from enforcer.kafka import wire
-from enforcer.kafka.deployment import Deployment
-from enforcer.kafka.mapping import Mapper
+from enforcer.sources.mapping import Mapper
 from enforcer.traces.items import BadRecord, Tick, TimePoint
 from enforcer.traces.records import MAX_RECORD_BYTES, TOO_LARGE, load_json, read_record, subject_of
 
@@ -98,9 +98,11 @@ class Intake:
     def _confirmation(self, record: dict[str, Any], sent: int, offset: int) -> Arrival:
         identifier = record["confirm"]
         is_id = isinstance(identifier, str) and _COMMAND_ID.fullmatch(identifier)
-        if len(record) > 1 or not is_id or wire.shard_in(identifier) >= self._shards:
+        if len(record) > 1 or not is_id or formats.shard_in(identifier) >= self._shards:
             raise BadRecord("bad_record", "`confirm` must stand alone, and be the id of a command")
-        return Arrival(AT_ONCE, sent, offset, None, shard=wire.shard_in(identifier), extra=record)
+        return Arrival(
+            AT_ONCE, sent, offset, None, shard=formats.shard_in(identifier), extra=record
+        )
 
     def _asking(
         self, item: TimePoint | None, record: dict[str, Any], message: Message, sent: int
@@ -116,7 +118,7 @@ class Intake:
                 raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
             extra |= {key: record[key] for key in ("request", "expires") if key in record}
         if gate := self._gates.get(message.topic() or ""):
-            extra["gate"] = wire.pack_copy(message, gate, self._deployment.partitions[gate])
+            extra["gate"] = formats.pack_copy(message, gate, self._deployment.partitions[gate])
         if subject := subject_of(events, self._ontology):
             extra["subject"] = subject
         # A rule that suppresses an event sees it on just one shard. With no such event, the
@@ -153,7 +155,7 @@ class Intake:
         shard = shard_of(str(request), self._shards)
         return Arrival(AT_ONCE, sent, offset, None, _OVERHEAD, shard, extra, rejection)
 
-    def parts(self, arrival: Arrival) -> dict[int, wire.Parts]:
+    def parts(self, arrival: Arrival) -> dict[int, formats.Parts]:
         """Each shard's share of an arrival, at the moment that it is admitted."""
         events, extra = arrival.content, arrival.extra
         if not extra:

@@ -12,12 +12,11 @@ from confluent_kafka.cimpl import NewTopic
 
 from enforcer.analysis.sharding import ShardPlan, plan_shards
 from enforcer.analysis.verdict import Verdict
+from enforcer.deployment.layout import Layout, layout_of
+from enforcer.deployment.settings import Settings
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.layout import Layout, layout_of
-from enforcer.kafka.mapping import Mapper
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.settings import Settings
 from enforcer.kafka.topics import (
     TIMEOUT,
     Topics,
@@ -31,6 +30,7 @@ from enforcer.kafka.topics import (
     watermarks,
 )
 from enforcer.language.specification import Specification
+from enforcer.sources.mapping import Mapper
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from typing import Any
 from enforcer.diagnostics import printable
 
 # Faust names a service's logger after the module of its class.
-_SUBCLASSES = "enforcer.kafka.faust_app"
+_SUBCLASSES = "enforcer.worker.faust_app"
 _FAUST = ("faust", "mode", _SUBCLASSES)
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 

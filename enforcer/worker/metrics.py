@@ -18,8 +18,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from enforcer import __version__
+from enforcer.deployment.settings import Settings
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
-from enforcer.kafka.settings import Settings
 from enforcer.language.logic import events_in
 from enforcer.language.specification import Specification
 

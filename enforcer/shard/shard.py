@@ -6,20 +6,20 @@ import logging
 import time
 from typing import Any
 
+from enforcer.deployment import formats, migration
+from enforcer.deployment.layout import Layout
+from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import CAUSE, Command, events_of
 from enforcer.engine.engine import Engine
-from enforcer.kafka import migration, wire
-from enforcer.kafka.admission import Admission
-from enforcer.kafka.confirmations import Unconfirmed
-from enforcer.kafka.deployment import Deployment
-from enforcer.kafka.layout import Layout
-from enforcer.kafka.metrics import Metrics
 from enforcer.kafka.outbox import Outbox
 from enforcer.language.values import Type
+from enforcer.shard.admission import Admission
+from enforcer.shard.confirmations import Unconfirmed
 from enforcer.store.cache import Cache, Change
 from enforcer.store.codec import SEPARATOR, encode
 from enforcer.traces.output import command_record, decision_record, dump_json
+from enforcer.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Shard:
         self._scopes = {
             name: f"{settings.name} {number} {name}" for name in deployment.layout.groups
         }
-        self._id_suffix = wire.id_suffix(number)
+        self._id_suffix = formats.id_suffix(number)
         self.engines = self._open_engines()
 
     def _open_engines(self) -> dict[str, Engine]:
@@ -98,7 +98,7 @@ class Shard:
             if self._at or not self._deployment.accepts_loss:
                 raise EnforcerError(message, None, advice, self._deployment.way_on)
             log.error(message)
-        batch = wire.unpack(data, place)
+        batch = formats.unpack(data, place)
         self._at = batch["at"]
         if batch["layout"] != self._deployment.layout.shapes_digest:
             self._drop_misfits(batch["items"])
@@ -112,7 +112,7 @@ class Shard:
         self.offset = offset + 1
         self._outbox.poll()
 
-    def _judge_items(self, items: list[wire.Item]) -> None:
+    def _judge_items(self, items: list[formats.Item]) -> None:
         admission, engines, times, late = self.admission, self.engines, [], 0
         for _, _, ts, sent, parts, extra in admission.unseen(items):
             answers = []
@@ -131,7 +131,7 @@ class Shard:
         self.has_news |= bool(items)
         self._metrics.judged(self.number, times, late, time.time())
 
-    def _drop_misfits(self, items: list[wire.Item]) -> None:
+    def _drop_misfits(self, items: list[formats.Item]) -> None:
         """Leave out events whose declaration has changed since they were routed."""
         shapes = self._deployment.layout.shapes
         for part in (part for item in items for part in item[4].values()):
@@ -164,9 +164,9 @@ class Shard:
         if "refusal" in extra:
             decision |= {"allow": False, "reason": extra["refusal"]}
         if "gate" in extra and decision["allow"]:
-            self.copies.append(wire.unpack_copy(extra["gate"]))
+            self.copies.append(formats.unpack_copy(extra["gate"]))
         if request := extra.get("request"):
             topic = self._deployment.topics.decisions
-            partition = wire.decision_partition(request, self._deployment.partitions[topic])
+            partition = formats.decision_partition(request, self._deployment.partitions[topic])
             data = dump_json({"request": request, **decision})
             self._outbox.send(topic, data, request.encode(), partition, urgent=True)

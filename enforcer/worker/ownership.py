@@ -10,13 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 from confluent_kafka import Producer
 
-from enforcer.kafka.changelog import Changelog, Checkpoint
-from enforcer.kafka.deployment import Deployment
-from enforcer.kafka.metrics import Metrics, ShardStatus
+from enforcer.deployment.preparation import Deployment
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.shard import Shard
+from enforcer.shard.changelog import Changelog, Checkpoint
+from enforcer.shard.shard import Shard
 from enforcer.store.cache import Cache
 from enforcer.store.rocks import Rocks
+from enforcer.worker.metrics import Metrics, ShardStatus
 
 log = logging.getLogger(__name__)
 

@@ -17,13 +17,13 @@ from multiprocessing.connection import Connection as Pipe
 from confluent_kafka import KafkaException
 
 from enforcer.analysis.verdict import Verdict
+from enforcer.deployment.preparation import Facts, attach
+from enforcer.deployment.settings import Settings
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
-from enforcer.kafka.deployment import Facts, attach
-from enforcer.kafka.metrics import Metrics, RouterCounts
-from enforcer.kafka.router import Router
-from enforcer.kafka.settings import Settings
 from enforcer.kafka.topics import broker_error
+from enforcer.router.router import Router
+from enforcer.worker.metrics import Metrics, RouterCounts
 
 log = logging.getLogger(__name__)
 

@@ -15,17 +15,17 @@ from pathlib import Path
 from confluent_kafka import KafkaException, Producer
 
 from enforcer.analysis.verdict import Verdict
+from enforcer.deployment.preparation import Deployment, prepare
+from enforcer.deployment.settings import Settings, misspelt_variables
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
-from enforcer.kafka.deployment import Deployment, prepare
-from enforcer.kafka.endpoints import serve
-from enforcer.kafka.faust_app import App
-from enforcer.kafka.metrics import Metrics
-from enforcer.kafka.ownership import GivenUp, Ownership
-from enforcer.kafka.router_process import RouterProcess
-from enforcer.kafka.settings import Settings, misspelt_variables
 from enforcer.kafka.topics import is_refusal, plain_errors
+from enforcer.router.process import RouterProcess
 from enforcer.store.rocks import Rocks, storage_error
+from enforcer.worker.endpoints import serve
+from enforcer.worker.faust_app import App
+from enforcer.worker.metrics import Metrics
+from enforcer.worker.ownership import GivenUp, Ownership
 
 log = logging.getLogger(__name__)
 

@@ -22,8 +22,8 @@ from faust.transport.drivers import aiokafka
 from faust.types import TP
 from mode import Service
 
+from enforcer.deployment.preparation import Deployment
 from enforcer.kafka.connection import MAX_MESSAGE_BYTES, Connection
-from enforcer.kafka.deployment import Deployment
 from enforcer.store.rocks import options, storage_error
 
 # aiokafka leaves a partition out of a fetch while it has records of it in hand. The next record

@@ -9,11 +9,11 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 
+from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka.deployment import Deployment
 from enforcer.kafka.outbox import Outbox, Receipt
-from enforcer.kafka.shard import MARKER
 from enforcer.kafka.topics import open_reader, read_to_end, watermarks
+from enforcer.shard.shard import MARKER
 from enforcer.store.cache import Change
 from enforcer.store.rocks import Rocks
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from enforcer.kafka.wire import Item
+from enforcer.deployment.formats import Item
 
 
 class Admission:

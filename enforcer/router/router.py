@@ -17,14 +17,14 @@ import orjson
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
+from enforcer.deployment import formats
+from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka import wire
-from enforcer.kafka.deployment import Deployment
-from enforcer.kafka.intake import Intake
-from enforcer.kafka.merge import Feed, Merge
-from enforcer.kafka.metrics import RouterCounts
 from enforcer.kafka.outbox import Outbox, Receipt
 from enforcer.kafka.topics import TIMEOUT, raise_if_lasting, topic_ids, watermarks
+from enforcer.router.intake import Intake
+from enforcer.router.merge import Feed, Merge
+from enforcer.worker.metrics import RouterCounts
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Router:
         self._intake = Intake(deployment)
         self._merge = Merge(settings.skew, wall_clock=self._wall_clock)
         self._stop_by: float | None = None
-        self._batches: list[list[wire.Item]] = [[] for _ in range(deployment.shards)]
+        self._batches: list[list[formats.Item]] = [[] for _ in range(deployment.shards)]
         self._sizes = [0] * deployment.shards
         self._closes = -1
         #: For each shard: the last `closes` that it was sent, and when.
@@ -219,7 +219,9 @@ class Router:
 
     def _flush(self, shard: int) -> None:
         now, deployment = time.time(), self._deployment
-        batch = wire.pack(self._batches[shard], self._closes, now, deployment.layout.shapes_digest)
+        batch = formats.pack(
+            self._batches[shard], self._closes, now, deployment.layout.shapes_digest
+        )
         self._outbox.send(deployment.topics.shards, batch, partition=shard)
         self._batches[shard].clear()
         self._sizes[shard] = 0

@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from enforcer.deployment.settings import Constant, EventMapping, SourceSettings
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.engine.commands import Events
 from enforcer.files import read_source
-from enforcer.kafka.envelopes import ENVELOPES
-from enforcer.kafka.settings import Constant, EventMapping, SourceSettings
 from enforcer.language.functions import run_module
 from enforcer.language.specification import Ontology
 from enforcer.language.values import normal_text
+from enforcer.sources.envelopes import ENVELOPES
 from enforcer.traces.items import BadRecord, TimePoint, convert
 from enforcer.traces.records import load_json, read_timestamp
 

@@ -1,0 +1,1 @@
+"""What a deployment is: its settings, its preparation, and what it stores."""

@@ -1,0 +1,1 @@
+"""From source partitions to batches."""

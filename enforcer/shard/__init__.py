@@ -1,0 +1,1 @@
+"""Merging, judging, confirmations and checkpoints."""

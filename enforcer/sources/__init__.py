@@ -1,0 +1,1 @@
+"""From a foreign record to events: decoders, envelopes and mappings."""

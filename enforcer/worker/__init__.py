@@ -1,0 +1,1 @@
+"""The process: Faust, ownership, health and metrics."""
