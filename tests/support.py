@@ -71,3 +71,17 @@ def enforcer(*args, stdin=None, cwd=ROOT, **options):
     )
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+class MemoryDatabase(dict):
+    """What a cache needs of RocksDB, for tests that open thousands."""
+
+    def scan(self, prefix):
+        return iter(sorted(key for key in self if key.startswith(prefix)))
+
+    def write(self, changes):
+        for key, value in changes:
+            if value is None:
+                self.pop(key, None)
+            else:
+                self[key] = value

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
-from enforcer.engine.storage import Rows
+from enforcer.engine.commands import new_tuple
+from enforcer.engine.rows import Reminder, SavedLane
+from enforcer.engine.storage import Storage
 from enforcer.language.values import Row
 
 
 @dataclass
 class _Lane:
+    """A `SavedLane` in use."""
+
     number: int
     head: int
     tail: int
@@ -26,13 +30,13 @@ class Agenda:
     ever open, each operation touches one or two rows, and no entry need stay in memory.
     """
 
-    def __init__(self, rows: Rows, saved: Iterable[Iterable[int]] = ()) -> None:
-        self._rows = rows
+    def __init__(self, name: str, storage: Storage, saved: Iterable[SavedLane] = ()) -> None:
+        self._rows = storage.rows(name, Reminder)
         self._lanes = [_Lane(*lane) for lane in saved]
         self.next_due: float = min((lane.first_due for lane in self._lanes), default=math.inf)
 
-    def save(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(map(astuple, self._lanes))
+    def save(self) -> tuple[SavedLane, ...]:
+        return tuple(SavedLane(**vars(lane)) for lane in self._lanes)
 
     def push(self, due: int, owner: str, key: Row) -> None:
         # Lanes stay in falling order of their last entry, so the first that fits is the tightest.
@@ -43,7 +47,7 @@ class Agenda:
             number = max((lane.number for lane in self._lanes), default=-1) + 1
             self._lanes.append(lane := _Lane(number, 0, 0, due, due))
             self.next_due = min(self.next_due, due)
-        self._rows[lane.number, lane.tail] = (due, owner, key)
+        self._rows[lane.number, lane.tail] = new_tuple(Reminder, (due, owner, key))
         lane.tail += 1
         lane.last_due = due
 

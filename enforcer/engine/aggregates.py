@@ -11,6 +11,7 @@ from typing import Any
 
 from enforcer.engine.commands import Events
 from enforcer.engine.point import Point
+from enforcer.engine.rows import SavedSummary
 from enforcer.engine.storage import Rows
 from enforcer.engine.tables import PastTable
 from enforcer.language.functions import Function
@@ -23,17 +24,19 @@ _ORDERED = ("MIN", "MAX", "MED")
 class Summary:
     """What an operator needs to know of a multiset. Sums are exact, so removing undoes adding."""
 
-    def __init__(self, operator: str, saved: Any = None) -> None:
+    def __init__(self, operator: str, saved: SavedSummary | None = None) -> None:
         self._operator = operator
-        count, total, squares, values = saved or (0, 0, 0, ())
+        count, total, squares, values = saved or SavedSummary()
         self._count: int = count
         self._total: int | Fraction = Fraction(total) if isinstance(total, str) else total
         self._squares: int | Fraction = Fraction(squares) if isinstance(squares, str) else squares
         self._values: list[Any] = list(values)
 
-    def save(self) -> tuple[object, ...] | None:
-        sums = (str(s) if isinstance(s, Fraction) else s for s in (self._total, self._squares))
-        return (self._count, *sums, tuple(self._values)) if self._count else None
+    def save(self) -> SavedSummary | None:
+        sums = self._total, self._squares
+        total, squares = (str(s) if isinstance(s, Fraction) else s for s in sums)
+        saved = SavedSummary(self._count, total, squares, tuple(self._values))
+        return saved if self._count else None
 
     def change(self, value: Any, by: int) -> None:
         """Add ``value`` if ``by`` is 1, and remove it if -1."""

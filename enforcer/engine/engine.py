@@ -94,7 +94,7 @@ class Engine:
         ]
         commands = []
         point.closed = time
-        if enforced := [pair for pair in due if not pair[0].rule.monitored]:
+        if enforced := [(each, late) for each, late in due if not each.rule.monitored]:
             state.expire(time)
             point.now, point.events = time, {}
             point.position += 1

@@ -6,7 +6,8 @@ import bisect
 from collections.abc import Collection, Iterable
 
 from enforcer.engine.point import Point
-from enforcer.engine.storage import Rows
+from enforcer.engine.rows import RetainedTimePoint
+from enforcer.engine.storage import Storage
 from enforcer.language.logic import events_in
 from enforcer.language.tree import TRUE, Formula, Previous, Since
 from enforcer.language.values import Row
@@ -15,10 +16,10 @@ from enforcer.language.values import Row
 class History:
     """The time-points from `first` to the one under judgement, by their index."""
 
-    def __init__(self, rows: Rows, point: Point, first: int) -> None:
+    def __init__(self, storage: Storage, point: Point, first: int) -> None:
         self.first = first
         self.names: dict[str, None] = {}
-        self._rows = rows
+        self._rows = storage.rows("history", RetainedTimePoint)
         self._point = point
         self._recorded = point.position
 
@@ -35,18 +36,18 @@ class History:
         self.names.update((event.name, None) for event in events_in(formula) if event.observable)
 
     def time(self, position: int) -> int:
-        time: int = self._point.now if position > self._recorded else self._rows.get((position,))[0]
+        time: int = self._point.now if position > self._recorded else self._rows.get((position,)).ts
         return time
 
     def events(self, position: int, name: str) -> Collection[Row]:
         if position > self._recorded:
             return self._point.events.get(name, ())
-        return next((rows for key, rows in self._rows.get((position,))[1] if key == name), ())
+        return next((rows for key, rows in self._rows.get((position,)).events if key == name), ())
 
     def record(self) -> None:
         point = self._point
         kept = tuple((n, tuple(rows)) for n, rows in point.events.items() if n in self.names)
-        self._rows[point.position,] = (point.now, kept)
+        self._rows[point.position,] = RetainedTimePoint(point.now, kept)
         self._recorded = point.position
 
     def forget(self, readers: Iterable[tuple[Formula, int]]) -> None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from enforcer.analysis.plan import Oblige
 from enforcer.engine.agenda import Agenda
-from enforcer.engine.commands import Bindings, Events
+from enforcer.engine.commands import Events
 from enforcer.engine.point import Point
+from enforcer.engine.rows import Obligation, Origin
 from enforcer.engine.storage import IndexedRows, Rows, Storage
 from enforcer.engine.tables import Keys
 from enforcer.language.intervals import Interval
@@ -16,12 +16,7 @@ from enforcer.language.specification import Rule
 from enforcer.language.tree import Next
 from enforcer.language.values import Row
 
-#: The timestamp, index and bindings of the time-point at which a rule first took on a duty.
-Origin = tuple[int, int, Bindings]
-#: The first and last timestamps of an obligation's window, its origin, and the policy's own
-#: deadline, which is later than the window's end by the rule's lead.
-Entry = tuple[int, Any, Origin, Any]
-Entries = tuple[Entry, ...]
+Entries = tuple[Obligation, ...]
 
 _HOUR = 3_600
 
@@ -44,7 +39,7 @@ class Obligations(IndexedRows):
     def __init__(
         self, name: str, rule: Rule, step: Oblige, storage: Storage, point: Point, agenda: Agenda
     ) -> None:
-        super().__init__(name, storage)
+        super().__init__(name, storage, Entries)
         self.rule = rule
         self.step = step
         self.count = 0
@@ -57,12 +52,13 @@ class Obligations(IndexedRows):
         """Do what ``entries`` call for at this time-point, and return those that stay open."""
         raise NotImplementedError
 
-    def merge(self, entries: Entries, new: Entry) -> Entries:
+    def merge(self, entries: Entries, new: Obligation) -> Entries:
         return (*entries, new)
 
     def open(self, events: Events, now: int, key: Row, origin: Origin) -> None:
         first, due = self.step.formula.interval.window(now)
-        entry = (first, due if due is None else max(first, due - self._lead), origin, due)
+        last = due if due is None else max(first, due - self._lead)
+        entry = Obligation(first, last, origin, due)
         if isinstance(self.step.formula, Next) or self.review(events, now, key, (entry,)):
             self._point.opened.append((self, key, entry))
 
@@ -84,13 +80,13 @@ class Obligations(IndexedRows):
         elif entries != before:
             self.rows[key] = entries
 
-    def add(self, key: Row, new: Entry) -> None:
+    def add(self, key: Row, new: Obligation) -> None:
         entries = self.rows.get(key)
         merged = self.merge(entries, new) if entries else (new,)
         if merged is not entries:
             self.store(key, merged)
-            if new[1] is not None:
-                self._agenda.push(new[1], self.name, key)
+            if new.last is not None:
+                self._agenda.push(new.last, self.name, key)
 
     def due_within(self, now: int, seconds: int) -> int:
         """How many fall due in that time, to the hour."""
@@ -98,19 +94,19 @@ class Obligations(IndexedRows):
         return 0 if self._by_hour is None else sum(self._by_hour.get((h,)) or 0 for h in hours)
 
     def is_due(self, key: Row, time: int) -> bool:
-        return any(entry[1] <= time for entry in self.rows.get(key) or ())
+        return any(entry.last <= time for entry in self.rows.get(key) or ())
 
     def expire(self, key: Row, now: int) -> None:
         """Drop the entries whose window ended before ``now``."""
         if entries := self.rows.get(key):
-            self.store(key, tuple(e for e in entries if e[1] is None or e[1] >= now))
+            self.store(key, tuple(e for e in entries if e.last is None or e.last >= now))
 
 
 def _recount(by_hour: Rows, before: Entries, after: Entries) -> None:
     grew = len(after) > len(before)
     kept = set(() if grew else after)
     for entry in after[len(before) :] if grew else (e for e in before if e not in kept):
-        hour = (entry[1] // _HOUR,)
+        hour = (entry.last // _HOUR,)
         if count := (by_hour.get(hour) or 0) + (1 if grew else -1):
             by_hour[hour] = count
         else:
@@ -123,64 +119,67 @@ class Eventually(Obligations):
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
         done = self.completes(events, now, *key)
         if not done:
-            pressing = next((entry for entry in entries if entry[1] <= self._point.closed), None)
+            pressing = next((entry for entry in entries if entry.last <= self._point.closed), None)
             if not pressing and not self.hold and not self.lasts(events, now, *key):
                 pressing = entries[0]
             if pressing:
                 self.goal(events, now, pressing, *key)
                 done = True
-        rest = tuple(entry for entry in entries if entry[0] > now) if done else entries
+        rest = tuple(entry for entry in entries if entry.first > now) if done else entries
         if rest and self.hold:
             self.hold(events, now, rest[0], *key)
         return rest
 
-    def merge(self, entries: Entries, new: Entry) -> Entries:
-        return entries if self._within(entries[-1], new[0], new[1]) else (*entries, new)
+    def merge(self, entries: Entries, new: Obligation) -> Entries:
+        return entries if self._within(entries[-1], new.first, new.last) else (*entries, new)
 
     def promises(self, key: Row, interval: Interval, now: int) -> bool:
         first, last = interval.window(now)
         return any(self._within(entry, first, last) for entry in self.rows.get(key) or ())
 
-    def _within(self, entry: Entry, first: int, last: int | None) -> bool:
-        return max(entry[0], self._point.now) >= first and (last is None or entry[1] <= last)
+    def _within(self, entry: Obligation, first: int, last: int | None) -> bool:
+        return max(entry.first, self._point.now) >= first and (last is None or entry.last <= last)
 
 
 class Never(Obligations):
     """UNTIL, made false."""
 
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
-        current = next((entry for entry in entries if entry[0] <= now), None)
+        current = next((entry for entry in entries if entry.first <= now), None)
         if current and self.completes(events, now, *key):
             self.goal(events, now, current, *key)
         return entries if self.lasts(events, now, *key) else ()
 
-    def merge(self, entries: Entries, new: Entry) -> Entries:
-        if _covers(entries[-1], new[0], new[1]):
+    def merge(self, entries: Entries, new: Obligation) -> Entries:
+        if _covers(entries[-1], new.first, new.last):
             return entries
-        superseded = _covers(new, max(entries[-1][0], self._point.now), entries[-1][1])
+        superseded = _covers(new, max(entries[-1].first, self._point.now), entries[-1].last)
         return (*entries[:-1], new) if superseded else (*entries, new)
 
     def promises(self, key: Row, interval: Interval, now: int) -> bool:
         return any(_covers(entry, *interval.window(now)) for entry in self.rows.get(key) or ())
 
 
-def _covers(entry: Entry, first: int, last: int | None) -> bool:
-    return entry[0] <= first and (entry[1] is None or (last is not None and last <= entry[1]))
+def _covers(entry: Obligation, first: int, last: int | None) -> bool:
+    return entry.first <= first and (
+        entry.last is None or (last is not None and last <= entry.last)
+    )
 
 
 class AtNext(Obligations):
     """NEXT, made true or false. Here `completes` tests whether this is the next time-point."""
 
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
-        due = self.step.has_deadline and any(entry[1] <= self._point.closed for entry in entries)
+        due = self.step.has_deadline and any(entry.last <= self._point.closed for entry in entries)
         if not due and not self.completes(events, now, *key):
             return entries
-        if current := next((entry for entry in entries if entry[0] <= now), None):
+        if current := next((entry for entry in entries if entry.first <= now), None):
             self.goal(events, now, current, *key)
         return ()
 
-    def merge(self, entries: Entries, new: Entry) -> Entries:
-        return entries if entries[-1][:2] == new[:2] else (*entries, new)
+    def merge(self, entries: Entries, new: Obligation) -> Entries:
+        same = (entries[-1].first, entries[-1].last) == (new.first, new.last)
+        return entries if same else (*entries, new)
 
 
 class Monitored(Obligations):
@@ -190,7 +189,7 @@ class Monitored(Obligations):
         completes, lasts = self.completes(events, now, *key), self.lasts(events, now, *key)
         rest = []
         for entry in entries:
-            value = True if completes and entry[0] <= now else None if lasts else False
+            value = True if completes and entry.first <= now else None if lasts else False
             if value is None:
                 rest.append(entry)
             elif value != self.step.truth:
@@ -200,7 +199,7 @@ class Monitored(Obligations):
     def miss(self, key: Row, time: int) -> None:
         """Report the entries whose deadline is ``time``, which is now closed."""
         for entry in self.rows.get(key) or ():
-            if entry[1] <= time:
+            if entry.last <= time:
                 self.goal({}, time, entry, *key)
         self.expire(key, time + 1)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from enforcer.analysis.nodes import Table
 from enforcer.engine.agenda import Agenda
@@ -12,6 +11,7 @@ from enforcer.engine.aggregates import Recount, RunningTally
 from enforcer.engine.history import History
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.point import Point
+from enforcer.engine.rows import Clock, Header
 from enforcer.engine.storage import Storage, index_name
 from enforcer.engine.tables import PastTable
 from enforcer.engine.watches import Watchlist
@@ -27,13 +27,13 @@ class State:
     def __init__(self, storage: Storage) -> None:
         self.storage = storage
         self._header = storage.rows("engine")
-        saved: dict[str, Any] = dict(self._header.get(()) or ())
+        saved = Header(**dict(self._header.get(()) or ()))
         self.point = point = Point()
-        point.now, point.position, point.closed = saved.get("clock", (0, -1, -1))
-        self.deadlines = Agenda(storage.rows("deadlines"), saved.get("deadlines", ()))
-        self.expiries = Agenda(storage.rows("expiries"), saved.get("expiries", ()))
-        self.history = History(storage.rows("history"), point, saved.get("history", 0))
-        self.saved_counts: dict[str, int] = dict(saved.get("open", ()))
+        point.now, point.position, point.closed = saved.clock
+        self.deadlines = Agenda("deadlines", storage, saved.deadlines)
+        self.expiries = Agenda("expiries", storage, saved.expiries)
+        self.history = History(storage, point, saved.history)
+        self.saved_counts = dict(saved.open)
         #: Each table comes after those that it reads.
         self.tables: dict[str, PastTable] = {}
         self.tallies: dict[str, Recount] = {}
@@ -71,13 +71,14 @@ class State:
     def save(self) -> None:
         """Write to the storage what changes too often to be written each time."""
         point = self.point
-        self._header[()] = (
-            ("clock", (point.now, point.position, point.closed)),
-            ("deadlines", self.deadlines.save()),
-            ("expiries", self.expiries.save()),
-            ("history", self.history.first if self.keeps_history else point.position + 1),
-            ("open", tuple((each.name, each.count) for each in self.open)),
+        header = Header(
+            clock=Clock(point.now, point.position, point.closed),
+            deadlines=self.deadlines.save(),
+            expiries=self.expiries.save(),
+            history=self.history.first if self.keeps_history else point.position + 1,
+            open=tuple((each.name, each.count) for each in self.open),
         )
+        self._header[()] = tuple(header._asdict().items())
 
     def expire(self, now: int) -> None:
         """Drop the state that no time-point from ``now`` on can reach."""

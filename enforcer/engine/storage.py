@@ -28,7 +28,10 @@ class Index(Protocol):
 
 
 class Storage(Protocol):
-    def rows(self, name: str, /) -> Rows: ...
+    def rows(self, name: str, kind: object = None, /) -> Rows:
+        """``kind`` is the type of the values, if they hold named tuples."""
+        ...
+
     def index(self, name: str, /) -> Index: ...
 
 
@@ -53,7 +56,7 @@ class MemoryStorage:
         self.tables: dict[str, dict[Row, Any]] = {}
         self.indexes: dict[str, MemoryIndex] = {}
 
-    def rows(self, name: str) -> dict[Row, Any]:
+    def rows(self, name: str, _kind: object = None) -> dict[Row, Any]:
         return self.tables.setdefault(name, {})
 
     def index(self, name: str) -> MemoryIndex:
@@ -67,9 +70,9 @@ def index_name(table: str, places: tuple[int, ...]) -> str:
 class IndexedRows:
     """Rows, with the indexes that the compiled code asks for kept in step."""
 
-    def __init__(self, name: str, storage: Storage) -> None:
+    def __init__(self, name: str, storage: Storage, kind: object = None) -> None:
         self.name = name
-        self.rows = storage.rows(name)
+        self.rows = storage.rows(name, kind)
         self.indexes: dict[tuple[int, ...], Index] = {}
         self._storage = storage
 

@@ -49,7 +49,8 @@ class Watchlist(IndexedRows):
         self._text = Template(step.violation)
 
     def oldest(self) -> int | None:
-        return int(self._pending(())[0][0]) if self.count else None
+        positions = (int(position) for position, *_ in self._pending(()))
+        return next(positions) if self.count else None
 
     def open(self, key: Row) -> None:
         self.insert(key, ())
@@ -59,7 +60,8 @@ class Watchlist(IndexedRows):
         """Report what has become certain, and drop what can no longer become so."""
         violation, wanted = self.step.violation, self.step.variables
         for key in self._pending(()):
-            at, env = int(key[0]), dict(zip(self._known, key[1:], strict=True))
+            position, *known = key
+            at, env = int(position), dict(zip(self._known, known, strict=True))
             reported, undecided = self.rows.get(key), bool(wanted)
             rows = judge.candidates(wanted, violation, at, env, future_guards) if wanted else [()]
             for row in (row for row in rows if row not in reported):

@@ -24,7 +24,7 @@ class Unconfirmed:
         self._rows = storage.rows("unconfirmed")
         self._header = storage.rows("unconfirmed.counts")
         lanes, counts, overdue = self._header.get(()) or ((), (), ())
-        self._agenda = Agenda(storage.rows("unconfirmed.agenda"), lanes)
+        self._agenda = Agenda("unconfirmed.agenda", storage, lanes)
         self._pause = round(resend_after) or int(resend_after > 0)
         self.counts: Counter[str] = Counter(dict(counts))
         self.overdue: Counter[str] = Counter(dict(overdue))

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from typing import Any, Protocol
 
 from enforcer.language.values import Row
-from enforcer.store.codec import SEPARATOR, decode, encode
+from enforcer.store.codec import SEPARATOR, decode, decoder, encode
 
 #: A key and its new value, or None to delete it.
 Change = tuple[bytes, bytes | None]
 
 _MEMBER = encode(1)
+#: A larger table is read as it is needed, so that a shard is taken over in no time.
+_PRELOADED = 1_000
 
 
 class Database(Protocol):
@@ -28,8 +30,9 @@ class CachedRows(dict[Row, Any]):
     Once it must be evicted, or if it is too large to load, it turns into `_PartlyCachedRows`.
     """
 
-    def __init__(self, database: Database, prefix: bytes, room: int) -> None:
+    def __init__(self, database: Database, prefix: bytes, room: int, kind: object) -> None:
         self._read = database.get
+        self._decode = decoder(kind)
         self._prefix = prefix
         self._dirty: set[Row] = set()
         keys = list(itertools.islice(database.scan(prefix), room + 1))
@@ -37,7 +40,7 @@ class CachedRows(dict[Row, Any]):
             self.__class__ = _PartlyCachedRows
         else:
             self.update(
-                (decode(key[len(prefix) :]), decode(self._read(key) or b"")) for key in keys
+                (decode(key[len(prefix) :]), self._decode(self._read(key) or b"")) for key in keys
             )
 
     def __setitem__(self, key: Row, value: Any) -> None:
@@ -74,7 +77,7 @@ class _PartlyCachedRows(CachedRows):
 
     def __missing__(self, key: Row) -> Any:
         data = self._read(self._prefix + encode(key))
-        value = data and decode(data)
+        value = data and self._decode(data)
         _put(self, key, value)
         return value
 
@@ -160,10 +163,10 @@ class Cache:
         self._indexes: dict[str, CachedIndex] = {}
         self._dropped: list[Change] = []
 
-    def rows(self, name: str) -> CachedRows:
+    def rows(self, name: str, kind: object = None) -> CachedRows:
         if name not in self._rows:
-            room = max(0, self.capacity // 2 - self.size)
-            self._rows[name] = CachedRows(self._database, name.encode() + SEPARATOR, room)
+            room = min(_PRELOADED, max(0, self.capacity // 2 - self.size))
+            self._rows[name] = CachedRows(self._database, name.encode() + SEPARATOR, room, kind)
         return self._rows[name]
 
     def index(self, name: str) -> CachedIndex:
@@ -210,8 +213,8 @@ class Namespace:
         self._cache = cache
         self.prefix = prefix
 
-    def rows(self, name: str) -> CachedRows:
-        return self._cache.rows(self.prefix + name)
+    def rows(self, name: str, kind: object = None) -> CachedRows:
+        return self._cache.rows(self.prefix + name, kind)
 
     def index(self, name: str) -> CachedIndex:
         return self._cache.index(self.prefix + name)

@@ -8,8 +8,10 @@ then JSON.
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from typing import Any
 
+import msgspec
 import orjson
 
 from enforcer.diagnostics import EnforcerError
@@ -17,11 +19,13 @@ from enforcer.diagnostics import EnforcerError
 SEPARATOR = b"\0"
 #: Version 1, and version 1 with an integer beyond 64 bits, which orjson would round.
 _PLAIN, _WIDE = b"1", b"w"
+#: orjson asks what to do with a named tuple.
+_fields: Callable[[Any], Any] = tuple
 
 
 def encode(value: object) -> bytes:
     try:
-        return _PLAIN + orjson.dumps(value)
+        return _PLAIN + orjson.dumps(value, _fields)
     except orjson.JSONEncodeError:
         return _WIDE + json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
 
@@ -36,6 +40,11 @@ def decode(data: bytes) -> Any:
         None,
         "run the version of enforcer that wrote it, or a later one",
     )
+
+
+def decoder(kind: Any) -> Callable[[bytes], Any]:
+    """`decode`, for values of a type that has named tuples in it. None is for plain values."""
+    return decode if kind is None else lambda data: msgspec.convert(decode(data), kind)
 
 
 def frozen(value: Any) -> Any:

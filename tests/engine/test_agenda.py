@@ -1,19 +1,20 @@
 import random
 
 from enforcer.engine.agenda import Agenda
+from enforcer.engine.storage import MemoryStorage
 
 
 def test_entries_come_out_by_time_from_few_lanes_across_saves():
-    draw, rows, waiting = random.Random(0), {}, []
-    agenda = Agenda(rows)
+    draw, storage, waiting = random.Random(0), MemoryStorage(), []
+    agenda = Agenda("a", storage)
     for now in range(2_000):
         due = now + draw.choice([1, 30, 500])
         agenda.push(due, "owner", (now,))
         waiting.append((due, ("owner", (now,))))
-        agenda = Agenda(rows, agenda.save())
+        agenda = Agenda("a", storage, agenda.save())
         assert len(agenda.save()) <= 3
         assert agenda.next_due == min(waiting)[0]
         if agenda.next_due <= now:
             assert sorted(agenda.pop()) == sorted(entry for time, entry in waiting if time == now)
             waiting = [each for each in waiting if each[0] > now]
-    assert len(rows) == len(waiting)
+    assert len(storage.rows("a")) == len(waiting)

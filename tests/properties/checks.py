@@ -8,12 +8,12 @@ from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine.engine import Engine
 from enforcer.engine.routing import Splitter
-from enforcer.engine.storage import MemoryStorage
 from enforcer.language.loader import parse_specification
-from enforcer.store.codec import decode, encode
+from enforcer.store.cache import Cache
 from tests.properties.allowed import fits_table, is_allowed
 from tests.properties.generator import EVENTS, FUTURE, SIGNATURE, Generator, as_mfotl, as_policy
 from tests.properties.reference import Reference, parts
+from tests.support import MemoryDatabase
 
 TRACES = 4
 #: How long the clock runs on after the last input: past every deadline that input can set.
@@ -104,16 +104,13 @@ def sharded(verdict, trace, until, shards):
 
 def restarted(verdict, trace, until):
     """The commands of an engine that is saved, and loaded from bytes, before every step."""
-    storage, commands = MemoryStorage(), []
+    database, commands = MemoryDatabase(), []
     for item in [*trace, None]:
-        engine = Engine(verdict.plans, storage)
+        cache = Cache(database, 10**6)
+        engine = Engine(verdict.plans, cache)
         commands += engine.step(item[0], observed(item[1])) if item else engine.close(until)
         engine.state.save()
-        saved, storage = storage, MemoryStorage()
-        for name, rows in saved.tables.items():
-            for key in reversed(rows):
-                storage.rows(name)[decode(encode(key))] = decode(encode(rows[key]))
-        storage.indexes = saved.indexes
+        database.write(cache.take_changes())
     return commands
 
 

@@ -45,8 +45,8 @@ MUTANTS = [
     (
         "the deadline queue is not saved",
         "engine/state.py",
-        '("deadlines", self.deadlines.save())',
-        '("deadlines", ())',
+        "deadlines=self.deadlines.save()",
+        "deadlines=()",
     ),
     (
         "an event without the key goes to one shard",

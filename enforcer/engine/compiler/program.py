@@ -15,6 +15,7 @@ from enforcer.engine.compiler.module import Module, indent
 from enforcer.engine.compiler.queries import CONTEXT, Queries
 from enforcer.engine.compiler.steps import Steps
 from enforcer.engine.obligations import AtNext, Obligations, kind_of
+from enforcer.engine.rows import Origin
 from enforcer.engine.state import State
 from enforcer.language.intervals import Interval
 from enforcer.language.logic import can_fail, events_in, negate
@@ -50,7 +51,7 @@ def compile_plans(plans: Sequence[RulePlan], state: State) -> Program:
 
 
 def _compile(plans: Sequence[RulePlan], state: State) -> Program:
-    module = Module(point=state.point)
+    module = Module(point=state.point, Origin=Origin)
     queries = Queries(module, state)
     holders, promises = _add_obligations(plans, state)
     caused = {name for plan in plans for name in plan.changes(True)}

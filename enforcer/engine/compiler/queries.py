@@ -12,6 +12,7 @@ from enforcer.analysis.guards import Vars, guards, triggers
 from enforcer.analysis.nodes import Promised, Recall, Stored, Table, Tally
 from enforcer.engine.aggregates import Recount, RunningTally
 from enforcer.engine.compiler.module import Module, indent, tuple_of
+from enforcer.engine.rows import SavedSummary
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows
 from enforcer.engine.tables import PastTable
@@ -317,7 +318,7 @@ class Queries:
         if tally.name not in state.tallies:
             counter: Recount
             if tally.table:
-                rows = state.storage.rows(tally.name)
+                rows = state.storage.rows(tally.name, SavedSummary)
                 counter = RunningTally(source, state.point, self.table(tally.table), rows)
                 split = [f"return {self.row(source.groups)}, {self.term(source.terms[0])}"]
                 key = self.module.variables(tally.table.key)

@@ -86,7 +86,7 @@ class Steps:
             case Watch():
                 return self._watch(step, place)
         assert isinstance(step, Report)
-        when = "entry[2][0], entry[2][1]" if place.premise else "now, point.position"
+        when = "entry.origin.ts, entry.origin.position" if place.premise else "now, point.position"
         return [f"point.report({self.rule_constant}, {when}, {self._explained(place)})"]
 
     def _for_each(self, step: ForEach, place: _Place) -> list[str]:
@@ -119,7 +119,7 @@ class Steps:
         name = self._module.constant(event.name, event.name)
         if not place.found and not place.why:
             place = replace(place, found=(negate(event) if step.truth else event,))
-        duty = ", (entry[2][0], entry[3])" if step.truth and place.has_deadline else ""
+        duty = ", (entry.origin.ts, entry.due)" if step.truth and place.has_deadline else ""
         call = f"({self.rule_constant}, {name}, {args}, {self._explained(place)}{duty})"
         if step.truth:
             lines = [f"if point.causing and {args} not in {present}:", f"    point.cause{call}"]
@@ -141,7 +141,7 @@ class Steps:
             for var in place.bound
             if var.name != WILDCARD
         )
-        return "entry[2][2]" if place.premise else pairs
+        return "entry.origin.bindings" if place.premise else pairs
 
     def _explained(self, place: _Place) -> str:
         """Expressions for the bindings and the reason."""
@@ -164,25 +164,26 @@ class Steps:
                 function = self._module.define(f"{self._rule.name} {attribute}", parameters, lines)
                 self._module.attach(holder, attribute, function)
         self._attach_tests(step, holder)
-        origin = "entry[2]" if place.premise else f"(now, point.position, {self._bindings(place)})"
+        arises = f"Origin(now, point.position, {self._bindings(place)})"
+        origin = "entry.origin" if place.premise else arises
         constant = self._module.constant(holder, f"{self._rule.name} obligations")
         return [f"{constant}.open(events, now, {self._queries.row(key)}, {origin})"]
 
     def _why(self, step: Oblige, premise: Formula) -> tuple[str, ...]:
         """When the duty arose, and what it is."""
         reasons, formula = self._reasons, step.formula
-        arose = reasons.time("entry[2][0]")
+        arose = reasons.time("entry.origin.ts")
         if premise == TRUE:
             start = f"'the rule applied at ' + {arose}"
         else:
             template = self._module.constant(Template(premise, after=" at "), "wording")
-            start = f"{template}.by_name(entry[2][2]) + {arose}"
+            start = f"{template}.by_name(entry.origin.bindings) + {arose}"
         if isinstance(formula, Next):
             duty = " is due at the next time-point" if step.truth else " may not come next"
             return start, reasons.text(formula.body, after=duty)
         if not step.truth:
             return start, reasons.text(formula.right, after=" may not follow")
-        due = f"{reasons.text(formula.right, after=' is due by ')} + {reasons.time('entry[3]')}"
+        due = f"{reasons.text(formula.right, after=' is due by ')} + {reasons.time('entry.due')}"
         if formula.left != TRUE:
             due += f" + {reasons.text(formula.left, ', and before ', ' fails')}"
         return start, due

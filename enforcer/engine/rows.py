@@ -1,0 +1,82 @@
+"""The fields of each row that an engine stores.
+
+A row is stored as the list of its fields, so their order is part of the format. A new field goes
+last, with a default. The row of a past operator is a bare timestamp, or a tuple of them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from enforcer.engine.commands import Bindings
+from enforcer.language.values import Row, Value
+
+
+class Origin(NamedTuple):
+    """The time-point at which a rule first took on a duty."""
+
+    ts: int
+    position: int
+    bindings: Bindings
+
+
+class Obligation(NamedTuple):
+    """One open instance of a future operator. A row holds all that share a key, oldest first."""
+
+    #: The first and last timestamps of its window. An unbounded one has no last: it is None.
+    first: int
+    last: Any
+    origin: Origin
+    #: The policy's own deadline, which is later than ``last`` by the rule's lead.
+    due: Any
+
+
+class Reminder(NamedTuple):
+    """A row of an agenda: at ``due``, look at ``key`` in the table named ``owner``."""
+
+    due: int
+    owner: str
+    key: Row
+
+
+class SavedLane(NamedTuple):
+    """A sorted stretch of an agenda. Its rows are ``(number, head)`` up to ``(number, tail)``."""
+
+    number: int
+    head: int
+    tail: int
+    first_due: int
+    last_due: int
+
+
+class RetainedTimePoint(NamedTuple):
+    ts: int
+    #: The arguments of each event, by its name.
+    events: tuple[tuple[str, tuple[Row, ...]], ...]
+
+
+class SavedSummary(NamedTuple):
+    """One group of an aggregate. A sum of floats is exact, and so is a fraction in text."""
+
+    size: int = 0
+    total: int | str = 0
+    squares: int | str = 0
+    values: tuple[Value, ...] = ()
+
+
+class Clock(NamedTuple):
+    now: int = 0
+    position: int = -1
+    closed: int = -1
+
+
+class Header(NamedTuple):
+    """What changes too often to be written each time. It is stored as pairs of name and value."""
+
+    clock: Clock = Clock()
+    deadlines: tuple[SavedLane, ...] = ()
+    expiries: tuple[SavedLane, ...] = ()
+    #: The position of the oldest retained time-point.
+    history: int = 0
+    #: How many obligations each table holds.
+    open: tuple[tuple[str, int], ...] = ()
