@@ -7,7 +7,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from loadtest import latency, processes, results, scaling, throughput
+from loadtest import handover, latency, processes, results, scaling, throughput
 from tests.harness import ROOT, SHARED
 from tests.harness.apache import ApacheKafka
 
@@ -17,11 +17,13 @@ LOCAL = {
     "streaming": processes.replay_memory,
     "check": processes.check_time,
 }
-# The first warms up the broker for the two that its compiler would disturb.
+# The first warms up the broker for those that its compiler would disturb.
 ON_KAFKA = {
     "memory": throughput.memory,
     "latency": latency.round_trip,
     "throughput": throughput.speed,
+    "scale-out": throughput.scale_out,
+    "handover": handover.longest_waits,
 }
 
 
@@ -34,7 +36,7 @@ def run(names, folder, monpoly):
                 yield from LOCAL[name](scratch, *([monpoly] if name == "replay" else []))
             else:
                 broker = broker or stack.enter_context(ApacheKafka(folder, fast=True))
-                yield from ON_KAFKA[name](broker.address, scratch)
+                yield from ON_KAFKA[name](broker, scratch)
 
 
 def main():

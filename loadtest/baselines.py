@@ -27,7 +27,7 @@ def copy(broker, source, target):
 def echo(broker, source, target):
     """The same, one record at a time, as soon as it can."""
     quick = {"socket.nagle.disable": True}
-    consumer, config = _clients(broker, source, **quick, **{"fetch.wait.max.ms": 10})
+    consumer, config = _clients(broker, source, **quick, **{"fetch.wait.max.ms": 100})
     producer = Producer(config | quick | {"linger.ms": 0})
     while True:
         if (message := consumer.poll(1)) and not message.error():

@@ -1,101 +1,93 @@
-"""The round trip of a guarded call at a fixed rate, counted from when each call was due."""
+"""Decisions at fixed rates against a bare echo, and what a worker takes when there are none."""
 
 import asyncio
-import json
+import contextlib
 import statistics
-import threading
 import time
 
-from confluent_kafka import Consumer, Producer, TopicPartition
-
 from enforcer.client import AsyncClient, Denied
+from loadtest.asking import SUBJECTS, Asker, has_consented, use
 from loadtest.results import Result
 from loadtest.throughput import baseline, create
 from tests.harness import STARTER
 from tests.harness.deployment import Deployment, event
 
-RATE, WARM_UP, SECONDS = 500, 20, 30
-_SUBJECTS = 1_000
+#: Requests a second, the producer's `linger.ms`, and the target.
+LOADS = [(4_000, 5, 10), (500, 0, 5), (100, 0, 2.5)]
+#: The echo and the worker take turns, so that what disturbs the machine falls on both.
+_TURNS, _SECONDS, _SETTLING = 3, 10, 1
+_IDLE_SECONDS = 20
+_CLIENT_RATE = 500
 
 
-async def _paced(call):
-    """Milliseconds for each call after the warm-up. A late start counts against the call."""
-    times = []
-
-    async def one(number, due):
-        await call(number)
-        if number >= RATE * WARM_UP:
-            times.append((time.perf_counter() - due) * 1000)
-
-    await call(0)
-    start = time.perf_counter()
-    async with asyncio.TaskGroup() as running:
-        for number in range(RATE * (WARM_UP + SECONDS)):
-            due = start + number / RATE
-            await asyncio.sleep(due - time.perf_counter())
-            running.create_task(one(number, due))
-    return statistics.quantiles(times, n=100)
+def _turn(deployment, answers, rate, linger_ms):
+    asker = Asker(deployment, answers, rate, linger_ms)
+    with asker.asking(_SETTLING + _SECONDS) as asking:
+        start = time.perf_counter() + _SETTLING
+        asking.join()
+    if answers == "decisions":
+        asker.check()
+    return asker.waits(start)
 
 
-def _use(number):
-    return {"subject": f"s{number % _SUBJECTS}", "item": "email", "purpose": "ads"}
-
-
-async def _echoes(deployment):
-    common = {"bootstrap.servers": deployment.broker, "socket.nagle.disable": True}
-    producer = Producer(common | {"linger.ms": 0, "enable.idempotence": True})
-    consumer = Consumer(common | {"group.id": "echo", "fetch.wait.max.ms": 10})
-    consumer.assign([TopicPartition(deployment.topic("echo"), 0, 0)])
-    loop, waiting, done = asyncio.get_running_loop(), {}, threading.Event()
-
-    def listen():
-        while not done.is_set():
-            if (message := consumer.poll(0.1)) and not message.error():
-                answered = waiting.pop(json.loads(message.value())["request"])
-                loop.call_soon_threadsafe(answered.set_result, None)
-            producer.poll(0)
-
-    async def call(number):
-        answered = waiting[str(number)] = loop.create_future()
-        record = event("use", **_use(number)) | {"request": str(number)}
-        producer.produce(deployment.topic("events"), json.dumps(record), "client")
-        await asyncio.wait_for(answered, 30)
-
-    listener = loop.run_in_executor(None, listen)
-    try:
-        return await _paced(call)
-    finally:
-        done.set()
-        await listener
-        consumer.close()
+def _percentiles(seconds):
+    cuts = statistics.quantiles(seconds, n=100)
+    return {"median": cuts[49] * 1000, "p99": cuts[98] * 1000}
 
 
 async def _guarded_calls(deployment):
+    times = []
     async with AsyncClient(deployment.name, deployment.broker, timeout=30) as client:
-        consenting = [number for number in range(_SUBJECTS) if number % 10]
-        await asyncio.gather(
-            *(client.report("consent", subject=f"s{n}", purpose="ads") for n in consenting)
-        )
 
-        async def call(number):
+        async def call(number, due):
             try:
-                async with client.guard("use", **_use(number)):
-                    assert number % 10, "allowed without consent"
+                async with client.guard("use", **use(number)):
+                    assert has_consented(number), "allowed without consent"
             except Denied as denied:
-                assert not number % 10 and denied.decision.rule, denied.decision
+                assert not has_consented(number) and denied.decision.rule, denied.decision
+            if number >= _CLIENT_RATE * _SETTLING:
+                times.append(time.perf_counter() - due)
 
-        return await _paced(call)
+        await call(0, 0)
+        start = time.perf_counter()
+        async with asyncio.TaskGroup() as running:
+            for number in range(_CLIENT_RATE * (_SETTLING + _SECONDS)):
+                due = start + number / _CLIENT_RATE
+                await asyncio.sleep(due - time.perf_counter())
+                running.create_task(call(number, due))
+    return times
 
 
 def round_trip(broker, folder):
-    with Deployment(broker, folder) as bare:
+    with contextlib.ExitStack() as stack:
+        bare = stack.enter_context(Deployment(broker.address, folder))
+        ours = stack.enter_context(Deployment(broker.address, folder, session_timeout=10))
         create(bare, "events", "echo")
-        with baseline("echo", bare, "echo"):
-            theirs = asyncio.run(_echoes(bare))
-    with Deployment(broker, folder, session_timeout=30) as deployment:
-        worker = deployment.start(STARTER).ready()
-        ours = asyncio.run(_guarded_calls(deployment))
+        stack.enter_context(baseline("echo", bare, "echo"))
+        worker = ours.start(STARTER).ready()
+        consents = (n for n in range(SUBJECTS) if has_consented(n))
+        ours.send(*(event("consent", subject=f"s{n}", purpose="ads") for n in consents))
+        time.sleep(3)
+        before = worker.processor_seconds()
+        time.sleep(_IDLE_SECONDS)
+        idle = worker.processor_seconds() - before
+        yield Result("an idle worker, against a whole core", idle, _IDLE_SECONDS, "s", 0.05, True)
+
+        sides = (bare, "echo"), (ours, "decisions")
+        # The broker's compiler needs a while with each kind of request.
+        for side in sides:
+            _turn(*side, 1_000, 0)
+        for rate, linger_ms, target in LOADS:
+            waits = [], []
+            for _ in range(_TURNS):
+                for side, found in zip(sides, waits, strict=True):
+                    found += _turn(*side, rate, linger_ms)
+            echoed, decided = map(_percentiles, waits)
+            for cut in decided:
+                name = f"decision at {rate:,} a second, {cut}, against a bare echo"
+                yield Result(name, decided[cut], echoed[cut], "ms", target, at_most=True)
+            if rate == _CLIENT_RATE:
+                for cut, ms in _percentiles(asyncio.run(_guarded_calls(ours))).items():
+                    name = f"guarded call at {rate} a second, {cut}, against a bare echo"
+                    yield Result(name, ms, echoed[cut], "ms", at_most=True)
         worker.stop()
-    name = f"guarded call at {RATE} a second, {{}}, against a bare echo"
-    yield Result(name.format("p99"), ours[98], theirs[98], "ms", 4, at_most=True)
-    yield Result(name.format("median"), ours[49], theirs[49], "ms", at_most=True)

@@ -1,7 +1,11 @@
 """Workers on Apache Kafka, working off a backlog: their speed, and their memory."""
 
 import contextlib
+import json
+import os
 import re
+import signal
+import statistics
 import subprocess
 import sys
 import time
@@ -20,16 +24,18 @@ from loadtest.workload import (
     joined_policy,
     summary,
 )
-from tests.harness import ROOT, wait_for
-from tests.harness.deployment import Deployment
+from tests.harness import ROOT, release, wait_for
+from tests.harness.deployment import Deployment, processor_seconds
 
 RULES = ("consent", "deletion", "sharing")
 _CACHE_MB = 64
+_TURNS = 3
+_SHARED_PARTITIONS = 12
 
 
-def create(deployment, *suffixes):
+def create(deployment, *suffixes, partitions=4):
     admin = AdminClient({"bootstrap.servers": deployment.broker})
-    wanted = [NewTopic(deployment.topic(suffix), 4) for suffix in suffixes]
+    wanted = [NewTopic(deployment.topic(suffix), partitions) for suffix in suffixes]
     for created in admin.create_topics(wanted).values():
         created.result()
 
@@ -81,37 +87,93 @@ def _arguments(folder):
     return joined_policy(RULES, folder / "gdpr.mfotl"), "--sig", SIGNATURE, "--clock", "event"
 
 
-def _check(deployment, worker, workload, until):
-    deployment.drain([worker], until)
+def _check(deployment, workers, workload, until):
+    deployment.drain(workers, until)
     expected = expected_commands(workload, RULES, until)
     wait_for(lambda: summary(deployment.commands()) == expected, "the right commands", 30)
 
 
-def speed(broker, folder):
-    workload = Workload(1_000_000)
-    with Deployment(broker, folder, session_timeout=30) as deployment:
-        create(deployment, "events", "copy", "agent")
-        preload(deployment, workload)
-        copied = _baseline_rate("copy", deployment, workload.events)
-        plain = _baseline_rate("agent", deployment, 30_000, str(folder / "faust"))
-        worker = deployment.start(*_arguments(folder)).ready()
+def _judged(workers, workload):
+    """The slowest shard's clock says how far all are, however far ahead the routers are."""
+    clocks = (s.value for w in workers for s in w.samples("enforcer_clock_timestamp_seconds"))
+    return min(clocks, default=0) * workload.per_timestamp
 
-        def judged():
-            # The slowest shard's clock says how far all are, however far ahead the router is.
-            clocks = [sample.value for sample in worker.samples("enforcer_clock_timestamp_seconds")]
-            return min(clocks, default=0) * workload.per_timestamp
 
-        ours = _steady_rate(judged, workload.events, 1.5)
-        _check(deployment, worker, workload, workload.last_timestamp)
-        details = {
-            "state bytes": worker.metric("state_bytes"),
-            "state rows": worker.metric("state_rows"),
-        }
+def _backlog_rate(broker, folder, source, workload, **options):
+    sources = json.dumps([{"topic": source}])
+    with Deployment(broker.address, folder, session_timeout=30, sources=sources) as deployment:
+        worker = deployment.start(*_arguments(folder), data=deployment.name, **options).ready()
+        rate = _steady_rate(lambda: _judged([worker], workload), workload.events, 0.5)
+        _check(deployment, [worker], workload, workload.last_timestamp)
         worker.stop()
-    yield Result(
-        "worker, against a plain Faust agent", ours, plain, "events/s", 25, details=details
+    return rate
+
+
+def speed(broker, folder):
+    workload, ours, released = Workload(1_000_000), [], []
+    with Deployment(broker.address, folder) as loaded:
+        create(loaded, "events", "copy", "agent")
+        preload(loaded, workload)
+        copied = _baseline_rate("copy", loaded, workload.events)
+        plain = _baseline_rate("agent", loaded, 30_000, str(folder / "faust"))
+        backlog = broker, folder, loaded.topic("events"), workload
+        for _ in range(_TURNS):
+            if release.is_available():
+                released.append(_backlog_rate(*backlog, program=release.worker()))
+            ours.append(_backlog_rate(*backlog))
+    rate = statistics.median(ours)
+    if released:
+        details = {"runs": list(map(round, ours)), "the release's": list(map(round, released))}
+        name = f"worker on a backlog, against release {release.COMMIT}"
+        yield Result(name, rate, statistics.median(released), "events/s", 2, details=details)
+    else:
+        print(f"git history lacks the release {release.COMMIT} to compare with", file=sys.stderr)
+    yield Result("worker, against a plain Faust agent", rate, plain, "events/s", 25)
+    yield Result("worker, against a bare copy loop", rate, copied, "events/s")
+
+
+def _shared_backlog(broker, folder, workload, count):
+    """Let ``count`` workers settle, and then give them all of a backlog at once."""
+    with Deployment(broker.address, folder, session_timeout=60) as deployment:
+        create(deployment, "events", partitions=_SHARED_PARTITIONS)
+        arguments = *_arguments(folder), "--partitions", _SHARED_PARTITIONS
+        workers = [
+            deployment.start(*arguments, data=f"{deployment.name}-{n}") for n in range(count)
+        ]
+        deployment.await_balance(*(worker.ready() for worker in workers))
+        time.sleep(2)
+        routers = [worker.pids[1] for worker in workers]
+        for pid in routers:
+            os.kill(pid, signal.SIGSTOP)
+        try:
+            preload(deployment, workload)
+            before = [w.processor_seconds() for w in workers], processor_seconds(broker.pid)
+        finally:
+            for pid in routers:
+                os.kill(pid, signal.SIGCONT)
+        last = workload.events - workload.per_timestamp * 2
+        wait_for(lambda: _judged(workers, workload) >= last, deployment.logs, 600, pause=1)
+        spent = sum(worker.processor_seconds() for worker in workers) - sum(before[0])
+        by_broker = processor_seconds(broker.pid) - before[1]
+        routed = [worker.metric("events_total") for worker in workers]
+        _check(deployment, workers, workload, workload.last_timestamp)
+    assert sum(routed) == workload.events
+    return spent / workload.events * 1e6, by_broker / workload.events * 1e6, max(routed)
+
+
+def scale_out(broker, folder):
+    workload, runs = Workload(1_000_000), {1: [], 3: [], 4: []}
+    for count in (1, 4, 3, 1, 4):
+        runs[count].append(_shared_backlog(broker, folder, workload, count))
+    ((_, _, most),) = runs[3]
+    name = "the most that one of three workers routes, against all"
+    yield Result(name, most, workload.events, "events", 0.5, at_most=True)
+    (one, one_broker, _), (four, four_broker, _) = (
+        map(statistics.mean, zip(*runs[count], strict=True)) for count in (1, 4)
     )
-    yield Result("worker, against a bare copy loop", ours, copied, "events/s")
+    details = {"the broker's µs": [round(four_broker, 1), round(one_broker, 1)]}
+    name = "processor time for an event, four workers against one"
+    yield Result(name, four, one, "µs", 1.25, at_most=True, details=details)
 
 
 def _consents(first, last):
@@ -131,20 +193,20 @@ def _peak_mib(worker):
 
 def memory(broker, folder):
     peaks = []
-    with Deployment(broker, folder, cache_mb=_CACHE_MB, session_timeout=30) as deployment:
+    with Deployment(broker.address, folder, cache_mb=_CACHE_MB, session_timeout=30) as deployment:
         create(deployment, "events")
         worker = None
         for first, last in ((0, 200_000), (200_000, 2_000_000)):
             preload(deployment, _consents(first, last))
             worker = worker or deployment.start(*_arguments(folder), data="memory").ready()
-            _check(deployment, worker, _consents(0, last), last // 100 - 1)
+            _check(deployment, [worker], _consents(0, last), last // 100 - 1)
             peaks.append(_peak_mib(worker))
         worker.stop()
         start = time.perf_counter()
         rebuilt = deployment.start(*_arguments(folder), data="rebuilt").ready(600)
         seconds = time.perf_counter() - start
         preload(deployment, _consents(2_000_000, 2_010_000))
-        _check(deployment, rebuilt, _consents(0, 2_010_000), 20_100)
+        _check(deployment, [rebuilt], _consents(0, 2_010_000), 20_100)
         rebuilt.stop()
     details = {
         "cache_mb": _CACHE_MB,

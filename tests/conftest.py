@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from enforcer.kafka.embedded import embedded_broker
-from tests.harness import SHARED, apache
+from tests.harness import SHARED, apache, release
 from tests.harness.deployment import Deployment
 
 
@@ -26,6 +26,15 @@ def shared():
 def java():
     if not apache.is_available():
         _missing("Apache Kafka needs Java and Maven")
+
+
+@pytest.fixture(scope="session")
+def old_worker():
+    """The `program` of a worker of the release."""
+    if not release.is_available():
+        # A shallow clone is no fault of the code, and CI cannot mend it.
+        pytest.skip(f"this clone's history lacks the release {release.COMMIT}")
+    return release.worker()
 
 
 @pytest.fixture(scope="session")

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import click
+from confluent_kafka import Message
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment import formats
-from enforcer.deployment.preparation import read_layout
+from enforcer.deployment.formats import MergeState
+from enforcer.deployment.preparation import read_record
 from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.topics import (
@@ -22,6 +23,7 @@ from enforcer.kafka.topics import (
     watermarks,
 )
 from enforcer.shard.admission import Admission
+from enforcer.shard.merge import Merge
 from enforcer.traces.output import dump_json
 
 
@@ -37,8 +39,8 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
     settings = load_settings(config, flags)
     connection, topics = settings.connection, Topics(settings.name)
     shards = require_deployment(connection, topics)[topics.shards]
-    layout = read_layout(connection, topics)
-    groups = list(layout.groups) if layout else []
+    record = read_record(connection, topics)
+    groups = list(record.layout.groups) if record else []
     if shard >= shards:
         raise EnforcerError(f"there is no shard {shard}: they run from 0 to {shards - 1}")
     group = groups[0] if group is None and len(groups) == 1 else group
@@ -49,22 +51,19 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
         if low:
             click.echo(f"warning: the first {low:,} batches have expired", err=True)
         messages = (m for ms in read_to_end(consumer, topics.shards, shard, low, high) for m in ms)
-        batches = (formats.unpack(m.value(), f"offset {m.offset()}") for m in messages)
-        for record in _admitted(batches, group):
-            sys.stdout.buffer.write(dump_json(record) + b"\n")
+        for admitted in _admitted(messages, record.starts if record else {}, group, bool(low)):
+            sys.stdout.buffer.write(dump_json(admitted) + b"\n")
 
 
-def _admitted(batches: Iterator[dict[str, Any]], group: str) -> Iterator[dict[str, Any]]:
-    admission = Admission()
-    for batch in batches:
-        for _, _, claimed, _, parts, _ in admission.unseen(batch["items"]):
-            if parts:
-                ts = admission.admit(claimed)
-                if group in parts:
-                    yield {
-                        "ts": ts,
-                        "events": [{"name": name, "args": row} for name, row in parts[group]],
-                    }
-        admission.close(batch["closes"])
+def _admitted(
+    messages: Iterator[Message], starts: dict[str, int], group: str, is_cut: bool
+) -> Iterator[dict[str, Any]]:
+    merge = Merge(MergeState(), (), starts, on_loss=lambda *_: None, midway=is_cut)
+    admission = Admission(merge, refit=lambda *_: None)
+    for message in messages:
+        for item in admission.take(message.value(), f"offset {message.offset()}"):
+            if (events := item.parts.get(group)) is not None:
+                listed = [{"name": name, "args": row} for name in events for row in events[name]]
+                yield {"ts": item.ts, "events": listed}
     if admission.closed >= 0:
         yield {"tick": admission.closed}

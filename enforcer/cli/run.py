@@ -57,7 +57,7 @@ def command(config: str | None, **flags: Any) -> None:
     configure_logging(settings.log_format, settings.log_level)
     for each in verdict.specification.warnings:
         log.warning(each.message, extra={"place": each.span})
-    # A plain exit would wait for Faust's thread, for as long as the broker is away.
+    # A plain exit would wait for the worker's threads, for as long as the broker is away.
     os._exit(_exit_status(Worker(settings, verdict)))
 
 

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import orjson
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
-from enforcer.deployment.formats import decision_partition
+from enforcer.deployment.addressing import decision_partition
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.topics import Topics, require_deployment, watermarks

@@ -1,98 +1,232 @@
-"""The records of the shard topic. Each is a batch of items for one shard.
+"""The fields of each batch, and of each row that a shard stores beside its engines' rows.
 
-A batch is a JSON object:
-
-    v       the format's version
-    at      the router's wall clock, in seconds
-    layout  a digest of the events' types, as the router knows them
-    items   [source, offset, ts, sent, parts, extra] for each, in the order to judge them
-    closes  no more time-points will come up to this timestamp
-
-``source`` and ``offset`` are where the item came from, and ``sent`` is its Kafka timestamp in
-milliseconds. ``parts`` is {group: [[event, arguments], …]}. ``extra`` is null, or has some of:
-
-    request  the id to answer under            subject  [event, arguments] to decide on
-    refusal  why the answer is no regardless   gate     the record to copy if it is allowed
-    confirm  the id of a command that has been carried out
+Version 2 is the byte ``2``, and then MessagePack. A struct that is `array_like` is written as the
+list of its fields, so their order is part of the format: a new one goes last, with a default.
+`formats_v1` reads version 1, and `engine/rows.py` has the engines' rows.
 """
 
 from __future__ import annotations
 
-import base64
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple, TypeVar
 
-import orjson
-from confluent_kafka import Message
+from msgspec import DecodeError, Struct, msgpack
 
 from enforcer.diagnostics import EnforcerError
-from enforcer.engine.routing import shard_of
+from enforcer.engine.commands import Events
+from enforcer.engine.rows import SavedLane
+from enforcer.language.values import Row
 
-VERSION = 1
+VERSION = b"2"
 
-Parts = dict[str, list[Any]]
-Item = tuple[str, int, int, int, Parts, dict[str, Any] | None]
+#: The events of one time-point that each group of rules must see, as its engine takes them.
+Parts = dict[str, Events]
+#: A place in the merged order: seconds, and then the Kafka timestamp in milliseconds.
+Rank = tuple[int, int]
+#: For a position in a source partition of which nothing has been read.
+NOWHERE = -1
+
+_Record = TypeVar("_Record")
 
 
-def pack(items: list[Item], closes: int, at: float, layout: str) -> bytes:
-    batch = {"v": VERSION, "at": int(at), "layout": layout, "closes": closes, "items": items}
-    return orjson.dumps(batch)
+class Copy(Struct, array_like=True):
+    """A gated record, and where it goes if it is allowed."""
+
+    topic: str
+    partition: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+    headers: list[tuple[str, bytes | None]]
 
 
-def unpack(data: bytes | None, place: str) -> dict[str, Any]:
-    try:
-        batch: dict[str, Any] = orjson.loads(data or b"")
-        version = batch["v"]
-    except (orjson.JSONDecodeError, KeyError, TypeError):
-        advice = "only the enforcer may write to that topic; send events to the events topic"
-        raise EnforcerError(f"the record at {place} is not a batch", None, advice) from None
-    if version != VERSION:
+class Extra(Struct, omit_defaults=True):
+    """What an item asks for besides being judged."""
+
+    #: The id to answer under.
+    request: str | None = None
+    #: The name and arguments of the event to decide on.
+    subject: tuple[str, Row] | None = None
+    expires: float | None = None
+    #: Why the answer is no, whatever the rules say.
+    refusal: str | None = None
+    copy: Copy | None = None
+    #: The item's source, if it awaits an answer and other shards have a share of it too.
+    shared: str | None = None
+    #: The id of a command that has been carried out.
+    confirm: str | None = None
+    #: No more time-points will come up to this timestamp.
+    tick: int | None = None
+
+
+class Item(Struct, array_like=True, omit_defaults=True, gc=False):
+    """One shard's share of one source record."""
+
+    offset: int
+    #: The time that the record claims, or -1 if it is no time-point.
+    ts: int
+    #: Its rank. Neither part falls within a source partition.
+    time: int
+    sent: int
+    parts: Parts
+    extra: Extra | None = None
+
+
+class Watermark(Struct, array_like=True, frozen=True, gc=False):
+    """What a source partition can still have to send."""
+
+    #: Nothing with a lower rank than this.
+    time: int = -1
+    sent: int = 0
+    #: And nothing that was written before this moment, on the router's clock.
+    caught_up: float = 0.0
+
+
+class Run(Struct, array_like=True):
+    """All that a shard must hear of the offsets from ``start`` up to ``end`` of one source."""
+
+    #: The topic's id, a colon and the partition.
+    source: str
+    start: int
+    end: int
+    watermark: Watermark
+    #: A moment at which all its records were on the broker.
+    seen: float
+    #: Each item below this offset is in the log of every shard that has a share of it.
+    delivered: int
+    #: Whether the broker had nothing before ``start``, so that no router can go further back.
+    earliest: bool
+    #: Whether one of its items is `Extra.shared`.
+    shares: bool
+    items: list[Item]
+
+
+class SourceTopic(Struct, array_like=True, frozen=True):
+    name: str
+    id: str
+    partitions: int
+
+    def source(self, partition: int) -> str:
+        return f"{self.id}:{partition}"
+
+
+class Roster(Struct, array_like=True, frozen=True):
+    """What there is to merge, and how. One with a higher ``epoch`` replaces another."""
+
+    epoch: int = 0
+    topics: tuple[SourceTopic, ...] = ()
+    wall_clock: bool = True
+    skew: float = 0.0
+
+    def sources(self) -> dict[str, tuple[str, int]]:
+        """The topic's name and the partition, for each source."""
+        return {t.source(n): (t.name, n) for t in self.topics for n in range(t.partitions)}
+
+
+class Batch(Struct, array_like=True):
+    """A record of the shard topic."""
+
+    #: The router's clock.
+    at: float
+    #: A digest of how the router's policy splits events into parts.
+    routing: str
+    runs: list[Run]
+    #: Only in a beat, which goes to every shard and has a run for each of the router's sources.
+    roster: Roster | None = None
+
+
+class Front(Struct, array_like=True):
+    """How far a shard has heard of one source."""
+
+    position: int
+    watermark: Watermark = Watermark()
+    delivered: int = 0
+
+
+class Held(Struct, array_like=True):
+    """A row with the items of one run that wait for other sources."""
+
+    source: str
+    #: With ``source``, its key. It is the offset of the first item that it had.
+    offset: int
+    routing: str
+    items: list[Item]
+
+
+class Floor(Struct, array_like=True):
+    """A held item for which another shard may have answered, at ``answered`` or later."""
+
+    rank: Rank
+    answered: float
+
+
+class MergeState(Struct, array_like=True):
+    fronts: dict[str, Front] = {}
+    roster: Roster | None = None
+    #: Every item up to this rank has been let through, and any that still comes will be.
+    horizon: Rank = (-1, 0)
+    #: Under the event clock: the highest rank seen at each moment, until it is let through.
+    ripening: list[tuple[float, Rank]] = []
+    floor: Floor | None = None
+
+
+class Marker(Struct):
+    """The row that ends each checkpoint."""
+
+    #: The id of the shard topic, and the offset of the next batch in it.
+    log: str | None = None
+    offset: int = 0
+    now: int = 0
+    closed: int = -1
+    #: How often each group of rules has started afresh.
+    generations: dict[str, int] = {}
+    merge: MergeState | None = None
+
+
+class UnconfirmedCommand(NamedTuple):
+    rule: str
+    key: str
+    json: str
+    #: The seconds before its next sending.
+    pause: int
+    overdue: bool
+
+
+class UnconfirmedHeader(NamedTuple):
+    lanes: tuple[SavedLane, ...] = ()
+    #: By rule.
+    counts: tuple[tuple[str, int], ...] = ()
+    overdue: tuple[tuple[str, int], ...] = ()
+
+
+class WithheldDecision(NamedTuple):
+    """It is stored under its item's source and offset."""
+
+    request: str
+    json: str
+
+
+_encode = msgpack.Encoder().encode
+
+
+def pack(record: Struct) -> bytes:
+    return VERSION + _encode(record)
+
+
+def unpack(data: bytes | None, kind: type[_Record], place: str) -> _Record:
+    """Raises `EnforcerError`, naming ``place``, if ``data`` is not a ``kind`` of this version."""
+    version = (data or b"")[:1]
+    if version.isdigit() and version > VERSION:
         advice = "run the version of enforcer that wrote it, or a later one"
-        raise EnforcerError(f"the batch at {place} has the unknown format {version}", None, advice)
-    return batch
+        message = f"the record at {place} has the unknown format {version.decode()}"
+        raise EnforcerError(message, None, advice)
+    try:
+        if data and version == VERSION:
+            return msgpack.decode(memoryview(data)[1:], type=kind)
+    except DecodeError:
+        pass
+    raise foreign_record(kind.__name__.lower(), place)
 
 
-def _to_text(data: bytes | str | None) -> str | None:
-    data = data.encode() if isinstance(data, str) else data
-    return None if data is None else base64.b64encode(data).decode()
-
-
-def _to_bytes(text: str | None) -> bytes | None:
-    return None if text is None else base64.b64decode(text)
-
-
-def pack_copy(message: Message, topic: str, partitions: int) -> dict[str, Any]:
-    """A gated record, bound for the partition of ``topic`` with the same number."""
-    headers: Any = message.headers() or ()
-    return {
-        "topic": topic,
-        "partition": (message.partition() or 0) % partitions,
-        "timestamp": max(message.timestamp()[1], 0),
-        "key": _to_text(message.key()),
-        "value": _to_text(message.value()),
-        "headers": [(name, _to_text(data)) for name, data in headers],
-    }
-
-
-def unpack_copy(copy: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `Producer.produce` for a gated record."""
-    return {
-        **copy,
-        "key": _to_bytes(copy["key"]),
-        "value": _to_bytes(copy["value"]),
-        "headers": [(name, _to_bytes(text)) for name, text in copy["headers"]],
-    }
-
-
-def decision_partition(request: str, partitions: int) -> int:
-    """Requests with one prefix up to a colon share a partition, so a client reads only that."""
-    return shard_of(request.partition(":")[0], partitions)
-
-
-def id_suffix(shard: int) -> str:
-    """A command's id ends in its shard, so that a confirmation finds its way back."""
-    return f"{shard:04x}"
-
-
-def shard_in(command_id: str) -> int:
-    return int(command_id[-4:], 16)
+def foreign_record(kind: str, place: str) -> EnforcerError:
+    advice = "only the enforcer may write to that topic; send events to the events topic"
+    return EnforcerError(f"the record at {place} is not a {kind}", None, advice)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any
 
 import orjson
@@ -18,6 +16,8 @@ from enforcer.language.printer import brief, canonical
 from enforcer.language.specification import Specification
 
 VERSION = 1
+#: A worker of version 1 refuses to start on this, which keeps it out of an upgraded deployment.
+_RECORD_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,6 @@ class Layout:
     shapes: dict[str, list[str]]
     groups: dict[str, GroupLayout]
 
-    @cached_property
-    def shapes_digest(self) -> str:
-        shapes = orjson.dumps(self.shapes, option=orjson.OPT_SORT_KEYS)
-        return hashlib.sha256(shapes).hexdigest()[:8]
-
     def dump(self) -> str:
         return orjson.dumps({"v": VERSION, **asdict(self)}).decode()
 
@@ -58,8 +53,7 @@ class Layout:
     def load(data: bytes | str) -> Layout:
         stored: dict[str, Any] = orjson.loads(data)
         if stored.pop("v") != VERSION:
-            advice = "run the version of enforcer that wrote it, or a later one"
-            raise EnforcerError("the deployment's layout has an unknown format", None, advice)
+            raise _unknown_format()
         groups = {name: GroupLayout(**group) for name, group in stored.pop("groups").items()}
         return Layout(**stored, groups=groups)
 
@@ -86,6 +80,35 @@ class Layout:
             for stored, words in before.obligations.items():
                 if stored not in kept:
                     yield f"the open obligations of {words} would be dropped"
+
+
+@dataclass(frozen=True)
+class LayoutRecord:
+    """The last record of the layout topic. In version 1 that is a bare layout."""
+
+    layout: Layout
+    #: The id of the changelog that it speaks of. None means version 1.
+    changelog: str | None
+    #: For each source, the offset up to which a router of version 1 had sent everything.
+    starts: dict[str, int]
+
+    def dump(self) -> bytes:
+        fields = {"layout": self.layout.dump(), "changelog": self.changelog, "starts": self.starts}
+        return orjson.dumps({"v": _RECORD_VERSION, **fields})
+
+    @staticmethod
+    def load(data: bytes) -> LayoutRecord:
+        stored: dict[str, Any] = orjson.loads(data)
+        if stored["v"] == VERSION:
+            return LayoutRecord(Layout.load(data), None, {})
+        if stored["v"] != _RECORD_VERSION:
+            raise _unknown_format()
+        return LayoutRecord(Layout.load(stored["layout"]), stored["changelog"], stored["starts"])
+
+
+def _unknown_format() -> EnforcerError:
+    advice = "run the version of enforcer that wrote it, or a later one"
+    return EnforcerError("the deployment's layout has an unknown format", None, advice)
 
 
 def layout_of(

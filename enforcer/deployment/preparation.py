@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
 
+import orjson
 from confluent_kafka import KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
 from enforcer.analysis.sharding import ShardPlan, plan_shards
 from enforcer.analysis.verdict import Verdict
-from enforcer.deployment.layout import Layout, layout_of
+from enforcer.deployment.formats import SourceTopic
+from enforcer.deployment.layout import Layout, LayoutRecord, layout_of
 from enforcer.deployment.settings import Settings
+from enforcer.deployment.upgrade import await_old_workers, old_positions
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.outbox import Outbox
@@ -21,12 +27,12 @@ from enforcer.kafka.topics import (
     TIMEOUT,
     Topics,
     create_topics,
+    describe_all,
     has_controller,
     open_reader,
     partition_counts,
     read_to_end,
     topic_config,
-    topic_ids,
     watermarks,
 )
 from enforcer.language.specification import Specification
@@ -49,6 +55,11 @@ class Facts:
     identity: str
     #: How long the changelog keeps the record of a deletion, in seconds.
     tombstone_life: float
+    #: Tells this shard topic from an earlier one.
+    log_identity: str
+    source_topics: tuple[SourceTopic, ...]
+    #: For each source, the offset up to which a router of version 1 had sent everything.
+    starts: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,7 @@ class Deployment(Facts):
 
     @property
     def facts(self) -> Facts:
-        return Facts(self.layout, self.partitions, self.identity, self.tombstone_life)
+        return Facts(**{each.name: getattr(self, each.name) for each in fields(Facts)})
 
     @property
     def topics(self) -> Topics:
@@ -71,16 +82,19 @@ class Deployment(Facts):
     def shards(self) -> int:
         return self.layout.shards
 
-    @property
-    def sources(self) -> list[str]:
-        return list(dict.fromkeys([self.topics.events, *self.mappers]))
+    @cached_property
+    def routing(self) -> str:
+        """A digest of how events are split into parts. Workers that differ in it must refit."""
+        groups = [(g.name, g.routes, g.sees_all) for g in self.shard_plan.groups]
+        described = orjson.dumps([self.layout.shapes, groups], option=orjson.OPT_SORT_KEYS)
+        return hashlib.sha256(described).hexdigest()[:12]
 
     @property
     def accepts_loss(self) -> bool:
         return self.settings.accept_loss == self.specification.revision
 
     @property
-    def way_on(self) -> str:
+    def how_to_accept_loss(self) -> str:
         return f"to go on all the same, start with `--accept-loss {self.specification.revision}`"
 
     def check_takeover(self, earlier: Layout) -> None:
@@ -91,7 +105,7 @@ class Deployment(Facts):
                 f"this policy cannot go on from the stored state of revision {earlier.revision}: "
                 + "; ".join(losses),
                 None,
-                self.way_on,
+                self.how_to_accept_loss,
                 _afresh(self.topics),
             )
 
@@ -112,16 +126,55 @@ def attach(settings: Settings, verdict: Verdict, facts: Facts) -> Deployment:
     )
 
 
-def prepare(settings: Settings, verdict: Verdict) -> Deployment:
+def prepare(
+    settings: Settings, verdict: Verdict, on_waiting: Callable[[bool], None] = lambda _: None
+) -> Deployment:
+    """``on_waiting`` is told whether workers of version 1, which it must wait for, are at work."""
     specification, topics = verdict.specification, Topics(settings.name)
     # Faults in the user's own files come first, and need no broker.
     shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
-    mappers_of(settings, specification)
+    mappers = mappers_of(settings, specification)
     connection = settings.connection
     admin = connection.reach()
     partitions = _ensure_topics(settings, connection, admin)
-    earlier = read_layout(connection, topics)
+    record = read_record(connection, topics)
+    earlier = record.layout if record else None
     shards = _shard_count(settings, partitions, earlier, admin)
+    sources = list(dict.fromkeys([topics.events, *mappers]))
+    described = describe_all(admin, [topics.changelog, topics.shards, *sources])
+    asked = earlier.asked if earlier else settings.partitions
+    deployment = Deployment(
+        layout=layout_of(specification, shard_plan, shards, asked),
+        partitions=partitions,
+        identity=described[topics.changelog].id,
+        tombstone_life=_tombstone_life(admin, topics),
+        log_identity=described[topics.shards].id,
+        source_topics=tuple(SourceTopic(name, *described[name]) for name in sources),
+        starts={},
+        settings=settings,
+        connection=connection,
+        specification=specification,
+        shard_plan=shard_plan,
+        mappers=mappers,
+    )
+    if earlier:
+        deployment.check_takeover(earlier)
+        for loss in deployment.layout.losses(earlier):
+            log.warning("accepted a loss", extra={"loss": loss})
+    if record and record.changelog is None:
+        await_old_workers(admin, topics, on_waiting)
+        deployment.starts.update(old_positions(connection, admin, topics, deployment.source_topics))
+        # If another worker has upgraded meanwhile, its routers may have moved those positions.
+        record = read_record(connection, topics)
+    if record and record.changelog:
+        deployment.starts.clear()
+        deployment.starts.update(record.starts if record.changelog == deployment.identity else {})
+    if (ours := LayoutRecord(deployment.layout, deployment.identity, deployment.starts)) != record:
+        _write_record(connection, topics, ours)
+    return deployment
+
+
+def _tombstone_life(admin: AdminClient, topics: Topics) -> float:
     changelog = topic_config(admin, topics.changelog)
     if changelog.get("cleanup.policy", "compact") != "compact":
         raise EnforcerError(
@@ -129,21 +182,7 @@ def prepare(settings: Settings, verdict: Verdict) -> Deployment:
             None,
             "set that topic's `cleanup.policy` to `compact`",
         )
-    asked = earlier.asked if earlier else settings.partitions
-    facts = Facts(
-        layout_of(specification, shard_plan, shards, asked),
-        partitions,
-        topic_ids(admin, [topics.changelog])[topics.changelog],
-        int(changelog.get("delete.retention.ms", _DEFAULT_TOMBSTONE_MS)) / 1000,
-    )
-    deployment = attach(settings, verdict, facts)
-    if earlier:
-        deployment.check_takeover(earlier)
-        for loss in deployment.layout.losses(earlier):
-            log.warning("accepted a loss", extra={"loss": loss})
-    if deployment.layout != earlier:
-        _write_layout(connection, topics, deployment.layout)
-    return deployment
+    return int(changelog.get("delete.retention.ms", _DEFAULT_TOMBSTONE_MS)) / 1000
 
 
 def mappers_of(settings: Settings, specification: Specification) -> dict[str, Mapper]:
@@ -165,7 +204,7 @@ def _ensure_topics(
     topics, existing = Topics(settings.name), partition_counts(admin)
     configs = topics.configs(int(settings.retention * 1000))
     count = existing.get(topics.shards) or settings.partitions or DEFAULT_PARTITIONS
-    sizes = {name: 1 if name == topics.layout else count for name in configs}
+    sizes = {name: 1 if name in (topics.layout, topics.workers) else count for name in configs}
     for source in settings.sources:
         if source.topic not in (*existing, topics.events) and has_controller(admin):
             message = (
@@ -199,16 +238,16 @@ def _shard_count(
     return shards
 
 
-def read_layout(connection: Connection, topics: Topics) -> Layout | None:
+def read_record(connection: Connection, topics: Topics) -> LayoutRecord | None:
     with open_reader(connection, topics) as consumer:
         span = watermarks(consumer, topics.layout, 0)
         values = [
             m.value() for batch in read_to_end(consumer, topics.layout, 0, *span) for m in batch
         ]
-    return Layout.load(values[-1] or b"") if values else None
+    return LayoutRecord.load(values[-1] or b"") if values else None
 
 
-def _write_layout(connection: Connection, topics: Topics, layout: Layout) -> None:
+def _write_record(connection: Connection, topics: Topics, record: LayoutRecord) -> None:
     deadline = time.monotonic() + TIMEOUT
 
     def keep_waiting() -> None:
@@ -216,5 +255,5 @@ def _write_layout(connection: Connection, topics: Topics, layout: Layout) -> Non
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
 
     outbox = Outbox(Producer(connection.producer_config()), keep_waiting)
-    outbox.send(topics.layout, layout.dump().encode(), b"layout", 0)
+    outbox.send(topics.layout, record.dump(), b"layout", 0)
     outbox.wait(outbox.seal())

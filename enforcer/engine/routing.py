@@ -6,7 +6,10 @@ import zlib
 
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.engine.commands import Events
-from enforcer.language.values import Row, Value
+from enforcer.language.values import Value
+
+#: For each shard that gets any of a time-point: the events of each of its groups.
+Shares = dict[int, dict[str, Events]]
 
 
 def shard_of(key: Value, shards: int) -> int:
@@ -22,21 +25,25 @@ class Splitter:
         self._routes: dict[str, list[tuple[str, int | None, range]]] = {}
         for group in plan.groups:
             everywhere = range(shards if group.key else 1)
-            for name, place in group.routes.items():
-                self._routes.setdefault(name, []).append((group.name, place, everywhere))
+            for event, place in group.routes.items():
+                self._routes.setdefault(event, []).append((group.name, place, everywhere))
 
-    def split(self, events: Events) -> dict[int, dict[str, list[tuple[str, Row]]]]:
-        """For each shard that gets any: the events of each of its groups."""
-        shares: dict[int, dict[str, list[tuple[str, Row]]]] = {}
+    def sole_route(self, event: str) -> tuple[str, int] | None:
+        """The group and the key's argument, if this event alone is one part on one shard."""
+        match self._routes.get(event):
+            case [(group, int(place), _)] if not self._watchers:
+                return group, place
+        return None
+
+    def split(self, events: Events) -> Shares:
+        shares: Shares = {}
         if self._watchers:
-            shares[0] = {group: [] for group in self._watchers}
+            shares[0] = {group: {} for group in self._watchers}
         for name in events:
             for group, place, everywhere in self._routes.get(name, ()):
                 for row in events[name]:
                     shards = everywhere if place is None else (shard_of(row[place], self._shards),)
                     for shard in shards:
-                        if shard in shares:
-                            shares[shard].setdefault(group, []).append((name, row))
-                        else:
-                            shares[shard] = {group: [(name, row)]}
+                        part = shares.setdefault(shard, {}).setdefault(group, {})
+                        part.setdefault(name, {})[row] = None
         return shares

@@ -125,7 +125,7 @@ class Connection:
             "enable_partition_eof": True,
             "auto_offset_reset": "earliest",
             "isolation_level": "read_committed",
-            "fetch_wait_max_ms": 50,
+            "fetch_wait_max_ms": 100,
             "fetch_queue_backoff_ms": 5,
             "queued_max_messages_kbytes": 4 * 1_024,
         }

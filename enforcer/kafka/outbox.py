@@ -59,8 +59,21 @@ class Outbox:
                 receipt.sent += 1
                 return
 
-    def poll(self) -> None:
-        self._producer.poll(0)
+    def poll(self, timeout: float = 0) -> None:
+        """Take in the broker's reports, and wait up to ``timeout`` for the first."""
+        self._producer.poll(timeout)
+
+    @property
+    def is_busy(self) -> bool:
+        return len(self._producer) > 0
+
+    def check(self) -> None:
+        """Raise if the broker has refused a record, for a sender that waits for no receipt."""
+        if self._receipt.is_complete():
+            self.seal()
+
+    def flush(self, timeout: float) -> None:
+        self._producer.flush(timeout)
 
     def seal(self) -> Receipt:
         """A receipt for all that has been sent since the last one."""

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from confluent_kafka import (
     Consumer,
@@ -17,7 +18,7 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from enforcer.diagnostics import did_you_mean
@@ -25,6 +26,9 @@ from enforcer.kafka.connection import MAX_MESSAGE_BYTES, BrokerError, Connection
 
 TIMEOUT = 30
 _DAY_MS = 86_400_000
+
+#: A topic's name and one of its partitions.
+Place = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,15 @@ class Topics:
         return f"{self.name}.layout"
 
     @property
+    def workers(self) -> str:
+        return f"{self.name}.workers"
+
+    @property
+    def router_group(self) -> str:
+        """It has the routers' offsets, for lag monitors. Nothing of ours depends on them."""
+        return f"{self.name}.router"
+
+    @property
     def reader_group(self) -> str:
         """For consumers that are told their partitions, and commit nothing."""
         return f"{self.name}.reader"
@@ -81,7 +94,14 @@ class Topics:
             "delete.retention.ms": str(_DAY_MS),
         }
         names = (self.events, self.commands, self.decisions, self.rejected, self.shards)
-        return dict.fromkeys(names, passing) | {self.changelog: lasting, self.layout: lasting}
+        # Heartbeats are compared by when they arrived, whatever the workers' clocks say.
+        fleeting = passing | {
+            "retention.ms": str(_DAY_MS),
+            "segment.ms": str(_DAY_MS),
+            "message.timestamp.type": "LogAppendTime",
+        }
+        others = {self.changelog: lasting, self.layout: lasting, self.workers: fleeting}
+        return dict.fromkeys(names, passing) | others
 
 
 def partition_counts(admin: AdminClient) -> dict[str, int]:
@@ -140,17 +160,88 @@ def create_topics(
     return counts
 
 
-def topic_ids(admin: AdminClient, names: list[str]) -> dict[str, str]:
-    """What tells each topic from an earlier one of the same name."""
-    if not has_controller(admin):
-        # The embedded broker deletes no topics, so a new one means a new cluster.
-        cluster = admin.list_topics(timeout=TIMEOUT).cluster_id
+class Described(NamedTuple):
+    #: What tells the topic from an earlier one of the same name.
+    id: str
+    partitions: int
+
+
+class Inspector:
+    """Questions about topics. Each blocks, and leaves out what the broker cannot answer in time."""
+
+    def __init__(self, admin: AdminClient, timeout: float = TIMEOUT) -> None:
+        self._admin = admin
+        self._timeout = timeout
+        self._has_controller: bool | None = None
+
+    def describe(self, names: list[str]) -> dict[str, Described]:
+        admin = self._admin
+        if self._has_controller is None:
+            self._has_controller = has_controller(admin)
+        if not self._has_controller:
+            # The embedded broker deletes no topics, so a new one means a new cluster.
+            cluster = admin.list_topics(timeout=self._timeout)
+            return {
+                name: Described(_digest(f"{cluster.cluster_id} {name}"), len(topic.partitions))
+                for name in names
+                if (topic := cluster.topics.get(name))
+            }
+        asked = admin.describe_topics(TopicCollection(names), request_timeout=self._timeout)
         return {
-            name: hashlib.sha256(f"{cluster} {name}".encode()).hexdigest()[:12] for name in names
+            name: Described(
+                f"{found.topic_id.get_most_significant_bits() % 2**48:012x}", len(found.partitions)
+            )
+            for name, answer in asked.items()
+            if not _failed(answer.exception()) and (found := answer.result())
         }
-    described = admin.describe_topics(TopicCollection(names), request_timeout=TIMEOUT)
-    ids = {name: found.result().topic_id for name, found in described.items()}
-    return {name: f"{uuid.get_most_significant_bits() % 2**48:012x}" for name, uuid in ids.items()}
+
+    def firsts(self, places: Iterable[Place]) -> dict[Place, int]:
+        return self._offsets(places, OffsetSpec.earliest())
+
+    def ends(self, places: Iterable[Place]) -> dict[Place, int]:
+        """The offsets after the last records, committed or not."""
+        return self._offsets(places, OffsetSpec.latest())
+
+    def _offsets(self, places: Iterable[Place], which: OffsetSpec) -> dict[Place, int]:
+        wanted = {TopicPartition(*place): which for place in places}
+        asked = self._admin.list_offsets(wanted, request_timeout=self._timeout) if wanted else {}
+        return {
+            (place.topic, place.partition): answer.result().offset
+            for place, answer in asked.items()
+            if not _failed(answer.exception())
+        }
+
+    def span(self, topic: str, partition: int, keep_waiting: Callable[[], None]) -> tuple[int, int]:
+        """The first offset and the one after the last, however long the answer takes."""
+        place = topic, partition
+        while not ((firsts := self.firsts([place])) and (ends := self.ends([place]))):
+            keep_waiting()
+            time.sleep(0.1)
+        return firsts[place], ends[place]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def _failed(error: BaseException | None) -> bool:
+    if isinstance(error, KafkaException):
+        raise_if_lasting(error.args[0])
+    return error is not None
+
+
+def topic_ids(admin: AdminClient, names: list[str]) -> dict[str, str]:
+    return {name: found.id for name, found in describe_all(admin, names).items()}
+
+
+def describe_all(admin: AdminClient, names: list[str]) -> dict[str, Described]:
+    """Topics that exist, though some node of the broker may not have heard of them yet."""
+    inspector, deadline = Inspector(admin), time.monotonic() + TIMEOUT
+    while absent := set(names) - set(found := inspector.describe(names)):
+        if time.monotonic() > deadline:
+            raise BrokerError(f"the broker does not describe the topic {min(absent)}")
+        time.sleep(0.1)
+    return found
 
 
 def topic_config(admin: AdminClient, name: str) -> Mapping[str, str]:

@@ -4,169 +4,240 @@ from __future__ import annotations
 
 import base64
 import re
-import time
+from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple
 
-import orjson
 from confluent_kafka import Message
+from msgspec import UNSET
 
-from enforcer.deployment import formats
+from enforcer.deployment.addressing import shard_in
+from enforcer.deployment.formats import Copy, Extra, Item
 from enforcer.deployment.preparation import Deployment
-from enforcer.engine.commands import Events, new_tuple
-from enforcer.engine.routing import Splitter, shard_of
-from enforcer.sources.mapping import Mapper
+from enforcer.engine.commands import Events
+from enforcer.engine.routing import Shares, Splitter, shard_of
+from enforcer.router.counts import RouterCounts
+from enforcer.router.feed import ITEM_BYTES, Feed
+from enforcer.sources.reader import Reader, Record
 from enforcer.traces.items import BadRecord, Tick, TimePoint
-from enforcer.traces.records import MAX_RECORD_BYTES, TOO_LARGE, load_json, read_record, subject_of
+from enforcer.traces.records import (
+    MAX_RECORD_BYTES,
+    MAX_REQUEST_LENGTH,
+    TOO_LARGE,
+    load_json,
+    read_record,
+    subject_of,
+)
 
-MAX_REQUEST_LENGTH = 200
-_OVERHEAD = 100
+#: The time of a record that has none of its own.
+_TIMELESS = -1
 _COMMAND_ID = re.compile("[0-9a-f]{32}")
 
 
-class Arrival(NamedTuple):
-    """One source record, read. Arrivals sort by the time that they claim."""
+class _Routed(NamedTuple):
+    """One source record, read and split."""
 
     ts: int
-    sent: int
-    offset: int
-    #: The events, None if it is no time-point, or the timestamp that a tick closes.
-    content: Events | int | None
-    #: About how many bytes it adds to a batch.
-    size: int = _OVERHEAD
-    #: The shard that must act on ``extra``, if any must.
-    shard: int = 0
-    extra: dict[str, Any] | None = None
-    rejection: dict[str, Any] | None = None
+    shares: Shares
+    #: For the shards that must do more than judge it. Each of those has a share.
+    extras: dict[int, Extra]
 
 
-#: The time of a record that has none of its own, and so waits for no other.
-AT_ONCE = -1
+_NOTHING = _Routed(_TIMELESS, {}, {})
 
 
 class Intake:
-    def __init__(self, deployment: Deployment) -> None:
+    def __init__(
+        self,
+        deployment: Deployment,
+        counts: RouterCounts,
+        reject: Callable[[dict[str, Any]], None],
+    ) -> None:
         settings, self._deployment = deployment.settings, deployment
-        self._ontology = deployment.specification.events
+        self._counts = counts
+        self._reject = reject
+        self._ontology = ontology = deployment.specification.events
         self._shards = deployment.shards
-        self._split = Splitter(deployment.shard_plan, deployment.shards).split
-        self._mappers = deployment.mappers
+        splitter = Splitter(deployment.shard_plan, deployment.shards)
+        self._split = splitter.split
+        self._sole_routes = {name: splitter.sole_route(name) for name in ontology}
+        self._reader = Reader(ontology)
         self._gates = {source.topic: source.gate for source in settings.sources if source.gate}
         self._mapped = {source.topic for source in settings.sources if source.events}
-        self._max_future = settings.max_future if settings.clock == "wall" else None
+        self._decoded = {source.topic for source in settings.sources if source.decoder != "json"}
+        self._wall_clock = settings.clock == "wall"
+        self._max_future = settings.max_future if self._wall_clock else inf
 
-    def read(self, message: Message, topic: str, offset: int, now: float) -> Arrival:
-        sent = message.timestamp()[1]
-        sent = sent if sent > 0 else int(now * 1000)
-        record: Any = None
+    def route(self, feed: Feed, room: int, now: float) -> int:
+        """Turn the waiting records of ``feed`` into its items, until they fill ``room`` bytes.
+
+        Return the bytes that they take.
+        """
+        topic, items, seen = feed.topic, feed.items, self._counts.events
+        is_plain = not (topic in self._mapped or topic in self._gates or topic in self._decoded)
+        read, sole_routes, shards = self._reader.read, self._sole_routes, self._shards
+        now_ms, latest = int(now * 1000), now + self._max_future
+        # A record that is stamped ahead of the clock waits for no other, and holds none back.
+        highest = int(now) if self._wall_clock else 2**63
+        time, sent, size, count = feed.time, feed.sent, 0, 0
+        message: Any
+        for message in feed.waiting:
+            count += 1
+            offset, (_, stamp) = message.offset(), message.timestamp()
+            if stamp <= 0:
+                stamp = now_ms
+            if stamp > sent:
+                sent = stamp if stamp < now_ms else max(sent, now_ms)
+            size += len(message) + ITEM_BYTES
+            if usual := is_plain and read(message.value()):
+                record, events, name, row = usual
+                if (ts := record.ts) < 0:
+                    ts = stamp // 1000
+            if usual and ts <= latest and not record.request and (route := sole_routes.get(name)):
+                # The commonest record of all, one keyed event, goes on with no step to spare.
+                if ts > time:
+                    time = ts if ts < highest else max(time, highest)
+                group, place = route
+                item = Item(offset, ts, time, sent, {group: events})
+                items[shard_of(row[place], shards)].append(item)
+                seen[name] += 1
+            else:
+                if usual and ts <= latest:
+                    ts, shares, extras = self._read_usual(message, feed, record, ts, events)
+                else:
+                    ts, shares, extras = self._read_any(message, feed, stamp // 1000, latest)
+                time = max(time, min(ts, highest))
+                for shard, parts in shares.items():
+                    items[shard].append(Item(offset, ts, time, sent, parts, extras.get(shard)))
+            if size >= room:
+                break
+        feed.time, feed.sent = time, sent
+        del feed.waiting[:count]
+        feed.routed(offset + 1, size, now)
+        return size
+
+    def _shares(self, events: Events) -> Shares:
+        for name, rows in events.items():
+            self._counts.events[name] += len(rows)
+        return self._split(events)
+
+    def _read_usual(
+        self, message: Message, feed: Feed, record: Record, ts: int, events: Events
+    ) -> _Routed:
+        if not record.request:
+            return _Routed(ts, self._shares(events), {})
+        extra = Extra(record.request, expires=None if record.expires is UNSET else record.expires)
+        try:
+            return self._asking(message, feed, TimePoint(ts, events), extra)
+        except BadRecord as fault:
+            return self._rejected(message, fault, extra.request)
+
+    def _read_any(self, message: Message, feed: Feed, default_ts: int, latest: float) -> _Routed:
+        topic, record = feed.topic, None
         try:
             item: TimePoint | Tick | None
-            if (size := len(message)) > MAX_RECORD_BYTES:
+            if len(message) > MAX_RECORD_BYTES:
                 raise BadRecord("too_large", TOO_LARGE)
-            if topic in self._mapped:
-                item = self._map(self._mappers[topic], message, sent // 1000)
+            mapper, value = self._deployment.mappers.get(topic), message.value()
+            if mapper and topic in self._mapped:
+                headers: Any = message.headers() or ()
+                item = mapper.time_point(message.key(), value, headers, default_ts)
             else:
-                value = message.value()
-                mapper = self._mappers.get(topic)
                 record = mapper.decode(value) if mapper and value else load_json(value)
                 if type(record) is dict and "confirm" in record and topic not in self._gates:
-                    return self._confirmation(record, sent, offset)
-                item = read_record(record, self._ontology, sent // 1000)
+                    return self._confirmation(record)
+                item = read_record(record, self._ontology, default_ts)
             if isinstance(item, Tick):
-                return self._tick(item, topic, offset)
-            if item and self._max_future is not None and item.ts > now + self._max_future:
-                hint = "it must count seconds, not milliseconds" if item.ts > 100 * now else None
+                return self._tick(item, topic)
+            if item and item.ts > latest:
+                hint = "it must count seconds, not milliseconds" if item.ts > 100 * latest else None
                 raise BadRecord("future_timestamp", "the timestamp lies in the future", hint)
             if topic in self._gates or (record and "request" in record):
-                return self._asking(item, record or {}, message, sent)
-            if item is None:
-                return Arrival(AT_ONCE, sent, offset, None)
-            return new_tuple(Arrival, (item[0], sent, offset, item[1], size, 0, None, None))
+                return self._asking(message, feed, item, _request_in(record or {}))
+            return _Routed(item.ts, self._shares(item.events), {}) if item else _NOTHING
         except BadRecord as fault:
-            return self._rejected(fault, record, message, sent)
+            request = record.get("request") if isinstance(record, dict) else None
+            return self._rejected(message, fault, request if _is_request(request) else None)
 
-    def _map(self, mapper: Mapper, message: Message, default_ts: int) -> TimePoint | None:
-        headers: Any = message.headers() or ()
-        return mapper.time_point(message.key(), message.value(), headers, default_ts)
-
-    def _tick(self, tick: Tick, topic: str, offset: int) -> Arrival:
-        if self._max_future is not None or topic in self._gates:
+    def _tick(self, tick: Tick, topic: str) -> _Routed:
+        if self._wall_clock or topic in self._gates:
             raise BadRecord("bad_record", "a tick counts only under the event clock, and ungated")
-        # It sorts after every time-point of its timestamp.
-        return Arrival(tick.ts, 2**63, offset, tick.closes)
+        everywhere = range(self._shards)
+        extras = {shard: Extra(tick=tick.closes) for shard in everywhere}
+        # It comes after every time-point of its timestamp.
+        return _Routed(tick.closes + 1, {shard: {} for shard in everywhere}, extras)
 
-    def _confirmation(self, record: dict[str, Any], sent: int, offset: int) -> Arrival:
+    def _confirmation(self, record: dict[str, Any]) -> _Routed:
         identifier = record["confirm"]
         is_id = isinstance(identifier, str) and _COMMAND_ID.fullmatch(identifier)
-        if len(record) > 1 or not is_id or formats.shard_in(identifier) >= self._shards:
+        if len(record) > 1 or not is_id or (shard := shard_in(identifier)) >= self._shards:
             raise BadRecord("bad_record", "`confirm` must stand alone, and be the id of a command")
-        return Arrival(
-            AT_ONCE, sent, offset, None, shard=formats.shard_in(identifier), extra=record
-        )
+        return _Routed(_TIMELESS, {shard: {}}, {shard: Extra(confirm=identifier)})
 
     def _asking(
-        self, item: TimePoint | None, record: dict[str, Any], message: Message, sent: int
-    ) -> Arrival:
+        self, message: Message, feed: Feed, item: TimePoint | None, extra: Extra
+    ) -> _Routed:
         """A record that waits for a decision. One shard must be able to make it alone."""
-        extra: dict[str, Any] = {}
         events = item.events if item else {}
-        if "request" in record:
-            if not _is_request(record["request"]):
-                wanted = f"a string of 1 to {MAX_REQUEST_LENGTH} characters"
-                raise BadRecord("bad_record", f"`request` must be {wanted}")
-            if type(record.get("expires", 0)) not in (int, float):
-                raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
-            extra |= {key: record[key] for key in ("request", "expires") if key in record}
-        if gate := self._gates.get(message.topic() or ""):
-            extra["gate"] = formats.pack_copy(message, gate, self._deployment.partitions[gate])
-        if subject := subject_of(events, self._ontology):
-            extra["subject"] = subject
+        extra.subject = subject_of(events, self._ontology)
+        if gate := self._gates.get(feed.topic):
+            extra.copy = _copy(message, gate, feed.partition % self._deployment.partitions[gate])
+        shares = seen = self._shares(events) if item else {}
         # A rule that suppresses an event sees it on just one shard. With no such event, the
         # record goes where its first key does, and so stays in order with that key's others.
-        seen = self._split({subject[0]: {subject[1]: None}} if subject else events)
+        if extra.subject and len(events) > 1:
+            name, row = extra.subject
+            seen = self._split({name: {row: None}})
         keyed = (shard for shard, parts in seen.items() if any(parts.values()))
-        shard = next(keyed, (message.partition() or 0) % self._shards)
-        size = len(message) + len(orjson.dumps(extra))
-        ts, content = (item.ts, events) if item else (AT_ONCE, None)
-        return Arrival(ts, sent, message.offset() or 0, content, size, shard, extra)
+        decider = next(keyed, feed.partition % self._shards)
+        extras = {decider: extra}
+        if extra.request and shares.keys() - {decider}:
+            extra.shared = feed.source
+            others = Extra(subject=extra.subject, expires=extra.expires, shared=feed.source)
+            extras = dict.fromkeys(shares, others) | extras
+            feed.sharing.update(extras)
+        shares.setdefault(decider, {})
+        return _Routed(item.ts if item else _TIMELESS, shares, extras)
 
-    def _rejected(self, fault: BadRecord, record: Any, message: Message, sent: int) -> Arrival:
-        offset, value = message.offset() or 0, message.value()
-        rejection: dict[str, Any] = {
-            "code": fault.code,
-            "reason": str(fault),
-            "origin": {
-                "topic": message.topic(),
-                "partition": message.partition(),
-                "offset": offset,
-            },
+    def _rejected(self, message: Message, fault: BadRecord, request: str | None) -> _Routed:
+        origin = {
+            "topic": message.topic(),
+            "partition": message.partition(),
+            "offset": message.offset(),
         }
-        for name, data in (("key", message.key()), ("value", value)):
+        rejection: dict[str, Any] = {"code": fault.code, "reason": str(fault), "origin": origin}
+        for name, data in (("key", message.key()), ("value", message.value())):
             if data is not None and len(data) <= MAX_RECORD_BYTES:
                 try:
                     rejection[name] = data.decode()
                 except UnicodeDecodeError:
                     rejection[f"{name}_base64"] = base64.b64encode(data).decode()
-        request = record.get("request") if isinstance(record, dict) else None
-        if not _is_request(request):
-            return Arrival(AT_ONCE, sent, offset, None, rejection=rejection)
+        self._counts.rejected[fault.code] += 1
+        self._reject(rejection)
+        if request is None:
+            return _NOTHING
         # The refusal goes through a shard, which makes sure that it is given once.
-        extra = {"request": request, "refusal": f"the record was rejected: {fault}"}
-        shard = shard_of(str(request), self._shards)
-        return Arrival(AT_ONCE, sent, offset, None, _OVERHEAD, shard, extra, rejection)
-
-    def parts(self, arrival: Arrival) -> dict[int, formats.Parts]:
-        """Each shard's share of an arrival, at the moment that it is admitted."""
-        events, extra = arrival.content, arrival.extra
-        if not extra:
-            return self._split(events) if type(events) is dict else {}
-        if type(events) is dict and "subject" in extra and extra.get("expires", inf) < time.time():
-            # Its sender has given up, so the action did not happen. The facts beside it stand.
-            extra["refusal"] = "the request had expired when it was admitted"
-            del events[extra["subject"][0]]
-            events = events or None
-        return {arrival.shard: {}, **(self._split(events) if type(events) is dict else {})}
+        shard = shard_of(request, self._shards)
+        refusal = Extra(request, refusal=f"the record was rejected: {fault}")
+        return _Routed(_TIMELESS, {shard: {}}, {shard: refusal})
 
 
 def _is_request(value: object) -> bool:
     return isinstance(value, str) and 0 < len(value) <= MAX_REQUEST_LENGTH
+
+
+def _request_in(record: dict[str, Any]) -> Extra:
+    if "request" not in record:
+        return Extra()
+    if not _is_request(record["request"]):
+        wanted = f"a string of 1 to {MAX_REQUEST_LENGTH} characters"
+        raise BadRecord("bad_record", f"`request` must be {wanted}")
+    if type(record.get("expires", 0)) not in (int, float):
+        raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
+    return Extra(record["request"], expires=record.get("expires"))
+
+
+def _copy(message: Message, topic: str, partition: int) -> Copy:
+    headers: Any = message.headers() or []
+    _, stamp = message.timestamp()
+    return Copy(topic, partition, max(stamp, 0), message.key(), message.value(), headers)

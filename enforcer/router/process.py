@@ -1,40 +1,41 @@
 """The router's own process, so that routing and judging do not take turns on one core.
 
-It is forked before the worker opens any client, waits until it is told to route, and ends the
-moment that the worker does.
+It is forked before the worker opens any client, waits for what the worker has learnt from the
+broker, and ends the moment that the worker does.
 """
 
 from __future__ import annotations
 
-import asyncio
+import contextlib
 import logging
 import multiprocessing
 import os
+import queue
 import signal
 import threading
+import time
+from collections.abc import Callable
 from multiprocessing.connection import Connection as Pipe
 
-from confluent_kafka import KafkaException
+from confluent_kafka import KafkaException, Producer
 
 from enforcer.analysis.verdict import Verdict
 from enforcer.deployment.preparation import Facts, attach
 from enforcer.deployment.settings import Settings
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.sources import SourceReader
 from enforcer.kafka.topics import broker_error
-from enforcer.router.router import Router
-from enforcer.worker.metrics import Metrics, RouterCounts
+from enforcer.router.router import Orders, Report, Router
 
 log = logging.getLogger(__name__)
 
-_REPORT_EVERY = 0.1
-_STOP, _STOPPED = "stop", "stopped"
+_REPORT_EVERY = 0.5
 
 
 class RouterProcess:
-    def __init__(self, settings: Settings, verdict: Verdict, metrics: Metrics) -> None:
-        self._metrics = metrics
-        self._routing = False
+    def __init__(self, settings: Settings, verdict: Verdict) -> None:
         self._pipe, theirs = multiprocessing.Pipe()
         self._pid = os.fork()
         if self._pid == 0:
@@ -44,73 +45,92 @@ class RouterProcess:
             finally:
                 os._exit(0)
         theirs.close()
+        self._is_started = False
+        self._sending = threading.Lock()
+        self._reported = threading.Event()
 
     def start(self, facts: Facts) -> None:
-        self._routing = True
-        self._pipe.send(facts)
+        self._send(facts)
+        self._is_started = True
 
-    async def stop(self) -> None:
-        if self._routing:
-            self._pipe.send(_STOP)
-        while self._routing:
-            await asyncio.sleep(0.01)
-            self.listen()
+    def order(self, orders: Orders) -> None:
+        self._send(orders)
 
-    def listen(self) -> None:
-        """Take in its reports, and raise what has stopped it."""
-        try:
-            while self._pipe.poll():
-                report = self._pipe.recv()
-                if isinstance(report, RouterCounts):
-                    self._metrics.router = report
-                elif report == _STOPPED:
-                    self._routing = False
-                else:
-                    raise report
-        except (EOFError, ConnectionError):
-            self._routing = False
-            raise RuntimeError("the router's process has ended") from None
+    def refresh(self) -> None:
+        """Ask for a report, and wait a moment until it has been passed on."""
+        if self._is_started:
+            self._reported.clear()
+            self._send(None)
+            self._reported.wait(_REPORT_EVERY)
+
+    def _send(self, news: Facts | Orders | None) -> None:
+        # If the router has gone, `listen` says why.
+        with self._sending, contextlib.suppress(OSError):
+            self._pipe.send(news)
+
+    def listen(self, on_report: Callable[[Report, bool], None]) -> None:
+        """Pass on each report, and whether it is pressing, until the router fails. Raise why."""
+        while True:
+            try:
+                news = self._pipe.recv()
+            except (EOFError, OSError):
+                raise RuntimeError("the router's process has ended") from None
+            if isinstance(news, Exception):
+                raise news
+            on_report(*news)
+            self._reported.set()
 
     def close(self) -> None:
-        self._pipe.close()
+        os.kill(self._pid, signal.SIGKILL)
         os.waitpid(self._pid, 0)
 
 
 def _serve(pipe: Pipe, settings: Settings, verdict: Verdict) -> None:
-    # The worker hears these, and stops the router in good order.
+    # The worker hears these, and has the router hand over its sources.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, signal.SIG_IGN)
-    tune_garbage_collector()
-    counts = RouterCounts.zero(verdict.specification)
-    while True:
-        if isinstance(facts := pipe.recv(), Facts):
-            stopping, errors = threading.Event(), list[Exception]()
-            arguments = (settings, verdict, facts, counts, stopping, errors)
-            thread = threading.Thread(target=_route, args=arguments, daemon=True)
-            thread.start()
-            while thread.is_alive():
-                if pipe.poll(0.01 if stopping.is_set() else _REPORT_EVERY) and pipe.recv():
-                    stopping.set()
-                pipe.send(counts)
-            counts.source_lag = {}
-            for report in (counts, _STOPPED, *errors):
-                pipe.send(report)
+    facts, orders = pipe.recv(), queue.SimpleQueue[Orders | None]()
+    threading.Thread(target=_take_orders, args=(pipe, orders), daemon=True).start()
+    try:
+        _route(pipe, orders, settings, verdict, facts)
+    except EnforcerError as error:
+        pipe.send(error)
+    except KafkaException as error:
+        pipe.send(broker_error(error))
+    except Exception:
+        log.exception("the router failed")
+        pipe.send(RuntimeError("the router failed"))
+
+
+def _take_orders(pipe: Pipe, orders: queue.SimpleQueue[Orders | None]) -> None:
+    try:
+        while True:
+            orders.put(pipe.recv())
+    finally:
+        os._exit(0)
 
 
 def _route(
+    pipe: Pipe,
+    orders: queue.SimpleQueue[Orders | None],
     settings: Settings,
     verdict: Verdict,
     facts: Facts,
-    counts: RouterCounts,
-    stopping: threading.Event,
-    errors: list[Exception],
 ) -> None:
-    try:
-        Router(attach(settings, verdict, facts), counts, stopping).run()
-    except EnforcerError as error:
-        errors.append(error)
-    except KafkaException as error:
-        errors.append(broker_error(error))
-    except Exception:
-        log.exception("the router failed")
-        errors.append(RuntimeError("the router failed"))
+    deployment = attach(settings, verdict, facts)
+    connection = deployment.connection
+    producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
+    reader = SourceReader(connection, deployment.topics.router_group)
+    router = Router(deployment, reader, Outbox(producer, lambda: None), time.time)
+    tune_garbage_collector()
+    reported = 0.0
+    while True:
+        while not orders.empty():
+            if news := orders.get():
+                router.obey(news)
+            else:
+                reported = 0
+        router.step()
+        if (pressing := router.has_news) or time.monotonic() - reported > _REPORT_EVERY:
+            reported = time.monotonic()
+            pipe.send((router.report(), pressing))

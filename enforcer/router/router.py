@@ -1,255 +1,333 @@
-"""The router: reads the sources, and writes each shard's share to the shard topic.
+"""A router: it reads its share of the source partitions, and tells each shard of them.
 
-One is active at a time, on the worker that owns shard 0, so all shards see one order. A former
-router that wakes up does no harm: shards drop what they have seen by its source offset.
+It stores nothing. It may start at any offset and be cut off at any moment, and two may read one
+partition: the shards drop what they have seen, and ask again for what they have missed.
 """
 
 from __future__ import annotations
 
-import contextlib
 import logging
-import threading
-import time
+from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass, field
+from math import ceil
 from typing import Any
 
 import orjson
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, OffsetSpec
+from confluent_kafka import KafkaError, Message
+from msgspec.structs import replace
 
-from enforcer.deployment import formats
+from enforcer.deployment.formats import NOWHERE, Roster, SourceTopic, Watermark
+from enforcer.deployment.ordering import NOTHING_KNOWN
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka.outbox import Outbox, Receipt
-from enforcer.kafka.topics import TIMEOUT, raise_if_lasting, topic_ids, watermarks
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.sources import SourceReader, Survey
+from enforcer.kafka.tail import is_out_of_range
+from enforcer.kafka.topics import Place, raise_if_lasting
+from enforcer.router.counts import RouterCounts
+from enforcer.router.feed import Feed, Progress
 from enforcer.router.intake import Intake
-from enforcer.router.merge import Feed, Merge
-from enforcer.worker.metrics import RouterCounts
+from enforcer.router.packer import ROUND_BYTES, Packer
 
 log = logging.getLogger(__name__)
 
-_READ = 2_000
-_QUEUE_LIMIT = 40_000
-_BATCH_BYTES = 256 * 1_024
-_PROBE_EVERY, _TICK_EVERY, _BEAT_EVERY, _COMMIT_EVERY, _DISCOVER_EVERY = 0.1, 0.1, 1.0, 1.0, 10.0
+#: How much memory the shards may need for items that wait for other sources: in all, and for each
+#: source at least.
+_HELD_BYTES, _LEAST_HELD_BYTES = 96 * 2**20, 2**19
+#: A partition that runs ahead of the others is paused when so much of it waits here.
+_WAITING_BYTES = 8 * 2**20
+_PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0, 0.05
 
 
-class _Stopped(Exception):
-    pass
+@dataclass(frozen=True)
+class Orders:
+    roster: Roster = field(default_factory=Roster)
+    #: The sources to route, each with where to start if it is new to this router.
+    sources: dict[str, Progress] = field(default_factory=dict)
+    #: What every shard has heard of each source.
+    watermarks: dict[str, Watermark] = field(default_factory=dict)
+    #: The offsets from which some shard needs a source again.
+    wanted: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Report:
+    #: The source topics as it last saw them.
+    topics: tuple[SourceTopic, ...]
+    routing: list[str]
+    #: For those, and for the sources that it has let go.
+    progress: dict[str, Progress]
+    counts: RouterCounts
 
 
 class Router:
+    """`step` is called again and again. It waits for the broker, but never for long."""
+
     def __init__(
-        self, deployment: Deployment, counts: RouterCounts, stopping: threading.Event
+        self,
+        deployment: Deployment,
+        reader: SourceReader,
+        outbox: Outbox,
+        clock: Callable[[], float],
+        held_bytes: int = _HELD_BYTES,
     ) -> None:
         self._deployment = deployment
-        self._counts = counts
-        self._stopping = stopping
-        settings = deployment.settings
-        self._wall_clock = settings.clock == "wall"
-        self._intake = Intake(deployment)
-        self._merge = Merge(settings.skew, wall_clock=self._wall_clock)
-        self._stop_by: float | None = None
-        self._batches: list[list[formats.Item]] = [[] for _ in range(deployment.shards)]
-        self._sizes = [0] * deployment.shards
-        self._closes = -1
-        #: For each shard: the last `closes` that it was sent, and when.
-        self._told = [(-1, 0.0)] * deployment.shards
-        self._probe: tuple[float, dict[TopicPartition, Future[Any]]] | None = None
-        self._committing: tuple[Receipt, list[TopicPartition]] | None = None
-        self._last = dict.fromkeys(("probe", "commit", "discover"), 0.0)
+        self._reader = reader
+        self._outbox = outbox
+        self._clock = clock
+        self._held_bytes = held_bytes
+        self._counts = RouterCounts.zero(deployment.specification)
+        self._intake = Intake(deployment, self._counts, self._reject)
+        self._packer = Packer(deployment, outbox, self._counts)
+        self._orders = Orders()
+        self._topics = {topic.name: topic for topic in deployment.source_topics}
+        self._roster = Roster()
+        self._feeds: dict[Place, Feed] = {}
+        #: Sources whose first offset has to be asked for, with the one that could not be had.
+        self._unplaced: dict[Place, tuple[str, int]] = {}
+        #: Feeds that are no longer read, until their last beat has arrived.
+        self._closing: list[Feed] = []
+        self._let_go: dict[str, Progress] = {}
+        self._rewound: dict[str, float] = {}
+        self._survey: tuple[float, Future[Survey]] | None = None
+        self._survey_at = self._beat_at = self._published_at = 0.0
+        self._published: dict[Place, int] = {}
+        self._is_beat_due = False
+        #: Whether the last beat followed so much that other routers may be waiting for it.
+        self._is_pressing = False
+        #: The bytes that have been routed since the last round, and since the last beat.
+        self._gathered = self._since_beat = 0
+        #: Whether `report` would tell the other workers something that they wait for.
+        self.has_news = False
 
-    def _keep_waiting(self) -> None:
-        """It has a few seconds to commit. What it does not, the next router sends again."""
-        if self._stopping.is_set():
-            self._stop_by = self._stop_by or time.monotonic() + 5
-            if time.monotonic() > self._stop_by:
-                raise _Stopped
+    def report(self) -> Report:
+        feeds, self.has_news = [*self._closing, *self._feeds.values()], False
+        self._counts.source_lag = {f.place: max(0, f.end - f.position) for f in feeds}
+        routing = [feed.source for feed in feeds] + [s for s, _ in self._unplaced.values()]
+        progress = self._let_go | {feed.source: feed.progress for feed in feeds}
+        return Report(tuple(self._topics.values()), sorted(routing), progress, self._counts)
 
-    def run(self) -> None:
-        connection, name = self._deployment.connection, self._deployment.topics.name
-        self._admin = AdminClient(connection.config())
-        # Small fetches keep the partitions abreast. Pausing one throws away what was fetched.
-        config = connection.consumer_config(f"{name}.router", max_partition_fetch_bytes=131_072)
-        self._consumer = Consumer(config)
-        producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
-        self._outbox = Outbox(producer, self._keep_waiting)
-        with contextlib.closing(self._consumer), contextlib.suppress(_Stopped):
-            try:
-                self._route()
-            finally:
-                producer.purge()
+    def obey(self, orders: Orders) -> None:
+        self._orders, now = orders, self._clock()
+        self._update_roster()
+        # The plan may not know yet that a topic has been made again.
+        ours = {
+            t.source(n): (t.name, n) for t in self._topics.values() for n in range(t.partitions)
+        }
+        sources = {ours[s]: s for s in orders.sources if s in ours}
+        for place, feed in list(self._feeds.items()):
+            if sources.get(place) != feed.source:
+                self._close(feed)
+            elif feed.position > (wanted := orders.wanted.get(feed.source, feed.position)):
+                # The shard goes on asking until it has judged its way up to our answer.
+                if not 0 <= now - self._rewound.get(feed.source, 0) < _REWIND_EVERY:
+                    self._rewound[feed.source] = now
+                    where = {"topic": feed.topic, "partition": feed.partition, "offset": wanted}
+                    log.warning("a shard has missed input, which is sent again", extra=where)
+                    self._close(feed)
+                    self._open(feed.source, place, Progress(wanted))
+        self._unplaced = {p: each for p, each in self._unplaced.items() if p in sources}
+        for place, source in sources.items():
+            if place not in self._feeds and place not in self._unplaced:
+                self._open(source, place, orders.sources[source])
+        self._settle()
 
-    def _route(self) -> None:
-        while not self._stopping.is_set() and not self._discover():
-            time.sleep(0.5)
-        log.info("routing", extra={"partitions": len(self._merge.feeds)})
-        busy = False
-        while not self._stopping.is_set():
-            self._read(wait=not busy)
-            now = time.time()
-            self._probe_ends(now)
-            busy = self._release() == _READ
-            self._send(now)
-            self._regulate()
-            if self._is_time("commit", _COMMIT_EVERY, now) or self._committing:
-                self._commit(wait=False)
-            if self._is_time("discover", _DISCOVER_EVERY, now):
-                self._discover()
-        self._commit(wait=True)
-        self._commit(wait=True)
+    def _update_roster(self) -> None:
+        sizes = {topic.id: topic.partitions for topic in self._topics.values()}
+        roster = self._orders.roster
+        topics = (
+            replace(t, partitions=max(t.partitions, sizes.get(t.id, 0))) for t in roster.topics
+        )
+        self._roster = replace(roster, topics=tuple(topics))
 
-    def _is_time(self, chore: str, period: float, now: float) -> bool:
-        if 0 <= now - self._last[chore] < period:
-            return False
-        self._last[chore] = now
-        return True
-
-    def _discover(self) -> bool:
-        """Take on the source partitions that are new. Return whether the broker answered."""
-        deployment, feeds = self._deployment, self._merge.feeds
-        try:
-            new = [
-                TopicPartition(topic, partition)
-                for topic in deployment.sources
-                for partition in self._consumer.list_topics(topic, 2).topics[topic].partitions
-                if (topic, partition) not in feeds
-            ]
-            if new:
-                ids = topic_ids(self._admin, deployment.sources)
-                added = [
-                    self._feed(p, ids[p.topic]) for p in self._consumer.committed(new, TIMEOUT)
-                ]
-                feeds.update(((feed.topic, feed.partition), feed) for feed in added)
-                starts = [TopicPartition(f.topic, f.partition, f.position) for f in added]
-                self._consumer.incremental_assign(starts)
-        except KafkaException as error:
-            raise_if_lasting(error.args[0])
-            return False
-        return bool(feeds)
-
-    def _feed(self, committed: TopicPartition, topic_id: str) -> Feed:
-        topic, partition = committed.topic, committed.partition
-        low, _ = watermarks(self._consumer, topic, partition)
-        if 0 <= committed.offset < low:
-            self._lost(topic, partition, low - committed.offset)
-        return Feed(topic, partition, f"{topic_id}:{partition}", max(low, committed.offset))
-
-    def _lost(self, topic: str, partition: int, count: int) -> None:
-        message = f"up to {count:,} records of {topic}[{partition}] expired before they were read"
-        if not self._deployment.accepts_loss:
-            raise EnforcerError(message, None, self._deployment.way_on)
-        log.error(message)
-
-    def _read(self, *, wait: bool) -> None:
-        consumer, feeds, read = self._consumer, self._merge.feeds, self._intake.read
-        # `consume` would wait to fill its batch, so only the first record is waited for.
-        first = consumer.poll(0.02 if wait else 0)
-        if first is None:
+    def _open(self, source: str, place: Place, start: Progress, *, earliest: bool = False) -> None:
+        self._survey_at, self.has_news = 0, True
+        self._let_go.pop(source, None)
+        if start.offset == NOWHERE:
+            self._unplaced[place] = source, NOWHERE
             return
-        now = time.time()
-        messages: Any = (first, *consumer.consume(_READ, 0))
+        self._feeds[place] = Feed(source, *place, start, earliest=earliest)
+        self._reader.start(place, start.offset)
+        # A shard takes no run before it has a roster.
+        self._is_beat_due = True
+
+    def _close(self, feed: Feed) -> None:
+        self._reader.stop(feed.place)
+        feed.waiting.clear()
+        self._send(self._clock(), beat=True)
+        self._closing.append(self._feeds.pop(feed.place))
+
+    def step(self) -> None:
+        now = self._clock()
+        gathering = self._gathered < ROUND_BYTES and self._has_unsent() and self._must_gather(now)
+        if gathering or self._packer.is_full or self._packer.is_awaited or self._closing:
+            pause = self._packer.pause(now) if self._packer.is_idle else _LONGEST_WAIT
+            self._outbox.poll(min(max(pause, 0.001), _LONGEST_WAIT))
+            self._collect(timed=True)
+            self._read(0)
+        else:
+            self._read(self._patience(now))
+            self._outbox.poll()
+            self._collect(timed=False)
+        now = self._clock()
+        self._keep_surveying(now)
+        if not self._packer.is_full:
+            self._route(now)
+            if self._gathered >= ROUND_BYTES or (self._has_unsent() and not self._must_gather(now)):
+                self._send(now, beat=self._is_beat_due or self._since_beat >= ROUND_BYTES)
+        if not 0 <= now - self._published_at < _PUBLISH_EVERY:
+            self._publish(now)
+
+    def _has_unsent(self) -> bool:
+        return self._is_beat_due or any(feed.items for feed in self._feeds.values())
+
+    def _must_gather(self, now: float) -> bool:
+        return not self._packer.is_idle or 0 < self._packer.pause(now) < 1
+
+    def _patience(self, now: float) -> float:
+        """For how long to wait for a record."""
+        if self._has_unsent() or any(f.waiting and self._room(f) for f in self._feeds.values()):
+            return 0
+        if self._survey or not self._packer.is_idle:
+            return 0.005
+        return min(max(self._survey_at - now, 0.001), _LONGEST_WAIT)
+
+    def _read(self, timeout: float) -> None:
+        feeds = self._feeds
+        if feeds and all(feed.waiting_bytes > _WAITING_BYTES // 2 for feed in feeds.values()):
+            # Left alone, the consumer keeps what it has fetched.
+            self._outbox.poll(min(timeout, 0.005))
+            return
+        messages: Any = self._reader.read(timeout)
         for message in messages:
-            if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
-                raise_if_lasting(error)
-                continue
-            topic, offset = message.topic(), message.offset()
-            feed = feeds[topic, message.partition()]
-            if error:
-                feed.position = max(feed.position, offset)
-            elif offset >= feed.position:
-                feed.queue.append(read(message, topic, offset, now))
-                feed.position = offset + 1
+            feed = feeds.get((message.topic(), message.partition()))
+            if error := message.error():
+                self._heed(error, message, feed)
+            elif feed:
+                feed.waiting.append(message)
+        for feed in feeds.values():
+            limit = _WAITING_BYTES // 2 if feed.is_paused else _WAITING_BYTES
+            if feed.is_paused != (feed.waiting_bytes > limit):
+                feed.is_paused = not feed.is_paused
+                self._reader.pause(feed.place, feed.is_paused)
 
-    def _probe_ends(self, now: float) -> None:
-        feeds = self._merge.feeds
-        if self._probe and all(answer.done() for answer in self._probe[1].values()):
-            (asked, answers), self._probe = self._probe, None
-            for place, answer in answers.items():
-                if not answer.exception():
-                    feeds[place.topic, place.partition].saw_end(answer.result().offset, asked, now)
-            self._counts.source_lag = {at: max(0, f.end - f.unreleased) for at, f in feeds.items()}
-        if not self._probe and self._is_time("probe", _PROBE_EVERY, now):
-            ends = {TopicPartition(*place): OffsetSpec.latest() for place in feeds}
-            self._probe = now, self._admin.list_offsets(ends, request_timeout=5)
+    def _heed(self, error: KafkaError, message: Message, feed: Feed | None) -> None:
+        if feed and error.code() == KafkaError._PARTITION_EOF:
+            feed.read_to = max(feed.read_to, message.offset() or 0)
+        elif feed and is_out_of_range(error):
+            while feed.waiting:
+                self._intake.route(feed, ROUND_BYTES, self._clock())
+                self._send(self._clock(), beat=True)
+            self._close(feed)
+            self._unplaced[feed.place], self._survey_at = (feed.source, feed.position), 0
+        else:
+            raise_if_lasting(error)
 
-    def _release(self) -> int:
-        count, batches, sizes, seen = 0, self._batches, self._sizes, self._counts.events
-        latest, share_out = -1, self._intake.parts
-        for feed, arrival in self._merge.release(_READ):
-            ts, sent, offset, content, size, decider, extra, rejection = arrival
-            count += 1
-            if rejection:
-                self._reject(rejection)
-            if type(content) is int:
-                # Later items must come after the tick, so it ends every shard's batch.
-                self._closes = max(self._closes, content)
-                for shard in range(len(batches)):
-                    self._flush(shard)
-                continue
-            for shard, parts in share_out(arrival).items():
-                item = (feed.name, offset, ts, sent, parts, extra if shard == decider else None)
-                batches[shard].append(item)
-                sizes[shard] += size
-                if sizes[shard] > _BATCH_BYTES:
-                    self._flush(shard)
-            if type(content) is dict:
-                for name in content:
-                    seen[name] += len(content[name])
-            if ts > latest:
-                latest = ts
-        if not self._wall_clock:
-            self._closes = max(self._closes, latest - 1)
-        return count
+    def _room(self, feed: Feed) -> int:
+        """How many bytes more the shards may be made to hold of ``feed``."""
+        sources = sum(topic.partitions for topic in self._roster.topics)
+        least = min(_LEAST_HELD_BYTES, self._held_bytes)
+        return max(0, max(self._held_bytes // max(1, sources), least) - feed.held)
+
+    def _route(self, now: float) -> None:
+        # The feed that is furthest behind is the one that the shards wait for.
+        for feed in sorted(self._feeds.values(), key=lambda feed: feed.time):
+            if feed.waiting and (room := min(self._room(feed), ROUND_BYTES - self._gathered)) > 0:
+                size = self._intake.route(feed, room, now)
+                self._gathered += size
+                self._since_beat += size
+                # Only a beat tells the other routers that they may go on, and so frees this feed.
+                self._is_beat_due |= not self._room(feed)
+            self._is_beat_due |= feed.catch_up()
+
+    def _send(self, now: float, *, beat: bool) -> None:
+        self._packer.send(self._feeds.values(), now, self._roster if beat else None)
+        self._gathered = 0
+        if beat:
+            self._is_beat_due, self._beat_at = False, now
+            self._is_pressing = self._since_beat >= ROUND_BYTES // 8
+            self._since_beat = 0
+
+    def _collect(self, *, timed: bool) -> None:
+        if self._packer.collect(self._clock(), timed=timed):
+            self._settle()
+            self.has_news |= self._is_pressing
+        if self._closing and self._packer.is_idle:
+            self._let_go |= {feed.source: feed.progress for feed in self._closing}
+            self._closing, self.has_news = [], True
+
+    def _settle(self) -> None:
+        feeds = self._feeds.values()
+        known = self._orders.watermarks | {feed.source: feed.progress.watermark for feed in feeds}
+        watermarks = [known.get(source, NOTHING_KNOWN) for source in self._roster.sources()]
+        for feed in feeds:
+            feed.settle(self._roster, watermarks)
+
+    def _keep_surveying(self, now: float) -> None:
+        if self._survey and self._survey[1].done():
+            (asked, answer), self._survey = self._survey, None
+            self._take_survey(answer.result(), asked, now)
+        period = self._beat_period() if self._feeds or self._unplaced else _LONGEST_SILENCE
+        if not self._survey and not 0 < self._survey_at - now <= period:
+            # Timestamps are whole seconds, so the start of one is the best moment to ask.
+            self._survey_at = ceil(now / period + 0.01) * period
+            topics = self._deployment.topics
+            names = [topics.shards, topics.changelog, *self._topics]
+            places = [*self._feeds, *self._unplaced]
+            self._survey = now, self._reader.survey(names, list(self._unplaced), places)
+        # Commands are sent again by the routers' clock, which must reach the shards regardless.
+        self._is_beat_due |= bool(self._feeds) and not 0 <= now - self._beat_at < _LONGEST_SILENCE
+
+    def _beat_period(self) -> float:
+        share = 2 if self._roster.wall_clock else 4
+        return min(max(self._roster.skew, 0.1 * share), 1) / share
+
+    def _take_survey(self, survey: Survey, asked: float, answered: float) -> None:
+        deployment, topics = self._deployment, self._deployment.topics
+        for name, identity in (
+            (topics.shards, deployment.log_identity),
+            (topics.changelog, deployment.identity),
+        ):
+            if name in survey.topics and survey.topics[name].id != identity:
+                advice = "start the worker again"
+                raise EnforcerError(
+                    f"the topic {name} has been deleted and made again", None, advice
+                )
+        found = {n: SourceTopic(n, *survey.topics[n]) for n in self._topics if n in survey.topics}
+        if not found.items() <= self._topics.items():
+            self._topics |= found
+            self.has_news = True
+            self.obey(self._orders)
+        # An end counts only if its topic is known to have no partition that we have not heard of.
+        ends = {place: end for place, end in survey.ends.items() if place[0] in found}
+        for place, (source, missing) in list(self._unplaced.items()):
+            if place in survey.firsts and place in ends:
+                self._place(source, place, missing, survey.firsts[place], ends[place])
+        for place, feed in self._feeds.items():
+            if place in ends:
+                feed.saw_end(ends[place], asked, answered)
+
+    def _place(self, source: str, place: Place, missing: int, first: int, end: int) -> None:
+        """Start a feed whose offset was not known, or not to be had. The shards judge the loss."""
+        if missing > end:
+            raise EnforcerError(
+                "the broker has lost data: {}[{}] ends at offset {:,}, but {:,} were read".format(
+                    *place, end, missing
+                ),
+                None,
+                "new records would be taken for repeats; delete the topic and make it again",
+            )
+        del self._unplaced[place]
+        self._open(source, place, Progress(max(first, missing)), earliest=missing <= first)
 
     def _reject(self, rejection: dict[str, Any]) -> None:
         key = "{topic}:{partition}:{offset}".format(**rejection["origin"]).encode()
         self._outbox.send(self._deployment.topics.rejected, orjson.dumps(rejection), key)
-        self._counts.rejected[rejection["code"]] += 1
 
-    def _send(self, now: float) -> None:
-        """Send what there is at once. A shard with nothing to judge still hears the time."""
-        if self._wall_clock:
-            self._closes = max(self._closes, self._merge.closed_by_wall(now))
-        for shard, (closes, when) in enumerate(self._told):
-            period = _TICK_EVERY if closes < self._closes else _BEAT_EVERY
-            if self._batches[shard] or not 0 <= now - when < period:
-                self._flush(shard)
-        self._outbox.poll()
-
-    def _flush(self, shard: int) -> None:
-        now, deployment = time.time(), self._deployment
-        batch = formats.pack(
-            self._batches[shard], self._closes, now, deployment.layout.shapes_digest
-        )
-        self._outbox.send(deployment.topics.shards, batch, partition=shard)
-        self._batches[shard].clear()
-        self._sizes[shard] = 0
-        self._told[shard] = self._closes, now
-
-    def _regulate(self) -> None:
-        """Stop reading a partition that runs far ahead of the others."""
-        feeds = self._merge.feeds.values()
-        limit = max(_READ, _QUEUE_LIMIT // len(feeds))
-        for feed in feeds:
-            if feed.paused != (len(feed.queue) > (limit // 2 if feed.paused else limit)):
-                feed.paused = not feed.paused
-                change = self._consumer.pause if feed.paused else self._consumer.resume
-                change([TopicPartition(feed.topic, feed.partition)])
-
-    def _commit(self, *, wait: bool) -> None:
-        """Commit source offsets, but only once the shard topic has all that came before them."""
-        if self._committing is None:
-            for shard, (closes, _) in enumerate(self._told):
-                if closes < self._closes:
-                    self._flush(shard)
-            feeds = self._merge.feeds.values()
-            offsets = [TopicPartition(f.topic, f.partition, f.unreleased) for f in feeds]
-            self._committing = self._outbox.seal(), offsets
-        receipt, offsets = self._committing
-        if wait:
-            self._outbox.wait(receipt)
-        if receipt.is_complete():
-            self._committing = None
-            if offsets:
-                self._consumer.commit(offsets=offsets, asynchronous=True)
+    def _publish(self, now: float) -> None:
+        offsets = {place: feed.delivered for place, feed in self._feeds.items()}
+        self._published_at = now
+        if offsets and offsets != self._published:
+            self._published = offsets
+            self._reader.publish(offsets)

@@ -4,58 +4,73 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Iterator
 from typing import Any
 
-from enforcer.deployment import formats, migration
+from enforcer.deployment import formats, formats_v1, migration
+from enforcer.deployment.formats import Extra, Held, Item, Marker, MergeState
 from enforcer.deployment.layout import Layout
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
-from enforcer.engine.commands import CAUSE, Command, events_of
 from enforcer.engine.engine import Engine
 from enforcer.kafka.outbox import Outbox
-from enforcer.language.values import Type
 from enforcer.shard.admission import Admission
-from enforcer.shard.confirmations import Unconfirmed
-from enforcer.store.cache import Cache, Change
+from enforcer.shard.answers import Answers
+from enforcer.shard.changelog import MARKER, Checkpoint
+from enforcer.shard.counts import ShardCounts
+from enforcer.shard.merge import Merge
+from enforcer.shard.refit import Refitter
+from enforcer.store.cache import Cache, Change, Database
 from enforcer.store.codec import SEPARATOR, encode
-from enforcer.traces.output import command_record, decision_record, dump_json
-from enforcer.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-#: The row that ends each checkpoint in the changelog.
-MARKER = b"shard" + SEPARATOR + encode(())
+_HELD = b"held" + SEPARATOR
 
 
 class Shard:
     def __init__(
-        self, number: int, deployment: Deployment, cache: Cache, outbox: Outbox, metrics: Metrics
+        self,
+        number: int,
+        deployment: Deployment,
+        database: Database,
+        cache_rows: int,
+        outbox: Outbox,
+        counts: ShardCounts,
     ) -> None:
         self.number = number
-        self.cache = cache
+        self.cache = Cache(database, cache_rows)
         self._deployment = deployment
         self._outbox = outbox
-        self._metrics = metrics
-        settings = deployment.settings
+        self._counts = counts
+        self._place = f"{deployment.topics.shards}[{number}]"
+        settings, marker = deployment.settings, self._read_marker(database)
         self._skew = settings.skew if settings.clock == "wall" else 0
-        header = cache.rows("shard").get(())
-        offset, admission, generations = header or (0, Admission().save(), ())
-        #: The offset of the next batch.
-        self.offset: int = offset
-        self.admission = Admission(admission)
-        self._generations = dict(generations)
-        self.unconfirmed = Unconfirmed(cache, settings.resend_after)
-        #: Gated records that have been allowed since the last checkpoint.
-        self.copies: list[dict[str, Any]] = []
-        #: Whether more than the clock has moved since then.
+        #: The offset of the next batch. What a deleted log held, the routers send again.
+        self.offset = marker.offset if marker.log in (None, deployment.log_identity) else 0
+        self._generations = marker.generations
+        #: Whether more than the clock has moved since the last checkpoint.
         self.has_news = False
-        self._at = 0
-        self._commands_topic = deployment.topics.commands
-        self._scopes = {
-            name: f"{settings.name} {number} {name}" for name in deployment.layout.groups
-        }
-        self._id_suffix = formats.id_suffix(number)
         self.engines = self._open_engines()
+        self._refit = Refitter(deployment, number)
+        self.merge = Merge(
+            marker.merge or MergeState(), self._read_held(database), deployment.starts, self._lose
+        )
+        self.admission = Admission(self.merge, self._refit, marker.now, marker.closed)
+        self.answers = Answers(number, deployment, self.cache, outbox, counts.commands)
+
+    def _read_marker(self, database: Database) -> Marker:
+        if not (data := database.get(MARKER)):
+            return Marker()
+        if data.startswith(b"1"):
+            return formats_v1.unpack_marker(data)
+        return formats.unpack(data, Marker, f"{self._deployment.topics.changelog}[{self.number}]")
+
+    def _read_held(self, database: Database) -> Iterator[Held]:
+        for key in database.scan(_HELD):
+            row = formats.unpack(database.get(key), Held, self._deployment.topics.changelog)
+            self._refit(row.routing, row.items)
+            yield row
 
     def _open_engines(self) -> dict[str, Engine]:
         deployment, cache, layout = self._deployment, self.cache, self._deployment.layout
@@ -73,100 +88,94 @@ class Shard:
             cache.rows("layout")[()] = layout.dump()
             self.has_news = True
         for engine in engines.values():
-            engine.state.point.faults = self._metrics.faults
+            engine.state.point.faults = self._counts.faults
         return engines
 
-    def take_changes(self) -> list[Change]:
-        """Everything since the last checkpoint, with the marker last."""
+    def find_place(self, first: int, end: int) -> None:
+        """Check the next offset against those that the log has: from ``first`` up to ``end``."""
+        if self.offset > end:
+            log.warning("the shard's log is shorter than it was", extra={"shard": self.number})
+            self.offset = first
+        elif self.offset < first:
+            advice = "if they expired before they were judged, their events are lost"
+            self._accept(self._missing(first), advice)
+            self.offset = first
+
+    def _missing(self, found: int) -> str:
+        return (
+            f"{found - self.offset:,} batches are missing from {self._place} offset {self.offset}"
+        )
+
+    def _lose(self, topic: str, partition: int, count: int) -> None:
+        self._accept(
+            f"up to {count:,} records of {topic}[{partition}] expired before they were read"
+        )
+        self.has_news = True
+
+    def _accept(self, loss: str, advice: str | None = None) -> None:
+        if not self._deployment.accepts_loss:
+            raise EnforcerError(loss, None, advice, self._deployment.how_to_accept_loss)
+        log.error(loss)
+
+    def checkpoint(self) -> Checkpoint:
+        """Everything since the last one."""
         for engine in self.engines.values():
             engine.state.save()
-        self.unconfirmed.save()
-        changes = self.cache.take_changes()
-        header = (self.offset, self.admission.save(), tuple(self._generations.items()))
+        self.answers.unconfirmed.save()
+        changes: list[Change] = self.cache.take_changes()
+        for key, row in self.merge.take_changes().items():
+            if row:
+                row.routing = self._deployment.routing
+            changes.append((_HELD + encode(key), formats.pack(row) if row else None))
+        marker = Marker(
+            log=self._deployment.log_identity,
+            offset=self.offset,
+            now=self.admission.now,
+            closed=self.admission.closed,
+            generations=self._generations,
+            merge=self.merge.state,
+        )
+        copies, self.answers.copies = self.answers.copies, []
         self.has_news = False
-        return [*changes, (MARKER, encode(header))]
+        return Checkpoint(self._outbox.seal(), copies, changes, formats.pack(marker))
 
     def judge(self, offset: int, data: bytes | None) -> None:
         """Judge the batch at ``offset`` of the shard's log, and send the answers."""
         if offset < self.offset:
             return
-        place = f"{self._deployment.topics.shards}[{self.number}] offset {self.offset}"
         if offset > self.offset:
-            message = f"{offset - self.offset:,} batches are missing from {place}"
-            advice = "if they expired before they were judged, their events are lost"
-            # Expiry shows in the first batch after recovery. A later gap has no explanation.
-            if self._at or not self._deployment.accepts_loss:
-                raise EnforcerError(message, None, advice, self._deployment.way_on)
-            log.error(message)
-        batch = formats.unpack(data, place)
-        self._at = batch["at"]
-        if batch["layout"] != self._deployment.layout.shapes_digest:
-            self._drop_misfits(batch["items"])
-        self._judge_items(batch["items"])
-        if self.admission.close(batch["closes"]):
-            for group, engine in self.engines.items():
-                self._send(engine.close(batch["closes"]), group)
-        for key, command in self.unconfirmed.due(self._at):
-            self._outbox.send(self._commands_topic, command, key)
-            self.has_news = True
+            raise EnforcerError(self._missing(offset))
+        admission, engines, send = self.admission, self.engines, self.answers.send
+        closed, times = admission.closed, []
+        for item in admission.take(data, f"{self._place} offset {offset}"):
+            sent: tuple[dict[str, Any], ...] = ()
+            if parts := item.parts:
+                times.append(item.sent)
+                for group in parts:
+                    if commands := engines[group].step(item.ts, parts[group]):
+                        sent += (*send(commands, group, admission.at),)
+            if item.extra:
+                self._conclude(item, item.extra, sent)
+        if admission.closed > closed:
+            self._close()
+        self.has_news |= self.answers.flush(self.merge) | admission.had_items
+        self.has_news |= self.answers.resend(admission.at)
+        if times:
+            late = sum(delay > self._skew for delay in admission.delays)
+            self._counts.judged(self.number, times, late, time.time())
         self.offset = offset + 1
-        self._outbox.poll()
 
-    def _judge_items(self, items: list[formats.Item]) -> None:
-        admission, engines, times, late = self.admission, self.engines, [], 0
-        for _, _, ts, sent, parts, extra in admission.unseen(items):
-            answers = []
-            if parts:
-                times.append(sent)
-                if ts != admission.now or ts <= admission.closed:
-                    claimed, ts = ts, admission.admit(ts)
-                    late += ts - claimed > self._skew
-            for group in parts:
-                # While a new policy is rolled out, the router may know other groups.
-                if group in engines:
-                    if found := engines[group].step(ts, events_of(parts[group])):
-                        answers += self._send(found, group)
-            if extra:
-                self._conclude(extra, max(ts, admission.now), answers)
-        self.has_news |= bool(items)
-        self._metrics.judged(self.number, times, late, time.time())
+    def _close(self) -> None:
+        for group, engine in self.engines.items():
+            if commands := engine.close(self.admission.closed):
+                self.answers.send(commands, group, self.admission.at)
+                self.has_news = True
 
-    def _drop_misfits(self, items: list[formats.Item]) -> None:
-        """Leave out events whose declaration has changed since they were routed."""
-        shapes = self._deployment.layout.shapes
-        for part in (part for item in items for part in item[4].values()):
-            part[:] = [each for each in part if list(map(Type.of, each[1])) == shapes.get(each[0])]
-
-    def _send(self, commands: list[Command], group: str) -> list[dict[str, Any]]:
-        specification, sent = self._deployment.specification, []
-        scope, routes = self._scopes[group], self._deployment.layout.groups[group].routes
-        for command in commands:
-            action, _, _, rule, event, args, *_ = command
-            record = command_record(command, specification, scope, self._id_suffix)
-            # Commands about one key share a partition, and so stay in order.
-            place = routes.get(event or "")
-            key = (rule.name if place is None else str(args[place])).encode()
-            data = dump_json(record)
-            self._outbox.send(self._commands_topic, data, key)
-            self._metrics.commands[action, rule.name] += 1
-            if action == CAUSE:
-                self.unconfirmed.track(record, key, data, self._at)
-            self.has_news = True
-            sent.append(record)
-        return sent
-
-    def _conclude(self, extra: dict[str, Any], ts: int, answers: list[dict[str, Any]]) -> None:
+    def _conclude(self, item: Item, extra: Extra, sent: tuple[dict[str, Any], ...]) -> None:
         """Do what an item asks for besides being judged."""
-        if "confirm" in extra:
-            self.unconfirmed.confirm(extra["confirm"])
-            return
-        decision = decision_record(ts, extra.get("subject"), answers)
-        if "refusal" in extra:
-            decision |= {"allow": False, "reason": extra["refusal"]}
-        if "gate" in extra and decision["allow"]:
-            self.copies.append(formats.unpack_copy(extra["gate"]))
-        if request := extra.get("request"):
-            topic = self._deployment.topics.decisions
-            partition = formats.decision_partition(request, self._deployment.partitions[topic])
-            data = dump_json({"request": request, **decision})
-            self._outbox.send(topic, data, request.encode(), partition, urgent=True)
+        if extra.confirm:
+            self.answers.unconfirmed.confirm(extra.confirm)
+        elif extra.tick is not None:
+            self._close()
+        else:
+            self.answers.decide(extra, item.offset, max(item.ts, self.admission.now), sent)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import rocksdict
 
@@ -13,6 +14,13 @@ from enforcer.store.codec import decode, encode
 
 # No table's name starts with a NUL.
 _POSITION = b"\0position"
+
+
+class Position(NamedTuple):
+    """The first changelog offset that is not in a database, and when that was so."""
+
+    offset: int
+    written: float
 
 
 def options(block_cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Options:
@@ -54,11 +62,9 @@ class Rocks:
             cursor.next()
         cursor.status()
 
-    def position(self) -> tuple[int, float]:
-        """The first changelog offset that is not in here, and when that was so."""
+    def position(self) -> Position:
         stored = self.get(_POSITION)
-        offset, written = decode(stored) if stored else (0, 0.0)
-        return offset, written
+        return Position(*decode(stored)) if stored else Position(0, 0.0)
 
     def write(self, changes: Iterable[Change], position: int) -> None:
         """All or nothing. It need not reach the disk: what is lost is read again."""
@@ -69,7 +75,7 @@ class Rocks:
                 delete(key)
             else:
                 put(key, value)
-        put(_POSITION, encode((position, time.time())))
+        put(_POSITION, encode(Position(position, time.time())))
         try:
             self._database.write(batch)
         except Exception as error:  # rocksdict raises nothing narrower.
@@ -78,6 +84,13 @@ class Rocks:
     def clear(self) -> None:
         # Keys are UTF-8, which has no byte 0xFF.
         self._database.delete_range(b"", b"\xff")
+
+    def close(self) -> None:
+        path = self._database.path()
+        try:
+            self._database.close()
+        except Exception as error:
+            raise storage_error(error, path) from error
 
     def estimate(self) -> tuple[int, int]:
         """About how many rows and bytes it holds."""

@@ -18,6 +18,8 @@ from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_e
 MAX_RECORD_BYTES = 512 * 1024
 TOO_LARGE = f"a record may be at most {MAX_RECORD_BYTES:,} bytes"
 
+MAX_REQUEST_LENGTH = 200
+
 _FIELDS = frozenset(("ts", "events", "name", "args", "request", "expires", "meta"))
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import bisect
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -22,12 +21,8 @@ from enforcer.deployment.settings import Settings
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.language.logic import events_in
 from enforcer.language.specification import Specification
-
-REJECTION_CODES = (
-    "not_json", "undecodable", "too_large", "bad_record", "bad_timestamp", "future_timestamp",
-    "unknown_event", "bad_argument", "unmatched",
-)  # fmt: skip
-_LATENCY_MS = (2, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 60_000, 600_000)
+from enforcer.router.counts import RouterCounts
+from enforcer.shard.counts import LATENCY_MS, ShardCounts
 
 
 @dataclass
@@ -35,6 +30,7 @@ class ShardStatus:
     clock: int
     lag: int
     recovery_seconds: float
+    held: int
     rows: int = 0
     bytes: int = 0
     open: Counter[str] = field(default_factory=Counter)
@@ -43,49 +39,29 @@ class ShardStatus:
     overdue: Counter[str] = field(default_factory=Counter)
 
 
-@dataclass
-class RouterCounts:
-    events: dict[str, int]
-    rejected: dict[str, int]
-    source_lag: dict[tuple[str, int], int]
-
-    @staticmethod
-    def zero(specification: Specification) -> RouterCounts:
-        events = dict.fromkeys(specification.events, 0)
-        return RouterCounts(events, dict.fromkeys(REJECTION_CODES, 0), {})
-
-
 class Metrics(Collector):
     """Plain numbers that the router and the shards add to, turned into metrics when scraped."""
 
-    def __init__(self, specification: Specification, settings: Settings) -> None:
+    def __init__(
+        self,
+        specification: Specification,
+        settings: Settings,
+        refresh: Callable[[], None] = lambda: None,
+    ) -> None:
+        """``refresh`` is called before each scrape, to bring `router` up to date."""
+        self._refresh = refresh
         self._specification = specification
         self._settings = settings
         self.router = RouterCounts.zero(specification)
-        self.commands: Counter[tuple[str, str]] = Counter()
-        self.faults: Counter[tuple[str, str]] = Counter()
+        self.counts = ShardCounts()
         self.shards: dict[int, ShardStatus] = {}
+        #: How many records each standby is behind.
+        self.standbys: dict[int, int] = {}
         self.recovering = 0
-        self._time_points: Counter[int] = Counter()
-        self._late = 0
-        self._within = [0] * len(_LATENCY_MS)
-        self._latency_count, self._latency_sum = 0, 0.0
-
-    def judged(self, shard: int, sent_ms: list[int], late: int, now: float) -> None:
-        """Count a batch of time-points, given when each was produced."""
-        if not sent_ms:
-            return
-        sent_ms.sort()
-        count, now_ms = len(sent_ms), now * 1000
-        for place, bound in enumerate(_LATENCY_MS):
-            self._within[place] += count - bisect.bisect_left(sent_ms, now_ms - bound)
-        self._latency_count += count
-        self._latency_sum += max(0, count * now_ms - sum(sent_ms)) / 1000
-        self._time_points[shard] += count
-        self._late += late
 
     def collect(self) -> Iterator[Metric]:
         """Every sample names its deployment, however the worker is scraped."""
+        self._refresh()
         for family in self._families():
             for sample in family.samples:
                 sample.labels["deployment"] = self._settings.name
@@ -103,23 +79,25 @@ class Metrics(Collector):
             "rejected_records", "Records rejected.", ["code"], _single(self.router.rejected)
         )
         yield _counter(
-            "late_time_points", "Judged later than the skew allows.", [], {(): self._late}
+            "late_time_points", "Judged later than the skew allows.", [], {(): self.counts.late}
         )
         faults = Counter(dict.fromkeys((f.name for f in self._specification.functions), 0))
-        for (function, _), count in list(self.faults.items()):
+        for (function, _), count in list(self.counts.faults.items()):
             faults[function] += count
         yield _counter("function_faults", "Calls with no value.", ["function"], _single(faults))
         lag = {(topic, str(number)): lag for (topic, number), lag in self.router.source_lag.items()}
         yield _gauge("source_lag_records", "Not yet routed.", ["topic", "partition"], lag)
-        within, count = list(self._within), self._latency_count
+        batches = {"items": self.router.item_batches, "watermarks": self.router.watermark_batches}
+        yield _counter("batches", "Batches sent to the shards.", ["content"], _single(batches))
+        within, count = list(self.counts.within), self.counts.latency_count
         buckets = [
-            (str(ms / 1000), min(n, count)) for ms, n in zip(_LATENCY_MS, within, strict=True)
+            (str(ms / 1000), min(n, count)) for ms, n in zip(LATENCY_MS, within, strict=True)
         ]
         yield HistogramMetricFamily(
             "enforcer_decision_latency_seconds",
             "From a record's Kafka timestamp until its shard has judged it.",
             buckets=[*buckets, ("+Inf", count)],
-            sum_value=self._latency_sum,
+            sum_value=self.counts.latency_sum,
         )
 
     def _by_rule(self) -> Iterator[Metric]:
@@ -137,7 +115,9 @@ class Metrics(Collector):
             ("causations", CAUSE, "Events caused."),
             ("violations", VIOLATION, "Violations reported."),
         ):
-            yield _counter(name, meaning, labels, {k: self.commands[action, k[0]] for k in rules})
+            yield _counter(
+                name, meaning, labels, {k: self.counts.commands[action, k[0]] for k in rules}
+            )
         for name, attribute, meaning in (
             ("open_obligations", "open", "Obligations that are open."),
             ("obligations_due_soon", "due_soon", "Those due within `due_soon`."),
@@ -149,12 +129,15 @@ class Metrics(Collector):
 
     def _by_shard(self) -> Iterator[Metric]:
         shards = dict(self.shards)
-        judged = dict.fromkeys(shards, 0) | dict(self._time_points)
+        judged = dict.fromkeys(shards, 0) | dict(self.counts.time_points)
         yield _counter("time_points", "Time-points judged.", ["shard"], _single(judged))
+        lags = _single(self.standbys)
+        yield _gauge("standby_lag_records", "Changelog not yet read by a standby.", ["shard"], lags)
         yield _gauge("recovering_shards", "Shards being recovered.", [], {(): self.recovering})
         for name, attribute, meaning in (
             ("clock_timestamp_seconds", "clock", "The time up to which deadlines have been met."),
             ("shard_lag_batches", "lag", "Routed, and not yet judged."),
+            ("held_items", "held", "Waiting for a source that is behind."),
             ("recovery_seconds", "recovery_seconds", "How long its last recovery took."),
             ("state_rows", "rows", "About how many rows it stores."),
             ("state_bytes", "bytes", "About how much room they take."),

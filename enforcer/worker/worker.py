@@ -1,215 +1,194 @@
-"""One worker process: its shards, the router if it owns shard 0, and its start and stop."""
+"""One worker process: its start, its threads, and its stop."""
 
 from __future__ import annotations
 
 import asyncio
-import contextlib
-import fcntl
 import logging
 import signal
 import sys
+import threading
 import time
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable
 from pathlib import Path
-
-from confluent_kafka import KafkaException, Producer
 
 from enforcer.analysis.verdict import Verdict
 from enforcer.deployment.preparation import Deployment, prepare
 from enforcer.deployment.settings import Settings, misspelt_variables
-from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
-from enforcer.kafka.topics import is_refusal, plain_errors
+from enforcer.kafka.topics import Inspector, plain_errors
 from enforcer.router.process import RouterProcess
-from enforcer.store.rocks import Rocks, storage_error
+from enforcer.router.router import Orders, Report
+from enforcer.worker.coordinator import Coordinator
 from enforcer.worker.endpoints import serve
-from enforcer.worker.faust_app import App
+from enforcer.worker.folder import locked
+from enforcer.worker.membership import Duties
 from enforcer.worker.metrics import Metrics
-from enforcer.worker.ownership import GivenUp, Ownership
+from enforcer.worker.replicas import Replicas
+from enforcer.worker.status import Standing
 
 log = logging.getLogger(__name__)
 
-#: What a cached row takes in memory, about. Rows get half of `cache_mb`, and RocksDB the rest.
-_ROW_BYTES = 300
-_LAST_CHECKPOINT_SECONDS = 15
-_LEAVING_SECONDS = 5
+_ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
 _STUCK_SECONDS = 300
+_CHORES_EVERY = 0.05
 
 
 class Worker:
     def __init__(self, settings: Settings, verdict: Verdict) -> None:
         self._settings = settings
         self._verdict = verdict
-        self._metrics = Metrics(verdict.specification, settings)
-        self._owned: dict[int, Ownership] = {}
+        self._metrics = Metrics(verdict.specification, settings, lambda: self._router.refresh())
         self._ready = False
+        #: Whether it has once had all that the plan means it to have.
+        self._has_settled = False
+        self._announced: list[int] | None = None
+        self._routing: list[str] = []
+        self._is_ending = False
         self._beat: float | None = None
         self._error: BaseException | None = None
 
     def run(self) -> None:
         """Work until SIGTERM or SIGINT. Raise what keeps it from going on.
 
-        Faust's thread may outlive this call, so the caller must end the process.
+        Its threads outlive this call, so the caller must end the process.
         """
         settings = self._settings
         for name, hint in misspelt_variables().items():
             log.warning("unknown variable", extra={"variable": name, "hint": hint})
-        # Faust fetches on a second thread, and a decision should not wait long for its turn.
+        # Batches are fetched on a second thread, and a decision should not wait long for its turn.
         sys.setswitchinterval(0.002)
-        self._router = RouterProcess(settings, self._verdict, self._metrics)
+        self._router = RouterProcess(settings, self._verdict)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         checks = {"/livez": self._is_alive, "/readyz": lambda: self._ready}
+        folder = Path(settings.data_dir) / settings.name
         try:
-            with plain_errors(), _locked(Path(settings.data_dir) / settings.name) as folder:
+            with plain_errors(), locked(folder) as name:
                 server = serve(settings.metrics_host, settings.metrics_port, self._metrics, checks)
                 log.info(
                     "listening", extra={"host": settings.metrics_host, "port": server.server_port}
                 )
-                deployment = prepare(settings, self._verdict)
+                # While earlier workers answer, it counts as ready, so that a rollout replaces them.
+                deployment = prepare(settings, self._verdict, self._set_ready)
                 for stale in (p for p in folder.iterdir() if p.is_dir()):
                     if stale.name != deployment.identity:
                         log.warning("state of a deleted changelog", extra={"folder": str(stale)})
                 # `asyncio.run` would wait for Faust's tasks, which restart when cancelled.
-                loop = asyncio.new_event_loop()
-                loop.run_until_complete(self._work(deployment, folder / deployment.identity))
+                work = self._work(deployment, folder / deployment.identity, name)
+                asyncio.new_event_loop().run_until_complete(work)
         finally:
             self._router.close()
+
+    def _set_ready(self, ready: bool) -> None:
+        self._ready = ready
 
     def _is_alive(self) -> bool:
         return self._beat is None or time.monotonic() - self._beat < _STUCK_SECONDS
 
-    async def _work(self, deployment: Deployment, folder: Path) -> None:
-        self._loop = asyncio.get_running_loop()
+    async def _work(self, deployment: Deployment, folder: Path, name: str) -> None:
+        self._loop = loop = asyncio.get_running_loop()
         self._stopping = asyncio.Event()
-        self._handing_over = asyncio.Lock()
-        self._deployment = deployment
-        # Commands are gathered for a moment. Decisions, which someone waits for, are not.
-        config = deployment.connection.producer_config
-        self._producers = Producer(config(linger_ms=50)), Producer(config())
         for number in (signal.SIGTERM, signal.SIGINT):
-            self._loop.add_signal_handler(number, self._stopping.set)
-        self._app = App(deployment, folder, self)
-        facts = {"revision": deployment.specification.revision, "shards": deployment.shards}
-        log.info("starting", extra=facts)
+            loop.add_signal_handler(number, self._stopping.set)
+        self._router.start(deployment.facts)
+        revision = deployment.specification.revision
+        log.info("starting", extra={"revision": revision, "shards": deployment.shards})
+        inspector = Inspector(deployment.connection.reach(), timeout=2)
+        self._replicas = replicas = Replicas(
+            deployment, folder, inspector, self._metrics, self._replicas_changed, self.fail
+        )
+        standing = Standing(
+            id=uuid.uuid4().hex[:12],
+            name=self._settings.instance_id or name,
+            joined=time.time(),
+            revision=revision,
+            topics=deployment.source_topics,
+            kept=replicas.kept,
+        )
+        self._coordinator = Coordinator(deployment, inspector, standing, self._assign, self._order)
+        await replicas.start()
         tune_garbage_collector()
-        starting = asyncio.create_task(self._start())
-        await self._keep_house()
+        self._spawn("log", replicas.read_logs)
+        self._spawn("router", lambda: self._router.listen(self._router_reported))
+        self._spawn("coordinator", self._coordinator.run)
+        await self._keep_house(self._stopping.is_set)
         log.info("stopping")
-        starting.cancel()
-        with self._failing():
-            await self._app.let_go()
-        await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=_LEAVING_SECONDS)
+        await self._leave()
         if self._error:
             raise self._error
         log.info("stopped")
 
-    async def _start(self) -> None:
-        with self._failing():
-            await self._app.start()
+    def _spawn(self, name: str, work: Callable[[], None]) -> None:
+        """A thread without which the worker cannot go on."""
 
-    @contextlib.contextmanager
-    def _failing(self) -> Iterator[None]:
-        try:
-            yield
-        except GivenUp:
-            pass
-        except Exception as error:
-            self.fail(error)
+        def run() -> None:
+            try:
+                work()
+            except BaseException as error:
+                self.fail(error)
 
-    async def _keep_house(self) -> None:
-        surveyed = 0.0
-        while not self._stopping.is_set():
-            self._beat = time.monotonic()
-            for producer in self._producers:
-                producer.poll(0)
-            with self._failing():
-                self._router.listen()
-            for owned in self._owned.values():
-                owned.checkpoint_if_due()
-            if self._beat - surveyed > 0.25:
-                surveyed = self._beat
-                active = (owned for owned in self._owned.values() if owned.active)
-                self._metrics.shards = {
-                    o.number: o.status(self._app.end_of(o.number)) for o in active
-                }
-            await asyncio.sleep(0.025)
+        threading.Thread(target=run, name=name, daemon=True).start()
 
     def fail(self, error: BaseException) -> None:
         """Stop the worker, from any thread. The next one goes on from the last checkpoint."""
         self._error = self._error or error
         self._loop.call_soon_threadsafe(self._stopping.set)
 
-    async def take(self, shards: list[int]) -> dict[int, int]:
-        async with self._handing_over:
-            if self._stopping.is_set():
-                return {}
-            for number in shards:
-                rocks = Rocks(self._app.open_shard(number))
-                self._owned[number] = Ownership(
-                    number, self._deployment, rocks, self._producers, self._metrics, self._lost
-                )
-            self._metrics.recovering = len(shards)
-            rows = self._settings.cache_mb * 2**20 // 2 // _ROW_BYTES // max(1, len(shards))
-            await asyncio.gather(*(self._recover(owned, rows) for owned in self._owned.values()))
-            offsets = {n: owned.shard.offset for n, owned in self._owned.items() if owned.active}
-            self._ready = len(offsets) == len(shards)
-            if self._ready:
-                log.info("ready", extra={"shards": shards})
-                if 0 in shards:
-                    self._router.start(self._deployment.facts)
-            return offsets
+    async def _keep_house(self, is_over: Callable[[], bool], seconds: float | None = None) -> None:
+        start = time.monotonic()
+        while not is_over() and (seconds is None or time.monotonic() - start < seconds):
+            self._beat = time.monotonic()
+            self._replicas.do_chores()
+            await asyncio.sleep(_CHORES_EVERY)
 
-    async def _recover(self, owned: Ownership, rows: int) -> None:
-        try:
-            await owned.recover(max(rows, 1_000))
-        except Exception as error:
-            self._lost(owned, error)
-        finally:
-            self._metrics.recovering -= 1
-
-    def _lost(self, owned: Ownership, error: BaseException) -> None:
-        """A shard cannot go on. If another owner has fenced it, the group must say who is right."""
+    async def _leave(self) -> None:
+        """Go on judging until the others are warm and have taken over. Then let go of the rest."""
+        coordinator, replicas = self._coordinator, self._replicas
         self._ready = False
-        if isinstance(error, KafkaException) and not is_refusal(error.args[0]):
-            log.warning(
-                "lost a shard", extra={"shard": owned.number, "cause": error.args[0].name()}
-            )
-            self._app.rejoin()
-        elif not isinstance(error, GivenUp):
-            self.fail(error)
+        coordinator.update({"leaving": True})
 
-    async def release(self) -> None:
-        self._ready = False
-        for owned in self._owned.values():
-            owned.give_up_in(_LAST_CHECKPOINT_SECONDS if owned.active else 0)
-        async with self._handing_over:
-            self._ready = False
-            with self._failing():
-                await self._router.stop()
-            owned_shards, self._owned = list(self._owned.values()), {}
-            self._metrics.shards = {}
-            await asyncio.gather(*(each.release(_LAST_CHECKPOINT_SECONDS) for each in owned_shards))
-            for each in owned_shards:
-                self._app.close_shard(each.number)
+        def is_relieved() -> bool:
+            is_idle = not replicas.holds and not self._routing
+            return is_idle or bool(self._error) or not coordinator.can_hand_over()
 
-    async def judge(self, shard: int, offset: int, data: bytes | None) -> None:
-        # Faust would log an error, skip the batch and go on.
-        with self._failing():
-            if owned := self._owned.get(shard):
-                await owned.judge(offset, data)
+        await self._keep_house(is_relieved, self._settings.handover_timeout)
+        self._is_ending = True
+        self._router.order(Orders())
+        await self._keep_house(lambda: not self._routing or bool(self._error), _ROUTER_SECONDS)
+        replicas.assign(Duties())
+        await self._keep_house(replicas.is_empty)
+        coordinator.say_goodbye(_GOODBYE_SECONDS)
 
+    def _assign(self, duties: Duties) -> None:
+        def assign() -> None:
+            if not self._is_ending:
+                self._replicas.assign(duties)
 
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[Path]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        lock = (folder / "lock").open("w")
-    except OSError as error:
-        raise storage_error(error, folder) from error
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            advice = "stop that one, or give each worker a `--data-dir` of its own"
-            raise EnforcerError(f"another worker is using {folder}", None, advice) from None
-        yield folder
+        self._loop.call_soon_threadsafe(assign)
+
+    def _order(self, orders: Orders) -> None:
+        if not self._is_ending:
+            self._router.order(orders)
+
+    def _router_reported(self, report: Report, pressing: bool) -> None:
+        self._metrics.router = report.counts
+        standing = {"topics": report.topics, "routing": frozenset(report.routing)}
+        self._coordinator.update(standing, pressing=pressing, progress=report.progress)
+        if report.routing != self._routing:
+            self._routing = report.routing
+            if report.routing:
+                log.info("routing", extra={"partitions": len(report.routing)})
+
+    def _replicas_changed(self) -> None:
+        replicas = self._replicas
+        standing = {name: getattr(replicas, name) for name in ("kept", "warm", "holds", "active")}
+        self._coordinator.update(standing, positions=replicas.positions(), wanted=replicas.wanted())
+        self._has_settled = self._has_settled or self._coordinator.is_settled()
+        is_whole = self._has_settled and replicas.active == replicas.duties.own
+        # Taking a shard over from a worker that leaves is no reason to stop a rollout.
+        self._ready = (
+            self._has_settled and not self._stopping.is_set() and replicas.holds <= replicas.warm
+        )
+        if is_whole and self._ready and sorted(replicas.active) != self._announced:
+            self._announced = sorted(replicas.active)
+            log.info("ready", extra={"shards": self._announced})

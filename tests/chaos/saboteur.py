@@ -22,7 +22,7 @@ def sabotage(when, step):
     write, original = Changelog.write, getattr(Changelog, step)
 
     def note(self, checkpoint):
-        self.doomed = len(checkpoint.changes) > 30 or bool(checkpoint.copies)
+        self.doomed = len(checkpoint.changes) >= 30 or bool(checkpoint.copies)
         write(self, checkpoint)
 
     def deadly(self, *args):

@@ -8,6 +8,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -137,17 +138,20 @@ def test_the_gate_passes_each_allowed_record_once_and_unchanged(on_apache, creat
     config.write_text(GATE.format(name=on_apache.name))
     draw, agreed, allowed, records = random.Random(2), set(), {}, []
 
+    # The broker would take records with old timestamps for expired, and delete them.
+    start = int(time.time() - 60) * 1000
+
     def send(numbers):
         for n in numbers:
             who, kind = f"p{draw.randrange(40)}", draw.choice(["read"] * 4 + ["yes", "no"])
             value = f'{{ "at":{n // 10},\t"field": "é{n}" }}\n'.encode()
             headers = [("kind", kind.encode()), ("trace", b"\xff\x00"), ("trace", None)]
             on_apache.producer.produce(
-                on_apache.topic("raw"), value, who, headers=headers, timestamp=10**12 + n
+                on_apache.topic("raw"), value, who, headers=headers, timestamp=start + n
             )
             {"yes": agreed.add, "no": agreed.discard, "read": str}[kind](who)
             if kind != "read" or who in agreed:
-                allowed.setdefault(who.encode(), []).append((value, headers, 10**12 + n))
+                allowed.setdefault(who.encode(), []).append((value, headers, start + n))
             name = {"yes": "consent", "no": "withdrawal", "read": "use"}[kind]
             item = {"item": f"é{n}"} if kind == "read" else {}
             records.append(event(name, n // 10, subject=who, purpose="ads", **item))

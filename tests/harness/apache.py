@@ -1,5 +1,6 @@
-"""Apache Kafka in KRaft mode: one node, resolved through Maven and cached."""
+"""Apache Kafka in KRaft mode, resolved through Maven and cached."""
 
+import contextlib
 import fcntl
 import hashlib
 import shutil
@@ -33,24 +34,30 @@ def classpath():
     return f"{folder}/*"
 
 
-def java(main, *args, fast=False):
+def java(main, *args, fast=False, heap="1g"):
     """The command for one of Kafka's programs. `fast` is for throughput, not for a quick start."""
-    flags = ["-Xmx1g", "-XX:+UseSerialGC", *([] if fast else ["-XX:TieredStopAtLevel=1"])]
+    flags = [f"-Xmx{heap}", "-XX:+UseSerialGC", *([] if fast else ["-XX:TieredStopAtLevel=1"])]
     return ["java", *flags, "-cp", classpath(), main, *map(str, args)]
 
 
 class ApacheKafka:
     """With `secure`, it also has a SASL_SSL listener, on which ACLs apply."""
 
-    def __init__(self, folder, *, secure=False, fast=False):
+    def __init__(self, folder, *, secure=False, fast=False, node=1, controllers=None, **settings):
+        """``settings`` are the broker's, with underscores for dots."""
         self.folder = Path(folder)
+        self.folder.mkdir(exist_ok=True)
+        self.node = node
+        self._controllers = controllers or {node: f"127.0.0.1:{free_port()}"}
+        self._controller = self._controllers[node]
         self.address = f"127.0.0.1:{free_port()}"
         self.secure_address = f"localhost:{free_port()}"
         self.ca_file = str(self.folder / "certificate.pem")
         self._fast = fast
         self._process = None
         self._config = self.folder / "server.properties"
-        settings = self._settings() | (self._secure_settings() if secure else {})
+        settings = {key.replace("_", "."): value for key, value in settings.items()}
+        settings = self._settings() | (self._secure_settings() if secure else {}) | settings
         self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
         scram = f"SCRAM-SHA-512=[name=worker,password={PASSWORDS['worker']}]"
         options = ["-t", _CLUSTER, "-c", self._config, *(["--add-scram", scram] if secure else [])]
@@ -58,11 +65,12 @@ class ApacheKafka:
         subprocess.run(command, check=True, capture_output=True, timeout=120)
 
     def _settings(self):
-        self._controller = f"127.0.0.1:{free_port()}"
+        voters = ",".join(f"{node}@{address}" for node, address in self._controllers.items())
+        copies = len(self._controllers)
         return {
             "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{self._controller}",
+            "node.id": self.node,
+            "controller.quorum.voters": voters,
             "controller.listener.names": "CONTROLLER",
             "listener.security.protocol.map": (
                 "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL"
@@ -77,10 +85,12 @@ class ApacheKafka:
             "log.cleaner.dedupe.buffer.size": 8 * 2**20,
             "log.index.size.max.bytes": 2**20,
             "offsets.topic.num.partitions": 1,
-            "offsets.topic.replication.factor": 1,
+            "offsets.topic.replication.factor": copies,
             "transaction.state.log.num.partitions": 1,
-            "transaction.state.log.replication.factor": 1,
-            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.replication.factor": copies,
+            "transaction.state.log.min.isr": copies // 2 + 1,
+            "default.replication.factor": copies,
+            "min.insync.replicas": copies // 2 + 1,
         }
 
     def _secure_settings(self):
@@ -109,10 +119,19 @@ class ApacheKafka:
             "super.users": "User:ANONYMOUS",
         }
 
-    def start(self):
+    @property
+    def pid(self):
+        return self._process.pid
+
+    def start(self, *, wait=True):
         with (self.folder / "broker.log").open("a") as log:
-            command = java("kafka.Kafka", self._config, fast=self._fast)
+            heap = "1g" if len(self._controllers) == 1 else "512m"
+            command = java("kafka.Kafka", self._config, fast=self._fast, heap=heap)
             self._process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder)
+        if wait:
+            self.await_start()
+
+    def await_start(self):
         wait_for(self._answers, "Apache Kafka to start", 180)
 
     def _answers(self):
@@ -136,3 +155,44 @@ class ApacheKafka:
 
     def __exit__(self, *_):
         self.stop()
+
+
+class ApacheCluster:
+    """Three nodes, each both broker and controller. A record is safe once two have it."""
+
+    def __init__(self, folder):
+        controllers = {node: f"127.0.0.1:{free_port()}" for node in (1, 2, 3)}
+        quick = {"broker_session_timeout_ms": 4_000, "broker_heartbeat_interval_ms": 500}
+        self.nodes = {
+            node: ApacheKafka(
+                Path(folder) / f"node-{node}", node=node, controllers=controllers, **quick
+            )
+            for node in controllers
+        }
+        self.address = ",".join(node.address for node in self.nodes.values())
+
+    def partitions(self, topic):
+        admin = Connection(broker=self.address).reach(60)
+        return admin.list_topics(topic, timeout=30).topics[topic].partitions
+
+    def leader_of(self, topic, partition=0):
+        return self.nodes[self.partitions(topic)[partition].leader]
+
+    def await_replicas(self, topic):
+        def in_step():
+            return all(len(each.isrs) == 3 for each in self.partitions(topic).values())
+
+        wait_for(in_step, f"all replicas of {topic}", 180, pause=0.5)
+
+    def __enter__(self):
+        with contextlib.ExitStack() as started:
+            for node in self.nodes.values():
+                node.start(wait=False)
+                started.callback(node.stop)
+            for node in self.nodes.values():
+                node.await_start()
+            self._started = started.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._started.close()

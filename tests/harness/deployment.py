@@ -27,6 +27,11 @@ def http_get(url):
         return error.code, error.read().decode()
 
 
+def processor_seconds(pid):
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
 class Worker:
     def __init__(self, command, environment, folder, log_file):
         self.folder = folder
@@ -79,6 +84,13 @@ class Worker:
         """Its own and its router's."""
         pid = self.process.pid
         return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
+    def processor_seconds(self):
+        return sum(map(processor_seconds, self.pids))
+
+    def shards(self):
+        """Those that it judges."""
+        return {int(sample.labels["shard"]) for sample in self.samples("enforcer_state_rows")}
 
     def kill(self, *, wipe=False):
         self.process.kill()
@@ -179,14 +191,28 @@ class Deployment:
             assert by_id.setdefault(command["id"], command) == command
         return list(by_id.values())
 
+    def partitions(self, suffix):
+        topic = self.topic(suffix)
+        return len(self.producer.list_topics(topic, 30).topics[topic].partitions)
+
+    def await_balance(self, *workers, timeout=90):
+        """Wait until these workers share all shards evenly, and are ready."""
+        shards = self.partitions("shards")
+
+        def balanced():
+            owned = [worker.shards() for worker in workers]
+            return (
+                sum(map(len, owned)) == len(set().union(*owned)) == shards
+                and min(map(len, owned)) >= shards // len(workers)
+                and all(worker.get("/readyz")[0] == 200 for worker in workers)
+            )
+
+        wait_for(balanced, lambda: f"the shards to be shared out:\n{self.logs()}", timeout, 0.2)
+
     def drain(self, workers, until):
         """Close the event clock at `until`, and wait for each shard to get there."""
         self.send({"tick": until})
-        shards = len(
-            self.producer.list_topics(self.topic("shards"), 30)
-            .topics[self.topic("shards")]
-            .partitions
-        )
+        shards = self.partitions("shards")
 
         def arrived():
             clocks = [s for w in workers for s in w.samples("enforcer_clock_timestamp_seconds")]

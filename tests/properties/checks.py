@@ -98,7 +98,7 @@ def sharded(verdict, trace, until, shards):
             for group, part in shares.items():
                 if (shard, group) not in engines:
                     engines[shard, group] = Engine(plans[group])
-                commands += engines[shard, group].step(ts, observed(part))
+                commands += engines[shard, group].step(ts, part)
     return commands + [command for engine in engines.values() for command in engine.close(until)]
 
 

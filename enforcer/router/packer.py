@@ -1,0 +1,104 @@
+"""Packing items into batches, and choosing when to send them.
+
+The broker's cost is in requests. So a *round* of batches goes at once while there are few, and the
+more there have been of late, the longer the next one gathers. Overload turns into larger batches,
+and not into a queue.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Collection
+from typing import NamedTuple
+
+from enforcer.deployment import formats
+from enforcer.deployment.formats import Batch, Roster
+from enforcer.deployment.preparation import Deployment
+from enforcer.kafka.outbox import Outbox, Receipt
+from enforcer.router.counts import RouterCounts
+from enforcer.router.feed import Feed, Progress
+
+#: What a round takes in the shards' memory, and so what its records hold, at most.
+ROUND_BYTES = 3 * 2**20
+_MOST_UNDERWAY = 4
+#: Each batch earns a pause of so many of the broker's round trips. A short burst is free.
+_TRIPS_A_BATCH, _FREE_BATCHES = 1.5, 4
+_LONGEST_PAUSE = 0.025
+
+
+class _Round(NamedTuple):
+    receipt: Receipt
+    sent: float
+    is_beat: bool
+    reached: list[tuple[Feed, Progress]]
+    #: The shards that wait to hear that it has arrived, for each feed.
+    waiting: list[tuple[Feed, int]]
+
+
+class Packer:
+    def __init__(self, deployment: Deployment, outbox: Outbox, counts: RouterCounts) -> None:
+        self._topic = deployment.topics.shards
+        self._shards = range(deployment.shards)
+        self._routing = deployment.routing
+        self._outbox = outbox
+        self._counts = counts
+        self._underway: deque[_Round] = deque()
+        #: The broker's round trip, smoothed, and the moment up to which pauses have been earned.
+        self._trip = 0.001
+        self._earned = 0.0
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._underway
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._underway) >= _MOST_UNDERWAY
+
+    @property
+    def is_awaited(self) -> bool:
+        """Whether an answer depends on what is underway."""
+        return any(each.waiting for each in self._underway)
+
+    def pause(self, now: float) -> float:
+        """For how many seconds the next round should still gather."""
+        return self._earned - _FREE_BATCHES * _TRIPS_A_BATCH * self._trip - now
+
+    def send(self, feeds: Collection[Feed], now: float, roster: Roster | None) -> None:
+        """Send a round. With a ``roster`` it is a beat: every shard hears of every feed."""
+        marks = [(feed, feed.watermark) for feed in feeds]
+        waiting = [(feed, shard) for feed in feeds for shard in feed.sharing]
+        shards = self._shards if roster else {shard for feed in feeds for shard in feed.items}
+        for shard in shards:
+            runs = [
+                feed.run_for(shard, mark) for feed, mark in marks if roster or shard in feed.items
+            ]
+            batch = formats.pack(Batch(now, self._routing, runs, roster))
+            self._outbox.send(self._topic, batch, partition=shard)
+            if any(run.items for run in runs):
+                self._counts.item_batches += 1
+            else:
+                self._counts.watermark_batches += 1
+        reached = [(f, Progress(f.position, mark, f.seen, f.held)) for f, mark in marks]
+        self._underway.append(_Round(self._outbox.seal(), now, bool(roster), reached, waiting))
+        cost = _TRIPS_A_BATCH * self._trip
+        most = now + _LONGEST_PAUSE + _FREE_BATCHES * cost
+        self._earned = min(max(self._earned, now) + len(shards) * cost, most)
+
+    def collect(self, now: float, *, timed: bool) -> bool:
+        """Take note of the rounds that have arrived. Return whether a beat was among them.
+
+        ``timed`` says that the broker's reports were waited for, and so are fresh.
+        """
+        beats = False
+        while self._underway and self._underway[0].receipt.is_complete():
+            arrived = self._underway.popleft()
+            if timed:
+                self._trip += (min(max(now - arrived.sent, 0), _LONGEST_PAUSE) - self._trip) / 8
+            beats |= arrived.is_beat
+            for feed, progress in arrived.reached:
+                feed.delivered = progress.offset
+                feed.progress = progress if arrived.is_beat else feed.progress
+            for feed, shard in arrived.waiting:
+                feed.items.setdefault(shard, [])
+        return beats

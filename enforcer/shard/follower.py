@@ -1,0 +1,75 @@
+"""Reading a shard's changelog into RocksDB: all along as a standby, and to its end as an owner."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+from enforcer.diagnostics import EnforcerError
+from enforcer.kafka.tail import Tail
+from enforcer.shard.changelog import MARKER
+from enforcer.store.cache import Change
+from enforcer.store.rocks import Rocks
+
+_ROWS_AT_ONCE = 20_000
+
+
+class Follower:
+    def __init__(self, tail: Tail, rocks: Rocks, tombstone_life: float) -> None:
+        self._tail = tail
+        self._rocks = rocks
+        self._tombstone_life = tombstone_life
+        self._is_reading = False
+        #: The rows since the last marker.
+        self._pending: list[Change] = []
+
+    @property
+    def lag(self) -> int | None:
+        """About how many records it has still to read, if it is reading."""
+        return self._tail.lag if self._is_reading else None
+
+    def _start(self) -> None:
+        first, end = self._tail.span()
+        offset, written = self._rocks.position()
+        if offset > end:
+            raise EnforcerError(
+                f"the broker has lost data: {self._tail} is behind the data folder",
+                None,
+                "restore the broker, or delete the folder to go on from what the broker has",
+            )
+        # Compaction may since have removed the news that a row was deleted.
+        if offset and time.time() - written > self._tombstone_life / 2 and end > offset + 1:
+            self._rocks.clear()
+            offset = 0
+        self._pending = []
+        self._tail.seek(max(first, offset))
+        self._is_reading = True
+
+    def follow(self, timeout: float) -> None:
+        """Take in what has come, or comes within ``timeout`` seconds."""
+        if not self._is_reading:
+            self._start()
+        pending, whole, position = self._pending, 0, 0
+        for message in self._tail.read(timeout):
+            pending.append((key := message.key() or b"", message.value()))
+            # Compaction leaves only the last marker, so a long run is written without one.
+            if key == MARKER or len(pending) - whole >= _ROWS_AT_ONCE:
+                whole, position = len(pending), (message.offset() or 0) + 1
+        if whole:
+            self._rocks.write(pending[:whole], position)
+            del pending[:whole]
+
+    def catch_up(self, keep_waiting: Callable[[], None]) -> list[bytes]:
+        """Read all that the changelog has now, and stop. Return the keys after the last marker."""
+        if not self._is_reading:
+            self._start()
+        _, end = self._tail.span()
+        while self._tail.position < end:
+            keep_waiting()
+            self.follow(0.02)
+        self.stop()
+        return [key for key, _ in self._pending]
+
+    def stop(self) -> None:
+        self._tail.stop()
+        self._is_reading = False

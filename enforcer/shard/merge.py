@@ -1,0 +1,239 @@
+"""Merging the sources by their watermarks. It depends on the shard's log alone.
+
+The runs of each source form a chain of offsets, so a repeat and a hole both show. An item is held
+until no source can still have one that must come first, and then let through in order of rank.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left, bisect_right
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from math import ceil
+from operator import attrgetter, itemgetter
+
+from msgspec.structs import replace
+
+from enforcer.deployment.formats import (
+    NOWHERE,
+    Batch,
+    Floor,
+    Front,
+    Held,
+    Item,
+    MergeState,
+    Rank,
+    Roster,
+    Run,
+    Watermark,
+)
+from enforcer.deployment.formats_v1 import MergedBatch
+from enforcer.deployment.ordering import LATEST, NOTHING_KNOWN, closed_by_wall, passable
+
+_rank: Callable[[Item], Rank] = attrgetter("time", "sent")
+_offset: Callable[[Item], int] = attrgetter("offset")
+_MOMENTS_A_SECOND = 20
+
+#: Called with a topic, a partition, and how many offsets are gone. It raises unless that may be.
+OnLoss = Callable[[str, int, int], None]
+
+
+class Merge:
+    def __init__(
+        self,
+        state: MergeState,
+        held: Iterable[Held],
+        starts: Mapping[str, int],
+        on_loss: OnLoss,
+        *,
+        midway: bool = False,
+    ) -> None:
+        """``starts`` are the offsets up to which the router of version 1 had sent everything.
+
+        ``midway`` is for a reader that lacks the start of the log, and so passes over holes.
+        """
+        self._midway = midway
+        self.state = state
+        #: No more time-points will come up to this timestamp.
+        self.closes = -1
+        #: The offset from which each source with a hole must be sent again.
+        self.wanted: dict[str, int] = {}
+        self._starts = starts
+        self._on_loss = on_loss
+        self._sources = state.roster.sources() if state.roster else {}
+        self._held: dict[str, deque[Held]] = {}
+        #: The rows that the next checkpoint must write, and with None those that it must delete.
+        self._changes: dict[tuple[str, int], Held | None] = {}
+        for row in sorted(held, key=attrgetter("offset")):
+            # A row is not written again when its first items are let through.
+            row.items = row.items[bisect_right(row.items, state.horizon, key=_rank) :]
+            self._held.setdefault(row.source, deque()).append(row)
+
+    @property
+    def held_items(self) -> int:
+        return sum(len(row.items) for rows in self._held.values() for row in rows)
+
+    def positions(self) -> dict[str, int]:
+        """The next offset of each source that it has heard of."""
+        known = {source: front.position for source, front in self.state.fronts.items()}
+        return known | {s: max(start, known.get(s, 0)) for s, start in self._starts.items()}
+
+    def delivered(self, source: str) -> int:
+        return self.state.fronts[source].delivered
+
+    def take_changes(self) -> dict[tuple[str, int], Held | None]:
+        changes, self._changes = self._changes, {}
+        return changes
+
+    def take_merged(self, batch: MergedBatch) -> list[Item]:
+        """The new items of a batch of version 1."""
+        fronts, new = self.state.fronts, list[Item]()
+        # Routers of version 2 have taken over, and send again all that this one might have.
+        if self.state.roster:
+            return new
+        for source, item in batch.items:
+            if source not in fronts or item.offset >= fronts[source].position:
+                fronts[source] = Front(item.offset + 1)
+                new.append(item)
+        self.closes = batch.closes
+        return new
+
+    def take(self, batch: Batch) -> list[Item]:
+        """The items that ``batch`` lets through, in the order to judge them."""
+        state = self.state
+        if batch.roster:
+            self._enrol(batch.roster)
+        if not (roster := state.roster):
+            # The start of the log is gone. The chain will show what went with it.
+            return []
+        arrived = [
+            Held(run.source, items[0].offset, batch.routing, items)
+            for run in batch.runs
+            if (items := self._link(run, roster, batch.at))
+        ]
+        # Live traffic is behind the horizon already, and so costs the same for any roster.
+        is_live = all(_rank(row.items[-1]) <= state.horizon for row in arrived)
+        if batch.roster or self._held or state.ripening or not is_live:
+            self._advance(roster)
+        if state.floor and state.floor.rank <= state.horizon:
+            state.floor = None
+        for row in arrived:
+            self._held.setdefault(row.source, deque()).append(row)
+            self._changes[row.source, row.offset] = row
+        return self._release()
+
+    def _enrol(self, roster: Roster) -> None:
+        state, before = self.state, self.state.roster
+        if before is None:
+            state.fronts = {source: Front(at) for source, at in self.positions().items()}
+        elif roster == before:
+            return
+        # Any router may be the first to see that a topic has grown.
+        newer, older = (
+            (before, roster) if before and before.epoch > roster.epoch else (roster, before)
+        )
+        sizes = {topic.id: topic.partitions for topic in older.topics} if older else {}
+        topics = (
+            replace(t, partitions=max(t.partitions, sizes.get(t.id, 0))) for t in newer.topics
+        )
+        state.roster = replace(newer, topics=tuple(topics))
+        self._sources = state.roster.sources()
+
+    def _link(self, run: Run, roster: Roster, at: float) -> list[Item]:
+        """Add ``run`` to the chain of its source, and return its new items."""
+        fronts, source, items = self.state.fronts, run.source, run.items
+        front = fronts.get(source)
+        if run.start > (front.position if front else 0):
+            if not run.earliest and not self._midway:
+                # Its watermark must not count, so nothing passes the hole until it is filled.
+                self.wanted[source] = front.position if front else NOWHERE
+                return []
+            if front:
+                topic, partition = self._sources.get(source, (source, 0))
+                self._on_loss(topic, partition, run.start - front.position)
+        if front is None:
+            front = fronts[source] = Front(run.start)
+        if self.wanted:
+            self.wanted.pop(source, None)
+        if run.start < front.position:
+            items = items[bisect_left(items, front.position, key=_offset) :]
+        before, after = front.watermark, run.watermark
+        least, most = (before.time, before.sent), (after.time, after.sent)
+        if items:
+            self._raise_ranks(items, least, run.seen, roster)
+            most = max(most, _rank(items[-1]))
+            if run.shares:
+                self._raise_floor(items, at if roster.wall_clock else run.seen + roster.skew)
+        if most > max(least, self.state.horizon) and not roster.wall_clock:
+            self._note_ripening(run.seen, most)
+        front.watermark = Watermark(*max(least, most), max(before.caught_up, after.caught_up))
+        front.position = max(front.position, run.end)
+        front.delivered = max(front.delivered, run.delivered)
+        return items
+
+    def _raise_ranks(self, items: list[Item], least: Rank, seen: float, roster: Roster) -> None:
+        """Keep items behind those of their source, and behind what may have been answered.
+
+        A router that starts without its forerunner's watermark ranks too low. And whoever has had
+        an answer from another shard may send the next event with a clock that trails.
+        """
+        floor, skew = self.state.floor, roster.skew
+        floor = floor if floor and seen >= floor.answered else None
+        if floor is None and _rank(items[0]) >= least:
+            return
+        for item in items:
+            if floor and item.sent >= (floor.answered - skew) * 1000:
+                time, sent = floor.rank
+                least = max(least, min((time, sent + 1), (item.time + int(skew), LATEST)))
+            item.time, item.sent = least = max(least, _rank(item))
+
+    def _raise_floor(self, items: list[Item], answered: float) -> None:
+        ranks = [_rank(item) for item in items if item.extra and item.extra.shared]
+        if ranks:
+            floor = self.state.floor or Floor(ranks[-1], answered)
+            self.state.floor = Floor(max(floor.rank, ranks[-1]), min(floor.answered, answered))
+
+    def _note_ripening(self, seen: float, rank: Rank) -> None:
+        ripening, moment = self.state.ripening, ceil(seen * _MOMENTS_A_SECOND) / _MOMENTS_A_SECOND
+        place = bisect_left(ripening, moment, key=itemgetter(0))
+        if place < len(ripening) and (found := ripening[place])[0] == moment:
+            ripening[place] = max(found, (moment, rank))
+        else:
+            ripening.insert(place, (moment, rank))
+
+    def _advance(self, roster: Roster) -> None:
+        state, fronts = self.state, self.state.fronts
+        marks = [fronts[s].watermark if s in fronts else NOTHING_KNOWN for s in self._sources]
+        if roster.wall_clock:
+            state.ripening.clear()
+            state.horizon = max(state.horizon, passable(roster, marks, 0))
+            self.closes = closed_by_wall(roster, marks)
+            return
+        while state.ripening:
+            seen, rank = state.ripening[0]
+            state.horizon = max(state.horizon, min(rank, passable(roster, marks, seen)))
+            # What was seen later has at least the same sources to wait for.
+            if rank > state.horizon:
+                break
+            del state.ripening[0]
+        time, _ = state.horizon
+        self.closes = time - 1
+
+    def _release(self) -> list[Item]:
+        horizon, released, sources = self.state.horizon, list[Item](), 0
+        for source in sorted(self._held):
+            rows, count = self._held[source], len(released)
+            while rows and _rank(rows[0].items[-1]) <= horizon:
+                row = rows.popleft()
+                released += row.items
+                if self._changes.pop((source, row.offset), None) is None:
+                    self._changes[source, row.offset] = None
+            if not rows:
+                del self._held[source]
+            elif passed := bisect_right(rows[0].items, horizon, key=_rank):
+                released += rows[0].items[:passed]
+                del rows[0].items[:passed]
+            sources += len(released) > count
+        if sources > 1:
+            released.sort(key=_rank)
+        return released

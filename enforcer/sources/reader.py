@@ -1,0 +1,114 @@
+"""A reader made for one policy, which parses and checks a usual record in a single pass.
+
+It takes only what `traces.records.read_record` would take, with the same meaning. Any other record
+is left to that, which also knows what to say about a bad one.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from types import GenericAlias
+from typing import Annotated, Any, ClassVar, Protocol
+
+from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, defstruct, json
+from msgspec.structs import astuple
+
+from enforcer.engine.commands import Events
+from enforcer.language.specification import EventType, Ontology
+from enforcer.language.values import MAX_TIMESTAMP, Row, Type, normal_text
+from enforcer.traces.records import MAX_RECORD_BYTES, MAX_REQUEST_LENGTH
+
+_TYPES = {
+    Type.STRING: str,
+    Type.INT: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)],
+    Type.FLOAT: float,
+}
+#: The fields of a record, besides its events.
+_COMMON: list[Any] = [
+    ("ts", Annotated[int, Meta(ge=0, le=MAX_TIMESTAMP)], -1),
+    (
+        "request",
+        Annotated[str, Meta(min_length=1, max_length=MAX_REQUEST_LENGTH)] | UnsetType,
+        UNSET,
+    ),
+    ("expires", float | UnsetType, UNSET),
+    ("meta", Any, None),
+]
+_STRICT: dict[str, Any] = {"forbid_unknown_fields": True, "gc": False}
+
+
+class Record(Protocol):
+    #: Negative if it was left out.
+    ts: int
+    #: These two are `UNSET`, which is false, if they were left out.
+    request: Any
+    expires: Any
+
+
+class _Event(Struct, gc=False):
+    event: ClassVar[str]
+    has_floats: ClassVar[bool]
+    args: Any
+
+
+class Reader:
+    def __init__(self, ontology: Ontology) -> None:
+        listed: Any = _any_of(_struct(event, []) for event in ontology.values())
+        several = defstruct("Several", [("events", list[listed]), *_COMMON], **_STRICT)
+        single = _any_of(_struct(event, _COMMON) for event in ontology.values())
+        self._several: Callable[[bytes], Any] = json.Decoder(several).decode
+        self._single: Callable[[bytes], Any] = json.Decoder(single).decode
+
+    def read(self, value: bytes | None) -> tuple[Record, Events, str, Row] | None:
+        """The record and its events, or None if it is not of the usual kind.
+
+        In the form for one event, that event's name and arguments follow, or else are empty.
+        """
+        if not value or len(value) > MAX_RECORD_BYTES:
+            return None
+        try:
+            if b'"events"' not in value:
+                record = self._single(value)
+                name, row = record.event, record.args
+                if type(row) is not tuple:
+                    row = astuple(row)
+                if record.has_floats or not value.isascii() or b"\\u" in value:
+                    row = _normal(row)
+                return record, {name: {row: None}}, name, row
+            record = self._several(value)
+        except (DecodeError, UnicodeDecodeError, RecursionError):
+            return None
+        events: Events = {}
+        for each in record.events:
+            row = each.args if type(each.args) is tuple else astuple(each.args)
+            events.setdefault(each.event, {})[_normal(row)] = None
+        return record, events, "", ()
+
+
+def _any_of(kinds: Iterable[Any]) -> Any:
+    # With no events declared, it is one that no record names.
+    return functools.reduce(operator.or_, [*kinds] or [_struct(EventType("\0", (), ()), [])])
+
+
+def _struct(event: EventType, more: list[Any]) -> type[Struct]:
+    """Users' names are only ever data here: the fields are numbered, and renamed to them."""
+    fields = {f"argument_{place}": _TYPES[kind] for place, kind in enumerate(event.types)}
+    names = dict(zip(fields, event.parameters, strict=True))
+    by_name = defstruct("Arguments", list(fields.items()), rename=names, **_STRICT)
+    in_order = GenericAlias(tuple, tuple(fields.values()))
+    return defstruct(
+        "Event",
+        [("args", by_name | in_order if fields else by_name), *more],
+        bases=(_Event,),
+        namespace={"event": event.name, "has_floats": Type.FLOAT in event.types},
+        tag_field="name",
+        tag=event.name,
+        **_STRICT,
+    )
+
+
+def _normal(row: Row) -> Row:
+    """One spelling for each text, and for zero."""
+    return tuple([normal_text(value) if isinstance(value, str) else value + 0 for value in row])

@@ -1,0 +1,116 @@
+"""A worker's part in the workers' topic. It has its own thread, which judging cannot delay."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from confluent_kafka import Consumer, Producer
+from msgspec.structs import replace
+
+from enforcer.deployment import formats
+from enforcer.deployment.preparation import Deployment
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.tail import Tail
+from enforcer.kafka.topics import Inspector
+from enforcer.router.router import Orders
+from enforcer.worker.membership import Duties, Membership
+from enforcer.worker.status import Standing, Status
+
+#: How many statuses a new worker reads back, to learn of the others.
+_LOOK_BACK = 500
+_MOST_UNECHOED = 16
+
+
+class Coordinator:
+    """Any thread may call it. The two callbacks must not block."""
+
+    def __init__(
+        self,
+        deployment: Deployment,
+        inspector: Inspector,
+        standing: Standing,
+        on_duties: Callable[[Duties], None],
+        on_orders: Callable[[Orders], None],
+    ) -> None:
+        settings, connection = deployment.settings, deployment.connection
+        identity = f"{deployment.identity} {deployment.log_identity}"
+        self._status = Status(standing, identity, settings.session_timeout)
+        self._membership = Membership(standing.id, identity, deployment.shards, settings)
+        self._on_duties, self._on_orders = on_duties, on_orders
+        self._topic = topic = deployment.topics.workers
+        self._outbox = Outbox(Producer(connection.producer_config()), lambda: None)
+        consumer = Consumer(connection.consumer_config(deployment.topics.reader_group))
+        self._tail = Tail(consumer, topic, 0, lambda: inspector.span(topic, 0, lambda: None))
+        self._lock = threading.RLock()
+        self._said: object = None
+        self._said_at = 0.0
+        self._is_pressed = False
+        self._duties: Duties | None = None
+        self._orders: Orders | None = None
+
+    def run(self) -> None:
+        first, end = self._tail.span()
+        self._tail.seek(max(first, end - _LOOK_BACK))
+        while True:
+            with self._lock:
+                self._act()
+                wait = self._next_heartbeat() - time.monotonic()
+            messages = self._tail.read(min(max(wait, 0.005), self._membership.period))
+            with self._lock:
+                for message in messages:
+                    place = f"{self._topic} offset {message.offset()}"
+                    _, stamp = message.timestamp()
+                    self._membership.hear(
+                        formats.unpack(message.value(), Status, place), stamp / 1000
+                    )
+
+    def update(self, standing: dict[str, Any], *, pressing: bool = False, **status: Any) -> None:
+        """Change fields of its status. If ``pressing``, other routers wait for its progress."""
+        with self._lock:
+            mine = replace(self._status.standing, **standing)
+            self._status = replace(self._status, standing=mine, **status)
+            self._is_pressed |= pressing
+            self._act()
+
+    def _next_heartbeat(self) -> float:
+        membership = self._membership
+        soonest = min(membership.period, 0.01 * (1 + len(membership.peers)))
+        return self._said_at + (soonest if self._is_pressed else membership.period)
+
+    def _act(self) -> None:
+        membership, status, now = self._membership, self._status, time.monotonic()
+        membership.lead(status.standing, now, time.time())
+        news = status.standing, status.wanted, status.gone, membership.plan.number
+        if news != self._said or now >= self._next_heartbeat():
+            self._said_at, self._is_pressed = now, False
+            # While the broker is away, heartbeats must not pile up.
+            if membership.unechoed < _MOST_UNECHOED or not self._outbox.is_busy:
+                self._said = news
+                self._outbox.send(
+                    self._topic, formats.pack(membership.announce(status, now)), None, 0
+                )
+            self._outbox.poll()
+            self._outbox.check()
+        if (duties := membership.duties(status.standing, now)) != self._duties:
+            self._duties = duties
+            self._on_duties(duties)
+        if (orders := membership.orders(status, now)) != self._orders:
+            self._orders = orders
+            self._on_orders(orders)
+
+    def is_settled(self) -> bool:
+        with self._lock:
+            return self._membership.is_settled(self._status.standing)
+
+    def can_hand_over(self) -> bool:
+        """Whether some worker stays, and can be reached."""
+        with self._lock:
+            staying = any(not peer.standing.leaving for peer in self._membership.peers)
+            return staying and self._membership.is_current(time.monotonic())
+
+    def say_goodbye(self, timeout: float) -> None:
+        self.update({}, gone=True)
+        self._outbox.flush(timeout)
