@@ -1,7 +1,6 @@
 """Workers on Apache Kafka, working off a backlog: their speed, and their memory."""
 
 import contextlib
-import json
 import os
 import re
 import signal
@@ -99,9 +98,10 @@ def _judged(workers, workload):
     return min(clocks, default=0) * workload.per_timestamp
 
 
-def _backlog_rate(broker, folder, source, workload, **options):
-    sources = json.dumps([{"topic": source}])
-    with Deployment(broker.address, folder, session_timeout=30, sources=sources) as deployment:
+def _backlog_rate(broker, folder, workload, **options):
+    with Deployment(broker.address, folder, session_timeout=30) as deployment:
+        create(deployment, "events")
+        preload(deployment, workload)
         worker = deployment.start(*_arguments(folder), data=deployment.name, **options).ready()
         rate = _steady_rate(lambda: _judged([worker], workload), workload.events, 0.5)
         _check(deployment, [worker], workload, workload.last_timestamp)
@@ -116,7 +116,7 @@ def speed(broker, folder):
         preload(loaded, workload)
         copied = _baseline_rate("copy", loaded, workload.events)
         plain = _baseline_rate("agent", loaded, 30_000, str(folder / "faust"))
-        backlog = broker, folder, loaded.topic("events"), workload
+        backlog = broker, folder, workload
         for _ in range(_TURNS):
             if release.is_available():
                 released.append(_backlog_rate(*backlog, program=release.worker()))

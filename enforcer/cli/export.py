@@ -11,6 +11,7 @@ from confluent_kafka import Message
 
 from enforcer.cli.options import deployment_options
 from enforcer.deployment.formats import MergeState
+from enforcer.deployment.layout import LayoutRecord
 from enforcer.deployment.preparation import read_record
 from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError
@@ -44,25 +45,27 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
     if shard >= shards:
         raise EnforcerError(f"there is no shard {shard}: they run from 0 to {shards - 1}")
     group = groups[0] if group is None and len(groups) == 1 else group
-    if group is None or group not in groups:
+    if record is None or group is None or group not in groups:
         raise EnforcerError(f"choose a `--group` from: {', '.join(groups)}")
     with open_reader(connection, topics) as consumer:
         low, high = watermarks(consumer, topics.shards, shard)
         if low:
             click.echo(f"warning: the first {low:,} batches have expired", err=True)
         messages = (m for ms in read_to_end(consumer, topics.shards, shard, low, high) for m in ms)
-        for admitted in _admitted(messages, record.starts if record else {}, group, bool(low)):
+        for admitted in _admitted(messages, record, group, bool(low)):
             sys.stdout.buffer.write(dump_json(admitted) + b"\n")
 
 
 def _admitted(
-    messages: Iterator[Message], starts: dict[str, int], group: str, is_cut: bool
+    messages: Iterator[Message], record: LayoutRecord, group: str, is_cut: bool
 ) -> Iterator[dict[str, Any]]:
-    merge = Merge(MergeState(), (), starts, on_loss=lambda *_: None, midway=is_cut)
+    merge = Merge(MergeState(), (), record.starts, on_loss=lambda *_: None, midway=is_cut)
     admission = Admission(merge, refit=lambda *_: None)
     for message in messages:
         for item in admission.take(message.value(), f"offset {message.offset()}"):
-            if (events := item.parts.get(group)) is not None:
+            is_bare = item.event in record.layout.groups[group].routes
+            events = {item.event: {item.row: None}} if is_bare else (item.parts or {}).get(group)
+            if events is not None:
                 listed = [{"name": name, "args": row} for name in events for row in events[name]]
                 yield {"ts": item.ts, "events": listed}
     if admission.closed >= 0:

@@ -67,7 +67,10 @@ class Item(Struct, array_like=True, omit_defaults=True, gc=False):
     #: Its rank. Neither part falls within a source partition.
     time: int
     sent: int
-    parts: Parts
+    #: If the record is one event, for one group on this shard alone, that is given bare.
+    event: str = ""
+    row: Row = ()
+    parts: Parts | None = None
     extra: Extra | None = None
 
 

@@ -91,7 +91,7 @@ def _item(item: _Item) -> formats.Item:
         extra = formats.Extra(
             old.request, old.subject, refusal=old.refusal, copy=copy, confirm=old.confirm
         )
-    return formats.Item(item.offset, item.ts, item.ts, item.sent, parts, extra)
+    return formats.Item(item.offset, item.ts, item.ts, item.sent, parts=parts, extra=extra)
 
 
 def unpack_marker(data: bytes) -> formats.Marker:

@@ -38,6 +38,7 @@ class Engine:
         self._point = self.state.point
         self._keeps_history = self.state.keeps_history
         self._is_eventful, self._record = self.program.is_eventful, self.program.record
+        self._shortcuts = self.program.shortcuts
 
     @property
     def earliest(self) -> int:
@@ -67,6 +68,17 @@ class Engine:
             return self._conclude(ts, events)
         self._record(events, ts)
         return []
+
+    def step_one(self, ts: int, name: str, row: Row) -> list[Command]:
+        """`step`, for a time-point of one event."""
+        point = self._point
+        if ts != point.now or ts <= point.closed or self._keeps_history or self.on_time_point:
+            return self.step(ts, {name: {row: None}})
+        point.position += 1
+        if (commands := self._shortcuts[name](row, ts)) is None:
+            point.events = {name: {row: None}}
+            return self._judge(ts, point.events, ())
+        return commands
 
     def close(self, time: int) -> list[Command]:
         """Take note that no more input will come up to ``time``, and meet the deadlines."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from typing import NamedTuple
 
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.engine.commands import Events
@@ -10,6 +11,12 @@ from enforcer.language.values import Value
 
 #: For each shard that gets any of a time-point: the events of each of its groups.
 Shares = dict[int, dict[str, Events]]
+
+
+class SoleRoute(NamedTuple):
+    group: str
+    #: The argument with the key.
+    place: int
 
 
 def shard_of(key: Value, shards: int) -> int:
@@ -27,13 +34,12 @@ class Splitter:
             everywhere = range(shards if group.key else 1)
             for event, place in group.routes.items():
                 self._routes.setdefault(event, []).append((group.name, place, everywhere))
-
-    def sole_route(self, event: str) -> tuple[str, int] | None:
-        """The group and the key's argument, if this event alone is one part on one shard."""
-        match self._routes.get(event):
-            case [(group, int(place), _)] if not self._watchers:
-                return group, place
-        return None
+        #: For each event that, alone in its time-point, is one part on one shard.
+        self.sole_routes = {
+            event: SoleRoute(name, place)
+            for event, ((name, place, _), *others) in self._routes.items()
+            if place is not None and not others and not self._watchers
+        }
 
     def split(self, events: Events) -> Shares:
         shares: Shares = {}

@@ -12,11 +12,15 @@ class Receipt:
 
     def __init__(self) -> None:
         self.sent = 0
+        #: How many seconds the broker took for the last to arrive.
+        self.latency = 0.0
         # A list, because any thread that polls the producer may report to it.
         self._reports: list[KafkaError | None] = []
 
-    def report(self, error: KafkaError | None, _message: Message) -> None:
+    def report(self, error: KafkaError | None, message: Message) -> None:
         self._reports.append(error)
+        if len(self._reports) == self.sent:
+            self.latency = message.latency() or 0.0
 
     def is_complete(self) -> bool:
         if len(self._reports) < self.sent:

@@ -16,9 +16,10 @@ from enforcer.deployment.formats import Copy, Extra, Item
 from enforcer.deployment.preparation import Deployment
 from enforcer.engine.commands import Events
 from enforcer.engine.routing import Shares, Splitter, shard_of
+from enforcer.language.values import Row
 from enforcer.router.counts import RouterCounts
 from enforcer.router.feed import ITEM_BYTES, Feed
-from enforcer.sources.reader import Reader, Record
+from enforcer.sources.reader import Reader, Record, events_in
 from enforcer.traces.items import BadRecord, Tick, TimePoint
 from enforcer.traces.records import (
     MAX_RECORD_BYTES,
@@ -60,7 +61,7 @@ class Intake:
         self._shards = deployment.shards
         splitter = Splitter(deployment.shard_plan, deployment.shards)
         self._split = splitter.split
-        self._sole_routes = {name: splitter.sole_route(name) for name in ontology}
+        self._sole_routes = splitter.sole_routes
         self._reader = Reader(ontology)
         self._gates = {source.topic: source.gate for source in settings.sources if source.gate}
         self._mapped = {source.topic for source in settings.sources if source.events}
@@ -90,25 +91,26 @@ class Intake:
                 sent = stamp if stamp < now_ms else max(sent, now_ms)
             size += len(message) + ITEM_BYTES
             if usual := is_plain and read(message.value()):
-                record, events, name, row = usual
+                record, name, row = usual
                 if (ts := record.ts) < 0:
                     ts = stamp // 1000
             if usual and ts <= latest and not record.request and (route := sole_routes.get(name)):
                 # The commonest record of all, one keyed event, goes on with no step to spare.
                 if ts > time:
                     time = ts if ts < highest else max(time, highest)
-                group, place = route
-                item = Item(offset, ts, time, sent, {group: events})
-                items[shard_of(row[place], shards)].append(item)
+                shard = shard_of(row[route.place], shards)
+                items[shard].append(Item(offset, ts, time, sent, name, row))
                 seen[name] += 1
             else:
                 if usual and ts <= latest:
-                    ts, shares, extras = self._read_usual(message, feed, record, ts, events)
+                    ts, shares, extras = self._read_usual(message, feed, record, ts, name, row)
                 else:
                     ts, shares, extras = self._read_any(message, feed, stamp // 1000, latest)
                 time = max(time, min(ts, highest))
                 for shard, parts in shares.items():
-                    items[shard].append(Item(offset, ts, time, sent, parts, extras.get(shard)))
+                    items[shard].append(
+                        Item(offset, ts, time, sent, "", (), parts, extras.get(shard))
+                    )
             if size >= room:
                 break
         feed.time, feed.sent = time, sent
@@ -122,8 +124,9 @@ class Intake:
         return self._split(events)
 
     def _read_usual(
-        self, message: Message, feed: Feed, record: Record, ts: int, events: Events
+        self, message: Message, feed: Feed, record: Record, ts: int, name: str, row: Row
     ) -> _Routed:
+        events = {name: {row: None}} if name else events_in(record)
         if not record.request:
             return _Routed(ts, self._shares(events), {})
         extra = Extra(record.request, expires=None if record.expires is UNSET else record.expires)

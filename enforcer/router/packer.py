@@ -22,13 +22,13 @@ from enforcer.router.feed import Feed, Progress
 ROUND_BYTES = 3 * 2**20
 _MOST_UNDERWAY = 4
 #: Each batch earns a pause of so many of the broker's round trips. A short burst is free.
-_TRIPS_A_BATCH, _FREE_BATCHES = 1.5, 4
+_TRIPS_A_BATCH, _FREE_BATCHES = 1.0, 8
 _LONGEST_PAUSE = 0.025
+_TRIP_STEP = 1.03
 
 
 class _Round(NamedTuple):
     receipt: Receipt
-    sent: float
     is_beat: bool
     reached: list[tuple[Feed, Progress]]
     #: The shards that wait to hear that it has arrived, for each feed.
@@ -60,9 +60,13 @@ class Packer:
         """Whether an answer depends on what is underway."""
         return any(each.waiting for each in self._underway)
 
+    @property
+    def _cost(self) -> float:
+        return _TRIPS_A_BATCH * min(self._trip, _LONGEST_PAUSE)
+
     def pause(self, now: float) -> float:
         """For how many seconds the next round should still gather."""
-        return self._earned - _FREE_BATCHES * _TRIPS_A_BATCH * self._trip - now
+        return self._earned - _FREE_BATCHES * self._cost - now
 
     def send(self, feeds: Collection[Feed], now: float, roster: Roster | None) -> None:
         """Send a round. With a ``roster`` it is a beat: every shard hears of every feed."""
@@ -80,21 +84,18 @@ class Packer:
             else:
                 self._counts.watermark_batches += 1
         reached = [(f, Progress(f.position, mark, f.seen, f.held)) for f, mark in marks]
-        self._underway.append(_Round(self._outbox.seal(), now, bool(roster), reached, waiting))
-        cost = _TRIPS_A_BATCH * self._trip
+        self._underway.append(_Round(self._outbox.seal(), bool(roster), reached, waiting))
+        cost = self._cost
         most = now + _LONGEST_PAUSE + _FREE_BATCHES * cost
         self._earned = min(max(self._earned, now) + len(shards) * cost, most)
 
-    def collect(self, now: float, *, timed: bool) -> bool:
-        """Take note of the rounds that have arrived. Return whether a beat was among them.
-
-        ``timed`` says that the broker's reports were waited for, and so are fresh.
-        """
+    def collect(self) -> bool:
+        """Take note of the rounds that have arrived. Return whether a beat was among them."""
         beats = False
         while self._underway and self._underway[0].receipt.is_complete():
             arrived = self._underway.popleft()
-            if timed:
-                self._trip += (min(max(now - arrived.sent, 0), _LONGEST_PAUSE) - self._trip) / 8
+            # It follows the median, so that one slow answer makes nobody else wait.
+            self._trip *= _TRIP_STEP if arrived.receipt.latency > self._trip else 1 / _TRIP_STEP
             beats |= arrived.is_beat
             for feed, progress in arrived.reached:
                 feed.delivered = progress.offset

@@ -164,12 +164,12 @@ class Router:
         if gathering or self._packer.is_full or self._packer.is_awaited or self._closing:
             pause = self._packer.pause(now) if self._packer.is_idle else _LONGEST_WAIT
             self._outbox.poll(min(max(pause, 0.001), _LONGEST_WAIT))
-            self._collect(timed=True)
+            self._collect()
             self._read(0)
         else:
             self._read(self._patience(now))
             self._outbox.poll()
-            self._collect(timed=False)
+            self._collect()
         now = self._clock()
         self._keep_surveying(now)
         if not self._packer.is_full:
@@ -249,8 +249,8 @@ class Router:
             self._is_pressing = self._since_beat >= ROUND_BYTES // 8
             self._since_beat = 0
 
-    def _collect(self, *, timed: bool) -> None:
-        if self._packer.collect(self._clock(), timed=timed):
+    def _collect(self) -> None:
+        if self._packer.collect():
             self._settle()
             self.has_news |= self._is_pressing
         if self._closing and self._packer.is_idle:

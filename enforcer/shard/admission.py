@@ -46,7 +46,7 @@ class Admission:
         for item in items:
             if item.extra:
                 self._heed(item, item.extra)
-            if item.parts and (item.ts != self.now or item.ts <= self.closed):
+            if (item.ts != self.now or item.ts <= self.closed) and (item.event or item.parts):
                 self._date(item)
             yield item
         self.closed = max(self.closed, self.merge.closes)
@@ -66,6 +66,7 @@ class Admission:
             # Its sender has given up, so the action did not happen. The facts beside it stand.
             extra.refusal = "the request had expired when it was admitted"
             name, _ = extra.subject
-            for group, events in list(item.parts.items()):
+            parts = item.parts or {}
+            for group, events in list(parts.items()):
                 if events.pop(name, None) and not events:
-                    del item.parts[group]
+                    del parts[group]

@@ -27,17 +27,19 @@ class Refitter:
     def _refit(self, item: Item) -> None:
         extra = item.extra
         subject = extra.subject if extra and not extra.refusal else None
-        if not item.parts and not subject:
+        parts = {"": {item.event: {item.row: None}}} if item.event else item.parts or {}
+        if not parts and not subject:
             return
-        found = [(n, row) for part in item.parts.values() for n in part for row in part[n]]
+        found = [(n, row) for part in parts.values() for n in part for row in part[n]]
         events: Events = {}
         for name, row in [*found, subject] if subject else found:
             if self._fits(name, row):
                 events.setdefault(name, {})[row] = None
-        item.parts = self._split(events).get(self._shard, {})
+        parts = self._split(events).get(self._shard, {})
+        item.event, item.row, item.parts = "", (), parts
         if extra and subject:
             name, row = subject
-            judged = any(row in part.get(name, ()) for part in item.parts.values())
+            judged = any(row in part.get(name, ()) for part in parts.values())
             # Where no rule reads the event, none can forbid it.
             if name in self._shapes and not judged:
                 extra.refusal = _UNJUDGED

@@ -5,14 +5,14 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterator
-from typing import Any
 
 from enforcer.deployment import formats, formats_v1, migration
-from enforcer.deployment.formats import Extra, Held, Item, Marker, MergeState
+from enforcer.deployment.formats import Held, Item, Marker, MergeState
 from enforcer.deployment.layout import Layout
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import Engine
+from enforcer.engine.routing import Splitter
 from enforcer.kafka.outbox import Outbox
 from enforcer.shard.admission import Admission
 from enforcer.shard.answers import Answers
@@ -52,6 +52,11 @@ class Shard:
         #: Whether more than the clock has moved since the last checkpoint.
         self.has_news = False
         self.engines = self._open_engines()
+        routes = Splitter(deployment.shard_plan, deployment.shards).sole_routes
+        self._bare_steps = {
+            name: (route.group, self.engines[route.group].step_one)
+            for name, route in routes.items()
+        }
         self._refit = Refitter(deployment, number)
         self.merge = Merge(
             marker.merge or MergeState(), self._read_held(database), deployment.starts, self._lose
@@ -145,17 +150,18 @@ class Shard:
             return
         if offset > self.offset:
             raise EnforcerError(self._missing(offset))
-        admission, engines, send = self.admission, self.engines, self.answers.send
+        admission, send, bare = self.admission, self.answers.send, self._bare_steps
         closed, times = admission.closed, []
         for item in admission.take(data, f"{self._place} offset {offset}"):
-            sent: tuple[dict[str, Any], ...] = ()
-            if parts := item.parts:
+            if name := item.event:
                 times.append(item.sent)
-                for group in parts:
-                    if commands := engines[group].step(item.ts, parts[group]):
-                        sent += (*send(commands, group, admission.at),)
-            if item.extra:
-                self._conclude(item, item.extra, sent)
+                group, step = bare[name]
+                if commands := step(item.ts, name, item.row):
+                    send(commands, group, admission.at)
+            else:
+                if item.parts:
+                    times.append(item.sent)
+                self._judge_parts(item)
         if admission.closed > closed:
             self._close()
         self.has_news |= self.answers.flush(self.merge) | admission.had_items
@@ -171,8 +177,13 @@ class Shard:
                 self.answers.send(commands, group, self.admission.at)
                 self.has_news = True
 
-    def _conclude(self, item: Item, extra: Extra, sent: tuple[dict[str, Any], ...]) -> None:
-        """Do what an item asks for besides being judged."""
+    def _judge_parts(self, item: Item) -> None:
+        sent = []
+        for group, events in (item.parts or {}).items():
+            if commands := self.engines[group].step(item.ts, events):
+                sent += self.answers.send(commands, group, self.admission.at)
+        if not (extra := item.extra):
+            return
         if extra.confirm:
             self.answers.unconfirmed.confirm(extra.confirm)
         elif extra.tick is not None:

@@ -15,7 +15,7 @@ from typing import Annotated, Any, ClassVar, Protocol
 from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, defstruct, json
 from msgspec.structs import astuple
 
-from enforcer.engine.commands import Events
+from enforcer.engine.commands import Events, events_of
 from enforcer.language.specification import EventType, Ontology
 from enforcer.language.values import MAX_TIMESTAMP, Row, Type, normal_text
 from enforcer.traces.records import MAX_RECORD_BYTES, MAX_REQUEST_LENGTH
@@ -45,6 +45,7 @@ class Record(Protocol):
     #: These two are `UNSET`, which is false, if they were left out.
     request: Any
     expires: Any
+    events: list[_Event]
 
 
 class _Event(Struct, gc=False):
@@ -61,30 +62,38 @@ class Reader:
         self._several: Callable[[bytes], Any] = json.Decoder(several).decode
         self._single: Callable[[bytes], Any] = json.Decoder(single).decode
 
-    def read(self, value: bytes | None) -> tuple[Record, Events, str, Row] | None:
-        """The record and its events, or None if it is not of the usual kind.
+    def read(self, value: bytes | None) -> tuple[Record, str, Row] | None:
+        """The record, or None if it is not of the usual kind.
 
-        In the form for one event, that event's name and arguments follow, or else are empty.
+        The name and the arguments of its one event follow. With more or fewer they are empty, and
+        `events_in` gives the events.
         """
         if not value or len(value) > MAX_RECORD_BYTES:
             return None
         try:
             if b'"events"' not in value:
-                record = self._single(value)
-                name, row = record.event, record.args
-                if type(row) is not tuple:
-                    row = astuple(row)
-                if record.has_floats or not value.isascii() or b"\\u" in value:
-                    row = _normal(row)
-                return record, {name: {row: None}}, name, row
-            record = self._several(value)
+                record = event = self._single(value)
+            elif len((record := self._several(value)).events) == 1:
+                (event,) = record.events
+            else:
+                return record, "", ()
         except (DecodeError, UnicodeDecodeError, RecursionError):
             return None
-        events: Events = {}
-        for each in record.events:
-            row = each.args if type(each.args) is tuple else astuple(each.args)
-            events.setdefault(each.event, {})[_normal(row)] = None
-        return record, events, "", ()
+        row = event.args
+        if type(row) is not tuple:
+            row = astuple(row)
+        if event.has_floats or not value.isascii() or b"\\u" in value:
+            row = _normal(row)
+        return record, event.event, row
+
+
+def events_in(record: Record) -> Events:
+    return events_of(
+        [
+            (each.event, _normal(each.args if type(each.args) is tuple else astuple(each.args)))
+            for each in record.events
+        ]
+    )
 
 
 def _any_of(kinds: Iterable[Any]) -> Any:

@@ -21,6 +21,8 @@ from enforcer.worker.replica import Replica, Role, Surroundings
 #: What a cached row takes in memory, about. Rows get half of `cache_mb`, and RocksDB the rest.
 _ROW_BYTES = 300
 _LEAST_CACHE_ROWS = 1_000
+#: Commands are gathered for a moment. Decisions, which someone waits for, are not.
+COMMANDS = {"linger_ms": 50}
 _SURVEY_EVERY = 0.25
 #: For how long the agent may judge before the loop's other work gets a turn.
 _SLICE = 0.02
@@ -52,7 +54,7 @@ class Replicas:
         self._around = Surroundings(
             deployment=deployment,
             inspector=inspector,
-            producers=(Producer(config(linger_ms=50)), Producer(config())),
+            producers=(Producer(config(**COMMANDS)), Producer(config())),
             reader=self._reader,
             counts=metrics.counts,
             open_database=self._app.open_shard,

@@ -114,12 +114,25 @@ def restarted(verdict, trace, until):
     return commands
 
 
+def check_shortcuts(verdict, trace, until):
+    """With each event in a time-point of its own, `step_one` gives what `step` does."""
+    general, short = Engine(verdict.plans), Engine(verdict.plans)
+    for ts, events in trace:
+        for name, rows in observed(events).items():
+            for row in rows:
+                expected = general.step(ts, {name: {row: None}})
+                assert short.step_one(ts, name, row) == expected, "a shortcut changed the commands"
+    assert short.close(until) == general.close(until), "a shortcut changed the obligations"
+    assert short.state.storage.tables == general.state.storage.tables, "a shortcut changed a table"
+
+
 def check_any_layout(verdict, trace, until, commands, counts, *, restart):
     groups = plan_shards(verdict.plans, verdict.specification.events).groups
     counts["sharded runs with a key"] += any(group.key for group in groups)
     assert gist(sharded(verdict, trace, until, 5)) == gist(commands), (
         "sharding changed the commands"
     )
+    check_shortcuts(verdict, trace, until)
     if restart:
         assert restarted(verdict, trace, until) == commands, "a restart changed the commands"
 

@@ -38,7 +38,7 @@ MUTANTS = [
     ),
     (
         "inner tables are updated before outer ones",
-        "engine/compiler/program.py",
+        "engine/compiler/quiet.py",
         "in reversed(queries.tables)",
         "in queries.tables",
     ),

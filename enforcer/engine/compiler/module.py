@@ -14,7 +14,20 @@ from typing import Any
 
 from enforcer.language.tree import Var
 
-_RESERVED = {"events", "now", "point", "entry", "key", "when", "any", "dict", "list", "NONE", "_"}
+_RESERVED = {
+    "events",
+    "now",
+    "point",
+    "entry",
+    "key",
+    "when",
+    "any",
+    "dict",
+    "list",
+    "NONE",
+    "_",
+} | {"row", "rows"}
+_SETTLED = {"True": True, "False": False, "(True)": True, "(False)": False}
 
 
 def tuple_of(items: Iterable[str]) -> str:
@@ -26,6 +39,30 @@ def indent(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" for line in lines] or ["    pass"]
 
 
+def guarded(condition: str, lines: list[str]) -> list[str]:
+    """``lines`` under an `if`, unless the condition is settled already."""
+    if not lines or (settled := _SETTLED.get(condition)) is False:
+        return []
+    return lines if settled else [f"if {condition}:", *indent(lines)]
+
+
+def negated(test: str) -> str:
+    if test in _SETTLED:
+        return repr(not _SETTLED[test])
+    return test.removeprefix("not ") if test.startswith("not ") else f"not {test}"
+
+
+def junction(word: str, tests: Iterable[str]) -> str:
+    """``tests`` joined by `and` or `or`. Each binds at least as tightly as `not`."""
+    decisive, listed = word == "or", list(tests)
+    if any(_SETTLED.get(test) is decisive for test in listed):
+        return repr(decisive)
+    unsettled = [test for test in listed if test not in _SETTLED]
+    if len(unsettled) > 1:
+        return f"({f' {word} '.join(unsettled)})"
+    return unsettled[0] if unsettled else repr(not decisive)
+
+
 class Module:
     def __init__(self, **constants: object) -> None:
         self._globals: dict[str, Any] = {"NONE": (), **constants}
@@ -33,6 +70,7 @@ class Module:
         self._constants: dict[object, str] = {}
         self._variables: dict[Var, str] = {}
         self._definitions: list[str] = []
+        self._loaded = 0
         self._attachments: list[tuple[object, str, str]] = []
 
     @property
@@ -74,7 +112,10 @@ class Module:
         self._attachments.append((owner, attribute, function))
 
     def load(self) -> Callable[[str], Any]:
-        exec(compile(self.source, "<compiled policy>", "exec"), self._globals)
-        for owner, attribute, function in self._attachments:
+        """Run what has been defined since the last call."""
+        new, self._loaded = self._definitions[self._loaded :], len(self._definitions)
+        exec(compile("\n\n".join(new), "<compiled policy>", "exec"), self._globals)
+        attachments, self._attachments = self._attachments, []
+        for owner, attribute, function in attachments:
             setattr(owner, attribute, self._globals[function])
         return self._globals.__getitem__

@@ -6,13 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import Recall, unused_name
-from enforcer.analysis.plan import Change, ForEach, InTurn, RulePlan, Step
+from enforcer.analysis.nodes import unused_name
+from enforcer.analysis.plan import Change, RulePlan, Step
 from enforcer.analysis.queries import query
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import Events
-from enforcer.engine.compiler.module import Module, indent
+from enforcer.engine.compiler import quiet
+from enforcer.engine.compiler.module import Module, guarded, indent
 from enforcer.engine.compiler.queries import CONTEXT, Queries
+from enforcer.engine.compiler.quiet import Visit
+from enforcer.engine.compiler.shortcuts import Shortcuts
 from enforcer.engine.compiler.steps import Steps
 from enforcer.engine.obligations import AtNext, Obligations, kind_of
 from enforcer.engine.rows import Origin
@@ -37,6 +40,8 @@ class Program:
     monitor: Pass
     #: Brings the tables up to date.
     record: Pass
+    #: For a time-point of one event, where no history is kept.
+    shortcuts: Shortcuts
     source: str
 
 
@@ -59,35 +64,36 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
     stages: dict[str, tuple[list[str], list[str], list[str]]] = {
         name: ([], [], []) for name in ("suppress", "enforce", "monitor")
     }
-    eventful: list[str] = []
+    visits: list[Visit] = []
     for plan in plans:
-        eventful += _may_be_broken(plan, queries)
         passes = _passes_of(plan, caused)
         steps = Steps(plan.rule, queries, state, holders, promises)
         call = _rule_call(plan, steps, queries)
         for name in passes:
             stages[name][1].extend(call)
-        for holder, present in steps.visits:
+        visits += steps.visits
+        for visit in steps.visits:
+            holder, _ = visit
             constant = module.constant(holder, "obligations")
-            condition = f"{constant}.count" + (f" and ({present})" if present else "")
-            eventful += [f"if {condition}:", "    return True"]
-            visit = f"    {constant}.visit(events, now, {constant}.touched(events, now))"
+            call = [f"{constant}.visit(events, now, {constant}.touched(events, now))"]
             for name in passes:
                 if name != "suppress" or _suppresses(holder.step):
                     stage = stages[name][0 if isinstance(holder, AtNext) else 2]
-                    stage += [f"if {condition}:", visit]
+                    stage += guarded(quiet.needs(visit, queries), call)
+    eventful = quiet.eventful(plans, visits, queries, "return True")
     names = {
         name: module.define(f"{name} pass", CONTEXT, [line for part in parts for line in part])
         for name, parts in stages.items()
     }
     is_eventful = module.define("is eventful", CONTEXT, [*eventful, "return False"])
-    record = module.define("record", CONTEXT, _record(queries))
+    record = module.define("record", CONTEXT, quiet.record(queries))
     loaded = module.load()
     for each in state.open:
         each.count = state.saved_counts.get(each.name, 0)
     enforce = loaded(names["enforce"]) if any(stages["enforce"]) else None
     ordered = loaded(names["suppress"]), enforce, loaded(names["monitor"])
-    return Program(loaded(is_eventful), *ordered, loaded(record), module.source)
+    shortcuts = Shortcuts(plans, visits, promises, queries, state)
+    return Program(loaded(is_eventful), *ordered, loaded(record), shortcuts, module.source)
 
 
 def _add_obligations(
@@ -123,23 +129,6 @@ def _passes_of(plan: RulePlan, caused: set[str]) -> list[str]:
     return [*passes, "enforce"] if reads_caused or plan.obligations else passes
 
 
-def _may_be_broken(plan: RulePlan, queries: Queries) -> list[str]:
-    """Statements that return True if the rule's first step would find anything."""
-    rule, step = plan.rule, plan.step
-    lines: list[str] = []
-    for case in step.steps if isinstance(step, InTurn) else (step,):
-        assert isinstance(case, ForEach)
-        condition = query(case.condition, case.sure)
-        found = ["return True"]
-        # A failing function or a look at the history is better met once, by the pass itself.
-        if not can_fail(rule.body) and not any(isinstance(n, Recall) for n in condition.walk()):
-            found = queries.loops(condition, found)
-        if (events := triggers(condition)) is not None:
-            found = [f"if {queries.any_present(events)}:", *indent(found)]
-        lines += found
-    return ["if point.position == 0:", *indent(lines)] if rule.initial else lines
-
-
 def _rule_call(plan: RulePlan, steps: Steps, queries: Queries) -> list[str]:
     rule, module = plan.rule, queries.module
     lines = steps.compile(plan.step)
@@ -150,25 +139,3 @@ def _rule_call(plan: RulePlan, steps: Steps, queries: Queries) -> list[str]:
     if (events := triggers(query(negate(rule.body), False))) is not None:
         call = [f"if {queries.any_present(events)}:", *indent(call)]
     return ["if point.position == 0:", *indent(call)] if rule.initial else call
-
-
-def _record(queries: Queries) -> list[str]:
-    """A table's operands read the tables inside it as they were, so the outer ones go first."""
-    lines = []
-    for table, past in reversed(queries.tables):
-        call = [f"{queries.module.constant(past, 'table')}.record(events, now)"]
-        if table.keep == TRUE:
-            # With nothing to end, the rows can go straight in. Without a bound, the first stays.
-            row, constant = queries.row(table.key), queries.module.constant(past, "table")
-            call = [f"{constant}.begin({row}, now)"]
-            if table.interval == Interval():
-                call = [
-                    f"if {row} not in {queries.module.constant(past.rows, 'rows')}:",
-                    *indent(call),
-                ]
-            call = queries.loops(table.begin, call)
-        begin, end = triggers(table.begin), triggers(negate(table.keep))
-        if begin is not None and end is not None:
-            call = [f"if {queries.any_present(begin + end)}:", *indent(call)]
-        lines += call
-    return lines

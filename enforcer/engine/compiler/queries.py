@@ -11,7 +11,7 @@ from dataclasses import replace
 from enforcer.analysis.guards import Vars, guards, triggers
 from enforcer.analysis.nodes import Promised, Recall, Stored, Table, Tally
 from enforcer.engine.aggregates import Recount, RunningTally
-from enforcer.engine.compiler.module import Module, indent, tuple_of
+from enforcer.engine.compiler.module import Module, guarded, indent, junction, negated, tuple_of
 from enforcer.engine.rows import SavedSummary
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows
@@ -47,6 +47,10 @@ _MAX_BLOCKS = 15
 
 
 class Queries:
+    #: The parameters of its functions, and an expression for the time-point's events.
+    context: tuple[str, ...] = CONTEXT
+    events = "events"
+
     def __init__(self, module: Module, state: State) -> None:
         self.module = module
         self._state = state
@@ -55,11 +59,11 @@ class Queries:
         self.tables: list[tuple[Table, PastTable]] = []
 
     def function(self, hint: str, parameters: Iterable[Var], body: list[str]) -> str:
-        return self.module.define(hint, [*CONTEXT, *self.module.variables(parameters)], body)
+        return self.module.define(hint, [*self.context, *self.module.variables(parameters)], body)
 
     def _helper(self, hint: str, parameters: tuple[Var, ...], body: list[str]) -> str:
         """Define a function, and return the call to it."""
-        arguments = ", ".join([*CONTEXT, *self.module.variables(parameters)])
+        arguments = ", ".join([*self.context, *self.module.variables(parameters)])
         return f"{self.function(hint, parameters, body)}({arguments})"
 
     def term(self, term: Term) -> str:
@@ -80,6 +84,9 @@ class Queries:
     def present(self, name: str) -> str:
         return f"events.get({self.module.constant(name, name)}, NONE)"
 
+    def may_occur(self, events: Iterable[Event]) -> bool:
+        return bool(list(events))
+
     def any_present(self, events: Iterable[Event]) -> str:
         names = dict.fromkeys(self.module.constant(event.name, event.name) for event in events)
         return " or ".join(f"{name} in events" for name in names) or "False"
@@ -90,10 +97,10 @@ class Queries:
             case Truth(value):
                 return repr(value)
             case Not(body):
-                return f"not {self.test(body)}"
+                return negated(self.test(body))
             case Junction(parts):
-                word = " and " if isinstance(query, And) else " or "
-                return f"({word.join(map(self.test, sorted(parts, key=_test_cost)))})"
+                word = "and" if isinstance(query, And) else "or"
+                return junction(word, map(self.test, sorted(parts, key=_test_cost)))
             case Exists(_, body):
                 clauses, _ = self.search(body, frozenset(query.free), frozenset(body.free))
                 return self._helper("exists", query.free, [f"return any(True {clauses})"])
@@ -115,7 +122,7 @@ class Queries:
         row = self.row(atom.args)
         match atom:
             case Event(_, name):
-                return f"{row} in {self.present(name)}"
+                return f"{row} in {self.present(name)}" if self.may_occur([atom]) else "False"
             case Clock((moment,)):
                 return f"{self.term(moment)} == {_clock(atom)}"
             case Compare((left, right), operator):
@@ -133,7 +140,7 @@ class Queries:
         assert isinstance(atom, Tally)
         size = len(atom.source.groups)
         group, results = self.row(atom.args[:size]), self.row(atom.args[size:])
-        return f"{self._tally(atom)}.has(events, now, {group}, {results}, {atom.in_doubt})"
+        return f"{self.tally(atom)}.has({self.events}, now, {group}, {results}, {atom.in_doubt})"
 
     def solutions(self, wanted: tuple[Var, ...], query: Formula, bound: Vars) -> str:
         """An expression for the distinct values of ``wanted``, which are all that are unbound."""
@@ -147,12 +154,18 @@ class Queries:
         """
         if isinstance(query, Or):
             return [line for part in query.parts for line in self.loops(part, body)]
-        clauses, _ = self._clauses(query, frozenset(), frozenset(query.free))
+        return self.nested(query, frozenset(), query.free, body)
+
+    def nested(
+        self, query: Formula, bound: Vars, wanted: tuple[Var, ...], body: list[str]
+    ) -> list[str]:
+        """Statements that run ``body`` for each of `solutions` in turn, perhaps more than once."""
+        clauses, _ = self._clauses(query, bound, frozenset(wanted))
         if len(clauses) > _MAX_BLOCKS:
-            rows = self.solutions(query.free, query, frozenset())
-            clauses = [f"for {self.row(query.free)} in {rows}"]
+            clauses = [f"for {self.row(wanted)} in {self.solutions(wanted, query, bound)}"]
         for clause in reversed(clauses):
-            body = [f"{clause}:", *indent(body)]
+            is_test = clause.startswith("if ")
+            body = guarded(clause[3:], body) if is_test else [f"{clause}:", *indent(body)]
         return body
 
     def search(self, query: Formula, bound: Vars, wanted: Vars) -> tuple[str, bool]:
@@ -261,10 +274,10 @@ class Queries:
         if others := tuple(group for group in groups if group not in given):
             search, _ = self.search(tally.body, frozenset(given), frozenset(others))
             each = self.function("groups", given, [f"return {{{self.row(others)}: None {search}}}"])
-            arguments = ", ".join([*CONTEXT, *(self.term(values[group]) for group in given)])
+            arguments = ", ".join([*self.context, *(self.term(values[group]) for group in given)])
             clauses.append(f"for {self.row(values[g] for g in others)} in {each}({arguments})")
         group_row, result = self.row(values.values()), self.module.fresh("result")
-        clauses.append(f"for {result} in {self._tally(tally)}.each(events, now, {group_row})")
+        clauses.append(f"for {result} in {self.tally(tally)}.each({self.events}, now, {group_row})")
         return self._match(keys + results, f"[{group_row} + {result}]", bound, clauses)
 
     def lookup(self, rows: IndexedRows, places: tuple[int, ...], values: str) -> str:
@@ -313,7 +326,7 @@ class Queries:
             self.module.attach(past, "withdrawn", function)
         return past
 
-    def _tally(self, tally: Tally) -> str:
+    def tally(self, tally: Tally) -> str:
         state, source = self._state, tally.source
         if tally.name not in state.tallies:
             counter: Recount

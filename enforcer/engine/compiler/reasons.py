@@ -81,7 +81,7 @@ class Reasons:
         if stored is None or withdrawal(stored.table) == FALSE:
             return fallback
         table = self._module.constant(self._queries.table(stored.table), "table")
-        ended = f"{table}.ended_at(events, now, {self._queries.row(stored.args)})"
+        ended = f"{table}.ended_at({self._queries.events}, now, {self._queries.row(stored.args)})"
         whole = [p for p in disjuncts(negate(since.left)) if set(p.free) == set(since.free)]
         ending = self.text(Or(tuple(whole)) if len(whole) != 1 else whole[0], after=" at ")
         since_then = self.text(since.right, ", and no ", " since")

@@ -18,8 +18,9 @@ from enforcer.analysis.plan import (
     Watch,
 )
 from enforcer.analysis.queries import Promises, completion, query
-from enforcer.engine.compiler.module import indent, tuple_of
+from enforcer.engine.compiler.module import guarded, indent, negated, tuple_of
 from enforcer.engine.compiler.queries import CONTEXT, Queries
+from enforcer.engine.compiler.quiet import Visit
 from enforcer.engine.compiler.reasons import Reasons, joined
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.state import State
@@ -32,7 +33,7 @@ from enforcer.language.tree import TRUE, WILDCARD, Const, Formula, Next, Var, is
 
 
 @dataclass(frozen=True)
-class _Place:
+class Place:
     """Where in a plan a step stands."""
 
     bound: tuple[Var, ...] = ()
@@ -63,18 +64,17 @@ class Steps:
         self._holders = holders
         self._promises = promises
         self.rule_constant = self._module.constant(rule, f"rule {rule.name}")
-        #: For each of its obligations, the events without which none of them needs a visit.
-        self.visits: list[tuple[Obligations, str | None]] = []
+        self.visits: list[Visit] = []
 
-    def compile(self, step: Step, place: _Place | None = None) -> list[str]:
-        place = place or _Place()
+    def compile(self, step: Step, place: Place | None = None) -> list[str]:
+        place = place or Place()
         match step:
             case InTurn(steps):
                 return [line for inner in steps for line in self.compile(inner, place)]
             case Unless(then, condition):
                 test = self._queries.test(query(condition, True, self._promises))
                 inner = replace(place, found=(*place.found, negate(condition)))
-                return [f"if not {test}:", *indent(self.compile(then, inner))]
+                return guarded(negated(test), self.compile(then, inner))
             case ForEach():
                 return self._for_each(step, place)
             case Choose():
@@ -89,19 +89,21 @@ class Steps:
         when = "entry.origin.ts, entry.origin.position" if place.premise else "now, point.position"
         return [f"point.report({self.rule_constant}, {when}, {self._explained(place)})"]
 
-    def _for_each(self, step: ForEach, place: _Place) -> list[str]:
+    def _for_each(self, step: ForEach, place: Place) -> list[str]:
         condition = query(step.condition, step.sure)
-        # When enforcing, the steps below test the condition again, part by part, and note it.
-        found = (*place.found, step.condition) if step.sure else place.found
-        inner = replace(place, bound=place.bound + step.variables, found=found)
-        body = indent(self.compile(step.then, inner))
+        body = indent(self.compile(step.then, self._within(step, place)))
         if not step.variables:
             return [f"if {self._queries.test(condition)}:", *body]
         known = frozenset(place.bound).difference(step.variables)
         rows = self._queries.solutions(step.variables, condition, known)
         return [f"for {self._queries.row(step.variables)} in {rows}:", *body]
 
-    def _choose(self, step: Choose, place: _Place) -> list[str]:
+    def _within(self, step: ForEach, place: Place) -> Place:
+        # When enforcing, the steps below test the condition again, part by part, and note it.
+        found = (*place.found, step.condition) if step.sure else place.found
+        return replace(place, bound=place.bound + step.variables, found=found)
+
+    def _choose(self, step: Choose, place: Place) -> list[str]:
         queries, known = self._queries, frozenset(place.bound).difference(step.variables)
         defaults = queries.row(Const(var.type.default) for var in step.variables)
         lines = [f"{queries.row(step.variables)} = {defaults}"]
@@ -113,18 +115,19 @@ class Steps:
             lines.append(f"{row} = {least}([{row} {search}], default={row})")
         return lines + self.compile(step.then, replace(place, bound=place.bound + step.variables))
 
-    def _change(self, step: Change, place: _Place) -> list[str]:
+    def _change(self, step: Change, place: Place) -> list[str]:
         event, queries = step.event, self._queries
         args, present = queries.row(event.args), queries.present(event.name)
         name = self._module.constant(event.name, event.name)
         if not place.found and not place.why:
             place = replace(place, found=(negate(event) if step.truth else event,))
         duty = ", (entry.origin.ts, entry.due)" if step.truth and place.has_deadline else ""
-        call = f"({self.rule_constant}, {name}, {args}, {self._explained(place)}{duty})"
+        explained = self._explained(place)
         if step.truth:
-            lines = [f"if point.causing and {args} not in {present}:", f"    point.cause{call}"]
+            call = f"point.cause({self.rule_constant}, {name}, {args}, {explained}{duty})"
+            lines = guarded(f"point.causing and {args} not in {present}", [call])
         else:
-            lines = [f"if {args} in {present}:", f"    point.suppress{call}"]
+            lines = guarded(f"{args} in {present}", [self._suppress(name, args, explained)])
         if is_total(*event.args):
             return lines
         reason = self._reasons.text(event, "an argument of ", " has no value")
@@ -135,7 +138,10 @@ class Steps:
         )
         return [f"if None in {args}:", f"    {failure}", "else:", *indent(lines)]
 
-    def _bindings(self, place: _Place) -> str:
+    def _suppress(self, name: str, args: str, explained: str) -> str:
+        return f"point.suppress({self.rule_constant}, {name}, {args}, {explained})"
+
+    def _bindings(self, place: Place) -> str:
         pairs = tuple_of(
             f"({self._module.constant(var.name, f'name {var.name}')}, {self._module.variable(var)})"
             for var in place.bound
@@ -143,18 +149,18 @@ class Steps:
         )
         return "entry.origin.bindings" if place.premise else pairs
 
-    def _explained(self, place: _Place) -> str:
+    def _explained(self, place: Place) -> str:
         """Expressions for the bindings and the reason."""
         facts = [*place.why, *self._reasons.facts(conjoin(*dict.fromkeys(place.found)))]
         return (
             f"{self._bindings(place)}, {joined(facts) if facts else repr('the rule never holds')}"
         )
 
-    def _oblige(self, step: Oblige, place: _Place) -> list[str]:
+    def _oblige(self, step: Oblige, place: Place) -> list[str]:
         holder, key = self._holders[id(step)], step.formula.free
         parts = conjuncts(conjoin(*place.found))
         premise = place.premise or conjoin(*(part for part in parts if triggers(part)))
-        inner = _Place(key, (), premise, self._why(step, premise), step.has_deadline)
+        inner = Place(key, (), premise, self._why(step, premise), step.has_deadline)
         parameters = [*CONTEXT, "entry", *self._module.variables(key)]
         for attribute, then in (("goal", step.goal), ("hold", step.hold)):
             if then is not None:
@@ -188,7 +194,7 @@ class Steps:
             due += f" + {reasons.text(formula.left, ', and before ', ' fails')}"
         return start, due
 
-    def _holding(self, step: Oblige, place: _Place) -> _Place:
+    def _holding(self, step: Oblige, place: Place) -> Place:
         duty = self._reasons.text(step.formula.children[0], after=" must hold meanwhile")
         return replace(place, why=(place.why[0], duty), has_deadline=False)
 
@@ -204,10 +210,9 @@ class Steps:
         self._module.attach(
             holder, "touched", queries.function(f"{self._rule.name} touched", (), lines)
         )
-        events = triggers(concern)
-        self.visits.append((holder, None if events is None else queries.any_present(events)))
+        self.visits.append((holder, triggers(concern)))
 
-    def _watch(self, step: Watch, place: _Place) -> list[str]:
+    def _watch(self, step: Watch, place: Place) -> list[str]:
         state, meaning = self._state, canonical(step.violation, place.bound)
         name = unused_name("watch", meaning, state.watchlists)
         state.watchlists[name] = Watchlist(name, self._rule, step, place.bound, state.storage)
