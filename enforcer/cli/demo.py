@@ -11,7 +11,6 @@ import sys
 import tempfile
 import textwrap
 import threading
-import time
 import urllib.request
 from collections.abc import Iterator
 from typing import Any
@@ -52,8 +51,6 @@ def command() -> None:
     with embedded_broker() as broker, _worker(str(policy), broker) as port:
         _play(specification, Connection(broker=broker))
         click.secho("\nFrom the worker's /metrics\n", bold=True)
-        # The gauges are taken a few times a second.
-        time.sleep(0.5)
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(f"http://127.0.0.1:{port}/metrics", timeout=_PATIENCE) as reply:
             for line in reply.read().decode().splitlines():

@@ -55,11 +55,7 @@ class Engine:
         """Judge a time-point, after any deadline before it. ``events`` become the enforced ones."""
         point = self._point
         if ts != point.now or ts <= point.closed:
-            if ts < self.earliest:
-                raise ValueError(f"the timestamp {ts} is before {self.earliest}")
-            commands = self.close(ts - 1)
-            point.now = ts
-            return commands + self.step(ts, events)
+            return self._move_to(ts) + self.step(ts, events)
         point.events = events
         point.position += 1
         if self._is_eventful(events, ts):
@@ -72,12 +68,21 @@ class Engine:
     def step_one(self, ts: int, name: str, row: Row) -> list[Command]:
         """`step`, for a time-point of one event."""
         point = self._point
-        if ts != point.now or ts <= point.closed or self._keeps_history or self.on_time_point:
+        if self._keeps_history or self.on_time_point:
             return self.step(ts, {name: {row: None}})
+        if ts != point.now or ts <= point.closed:
+            return self._move_to(ts) + self.step_one(ts, name, row)
         point.position += 1
         if (commands := self._shortcuts[name](row, ts)) is None:
             point.events = {name: {row: None}}
             return self._judge(ts, point.events, ())
+        return commands
+
+    def _move_to(self, ts: int) -> list[Command]:
+        if ts < self.earliest:
+            raise ValueError(f"the timestamp {ts} is before {self.earliest}")
+        commands = self.close(ts - 1)
+        self._point.now = ts
         return commands
 
     def close(self, time: int) -> list[Command]:

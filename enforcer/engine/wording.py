@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from json.encoder import encode_basestring
 from typing import Any
 
@@ -22,14 +22,41 @@ class Template:
         self._show: Any = encode_basestring if all(v.type is Type.STRING for v in free) else show
         # No text of a formula holds a NUL: strings escape it.
         marked = show_formula(formula, lambda v: f"\0{free.index(v)}\0" if v in free else v.name)
+        pieces = f"{before}{marked}{after}".split("\0")
+        self._texts, self._places = pieces[::2], list(map(int, pieces[1::2]))
         self._format = "".join(
             f"{{{piece}}}" if place % 2 else piece.replace("{", "{{").replace("}", "}}")
-            for place, piece in enumerate(f"{before}{marked}{after}".split("\0"))
+            for place, piece in enumerate(pieces)
         ).format
 
     def __call__(self, *values: Value) -> str:
+        return self._format(*map(_shown, values))
+
+    def compiled(self) -> Callable[..., str]:
+        """The same function, at half the cost for the usual few variables."""
+        if self._places != list(range(len(self._free))):
+            return self._any
+        show = self._show
+        match self._texts:
+            case [start, end]:
+
+                def one(a: Value) -> str:
+                    text = f"{start}{show(a)}{end}"
+                    return text if len(text) <= _MAX_SHOWN else self(a)
+
+                return one
+            case [start, middle, end]:
+
+                def two(a: Value, b: Value) -> str:
+                    text = f"{start}{show(a)}{middle}{show(b)}{end}"
+                    return text if len(text) <= _MAX_SHOWN else self(a, b)
+
+                return two
+        return self._any
+
+    def _any(self, *values: Value) -> str:
         text = self._format(*map(self._show, values))
-        return text if len(text) <= _MAX_SHOWN else self._format(*map(_shown, values))
+        return text if len(text) <= _MAX_SHOWN else self(*values)
 
     def by_name(self, bindings: Bindings) -> str:
         known = dict(bindings)

@@ -12,15 +12,18 @@ class Receipt:
 
     def __init__(self) -> None:
         self.sent = 0
-        #: How many seconds the broker took for the last to arrive.
-        self.latency = 0.0
+        self._last: Message | None = None
         # A list, because any thread that polls the producer may report to it.
         self._reports: list[KafkaError | None] = []
 
     def report(self, error: KafkaError | None, message: Message) -> None:
+        self._last = message
         self._reports.append(error)
-        if len(self._reports) == self.sent:
-            self.latency = message.latency() or 0.0
+
+    @property
+    def latency(self) -> float:
+        """How many seconds the broker took for the last that has arrived."""
+        return (self._last.latency() or 0.0) if self._last is not None else 0.0
 
     def is_complete(self) -> bool:
         if len(self._reports) < self.sent:
@@ -55,7 +58,7 @@ class Outbox:
         receipt, producer = self._receipt, self._express if urgent else self._producer
         while True:
             try:
-                producer.produce(topic, value, key, partition, on_delivery=receipt.report)
+                producer.produce(topic, value, key, partition, receipt.report)
             except BufferError:
                 producer.poll(0.05)
                 self._keep_waiting()

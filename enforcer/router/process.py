@@ -45,23 +45,20 @@ class RouterProcess:
             finally:
                 os._exit(0)
         theirs.close()
-        self._is_started = False
         self._sending = threading.Lock()
         self._reported = threading.Event()
 
     def start(self, facts: Facts) -> None:
         self._send(facts)
-        self._is_started = True
 
     def order(self, orders: Orders) -> None:
         self._send(orders)
 
     def refresh(self) -> None:
         """Ask for a report, and wait a moment until it has been passed on."""
-        if self._is_started:
-            self._reported.clear()
-            self._send(None)
-            self._reported.wait(_REPORT_EVERY)
+        self._reported.clear()
+        self._send(None)
+        self._reported.wait(_REPORT_EVERY)
 
     def _send(self, news: Facts | Orders | None) -> None:
         # If the router has gone, `listen` says why.

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 _HELD_BYTES, _LEAST_HELD_BYTES = 96 * 2**20, 2**19
 #: A partition that runs ahead of the others is paused when so much of it waits here.
 _WAITING_BYTES = 8 * 2**20
-_PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0, 0.05
+_PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0, 0.1
 
 
 @dataclass(frozen=True)

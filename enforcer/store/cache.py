@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, Protocol
 
 from enforcer.language.values import Row
-from enforcer.store.codec import SEPARATOR, decode, decoder, encode
+from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_all
 
 #: A key and its new value, or None to delete it.
 Change = tuple[bytes, bytes | None]
@@ -34,7 +34,10 @@ class CachedRows(dict[Row, Any]):
         self._read = database.get
         self._decode = decoder(kind)
         self._prefix = prefix
-        self._dirty: set[Row] = set()
+        #: Whether it holds queues or duties, whose rows are seldom read soon after writing.
+        self.is_cold = kind is not None
+        #: The rows that have changed, and whether each may be in the database.
+        self._dirty: dict[Row, bool] = {}
         keys = list(itertools.islice(database.scan(prefix), room + 1))
         if len(keys) > room:
             self.__class__ = _PartlyCachedRows
@@ -44,28 +47,33 @@ class CachedRows(dict[Row, Any]):
             )
 
     def __setitem__(self, key: Row, value: Any) -> None:
+        if key not in self._dirty:
+            self._dirty[key] = _holds(self, key)
         _put(self, key, value)
-        self._dirty.add(key)
 
     def __delitem__(self, key: Row) -> None:
         self.pop(key)
-        self._dirty.add(key)
+        # A row that comes and goes between two checkpoints is never written.
+        if not self._dirty.setdefault(key, True):
+            del self._dirty[key]
 
     def take_changes(self) -> list[Change]:
-        dirty, self._dirty, prefix = self._dirty, set(), self._prefix
+        dirty, self._dirty = list(self._dirty), {}
+        values = list(map(self.get, dirty))
+        keys, encoded = encode_all(dirty, self._prefix), encode_all(values)
         return [
-            (prefix + encode(key), None if (value := self.get(key)) is None else encode(value))
-            for key in dirty
+            (key, None if value is None else data)
+            for key, value, data in zip(keys, values, encoded, strict=True)
         ]
 
     def written(self) -> None:
         pass
 
     def evict(self) -> None:
-        """Forget the older half, but for what has changed since the last checkpoint."""
-        half, dirty = len(self) // 2, self._dirty
+        """Forget the older half, or all if it is cold, but for what has not been written."""
+        half, dirty = len(self) // (1 if self.is_cold else 2), self._dirty
         kept = [item for n, item in enumerate(self.items()) if n > half or item[0] in dirty]
-        deleted = dirty.difference(self.keys())
+        deleted = dirty.keys() - self.keys()
         self.clear()
         self.update(kept)
         self.update(dict.fromkeys(deleted))
@@ -86,15 +94,21 @@ class _PartlyCachedRows(CachedRows):
     def __contains__(self, key: Any) -> bool:
         return self[key] is not None
 
+    def __setitem__(self, key: Row, value: Any) -> None:
+        self._dirty[key] = True
+        _put(self, key, value)
+
     def __delitem__(self, key: Row) -> None:
         self[key] = None
 
 
-_put = dict.__setitem__
+_put, _holds = dict.__setitem__, dict.__contains__
 
 
 class CachedIndex:
     """Each member is a row of its own, so a change costs the same however large its set is."""
+
+    is_cold = True
 
     def __init__(self, database: Database, prefix: bytes) -> None:
         self._database = database
@@ -189,7 +203,7 @@ class Cache:
 
     @property
     def size(self) -> int:
-        return sum(map(len, self._parts))
+        return sum(map(len, self._rows.values())) + sum(map(len, self._indexes.values()))
 
     def take_changes(self) -> list[Change]:
         """What has changed since the last call. Call `written` before taking more."""
@@ -199,11 +213,14 @@ class Cache:
         return changes
 
     def written(self) -> None:
-        crowded = self.size > self.capacity * 3 // 4
         for part in self._parts:
             part.written()
-            if crowded:
-                part.evict()
+        # The tables that every event reads go last.
+        for cold in (True, False):
+            if self.size > self.capacity * 3 // 4:
+                for part in self._parts:
+                    if part.is_cold == cold:
+                        part.evict()
 
 
 class Namespace:

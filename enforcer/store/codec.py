@@ -30,6 +30,15 @@ def encode(value: object) -> bytes:
         return _WIDE + json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
 
 
+def encode_all(values: list[Any], prefix: bytes = b"") -> list[bytes]:
+    """`encode` of each, after ``prefix``."""
+    start, dumps = prefix + _PLAIN, orjson.dumps
+    try:
+        return [start + dumps(value, _fields) for value in values]
+    except orjson.JSONEncodeError:
+        return [prefix + encode(value) for value in values]
+
+
 def decode(data: bytes) -> Any:
     if data[:1] == _PLAIN:
         return frozen(orjson.loads(data[1:]))

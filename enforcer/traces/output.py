@@ -37,7 +37,9 @@ def command_record(
         "rule": rule.name,
     }
     if name:
-        record["event"] = _event(name, args, specification.events)
+        parameters = specification.events[name].parameters
+        # `strict` would double the cost of this line.
+        record["event"] = {"name": name, "args": dict(zip(parameters, args))}  # noqa: B905
     if duty:
         record["since"], record["due"] = duty
     record["bindings"] = dict(bindings)

@@ -48,7 +48,7 @@ class Metrics(Collector):
         settings: Settings,
         refresh: Callable[[], None] = lambda: None,
     ) -> None:
-        """``refresh`` is called before each scrape, to bring `router` up to date."""
+        """``refresh`` is called before each scrape, to bring the figures up to date."""
         self._refresh = refresh
         self._specification = specification
         self._settings = settings

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 
@@ -33,7 +32,9 @@ class Ownership:
         self._on_error = on_error
         self._error: BaseException | None = None
         self._underway: asyncio.Future[None] | None = None
-        self._last = time.monotonic()
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._last = self._loop.time()
         self._saved_offset = shard.offset
 
     async def judge(self, offset: int, data: bytes | None) -> None:
@@ -52,25 +53,40 @@ class Ownership:
                 self._fail(error)
             if shard.has_news and cache.size > cache.capacity * 7 // 8:
                 self._checkpoint()
+            self._schedule()
 
-    def checkpoint_if_due(self) -> None:
+    def _schedule(self) -> None:
+        """Have a checkpoint start when it is due."""
         shard = self.shard
+        if self._underway or not self.is_active or not self._is_ahead():
+            return
         # Gated records appear only when their checkpoint commits.
         interval = min(self._interval, _GATE_INTERVAL) if shard.answers.copies else self._interval
-        if time.monotonic() - self._last >= (interval if shard.has_news else _IDLE_INTERVAL):
-            if self._is_ahead():
-                self._checkpoint()
+        due = self._last + (interval if shard.has_news else _IDLE_INTERVAL)
+        if self._timer is None or due < self._timer.when():
+            self._cancel_timer()
+            self._timer = self._loop.call_at(due, self._checkpoint)
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
 
     def _is_ahead(self) -> bool:
         return self.shard.has_news or self.shard.offset > self._saved_offset
 
     def _checkpoint(self) -> None:
         """Start one, unless one is underway."""
+        self._cancel_timer()
         if self._underway or not self.is_active:
             return
-        self._last, self._saved_offset = time.monotonic(), self.shard.offset
-        loop, checkpoint = asyncio.get_running_loop(), self.shard.checkpoint()
-        self._underway = loop.run_in_executor(self._thread, self._changelog.write, checkpoint)
+        self._last, self._saved_offset = self._loop.time(), self.shard.offset
+        try:
+            checkpoint = self.shard.checkpoint()
+        except Exception as error:
+            self._fail(error)
+            return
+        self._underway = self._loop.run_in_executor(self._thread, self._changelog.write, checkpoint)
         self._underway.add_done_callback(self._finished)
 
     def _finished(self, written: asyncio.Future[None]) -> None:
@@ -79,6 +95,7 @@ class Ownership:
             self._fail(error)
         else:
             self.shard.cache.written()
+            self._schedule()
 
     def _fail(self, error: BaseException) -> None:
         self._error, self.is_active = self._error or error, False

@@ -23,7 +23,6 @@ _ROW_BYTES = 300
 _LEAST_CACHE_ROWS = 1_000
 #: Commands are gathered for a moment. Decisions, which someone waits for, are not.
 COMMANDS = {"linger_ms": 50}
-_SURVEY_EVERY = 0.25
 #: For how long the agent may judge before the loop's other work gets a turn.
 _SLICE = 0.02
 
@@ -44,7 +43,6 @@ class Replicas:
         self._on_change, self._on_error = on_change, on_error
         self._replicas: dict[int, Replica] = {}
         self._tasks: set[asyncio.Task[None]] = set()
-        self._surveyed = 0.0
         self._reader = LogReader(deployment)
         options = Options(settings.cache_mb * 2**20, deployment.shards)
         name = f"{deployment.topics.name}.workers"
@@ -79,6 +77,7 @@ class Replicas:
         for ownership, offset, data in delivery:
             await ownership.judge(offset, data)
             if time.monotonic() > turn_ends:
+                self._around.producers[0].poll(0)
                 await asyncio.sleep(0)
                 turn_ends = time.monotonic() + _SLICE
         self._reader.done()
@@ -143,14 +142,15 @@ class Replicas:
     def do_chores(self) -> None:
         for producer in self._around.producers:
             producer.poll(0)
-        for ownership in self._ownerships():
-            ownership.checkpoint_if_due()
-        if time.monotonic() - self._surveyed > _SURVEY_EVERY:
-            self._changed()
+        self._changed()
 
     def _changed(self) -> None:
-        self._surveyed, metrics, replicas = time.monotonic(), self._metrics, self._replicas
         self.kept |= self.warm
+        self._on_change()
+
+    def survey(self) -> None:
+        """Bring the metrics up to date."""
+        metrics, replicas = self._metrics, self._replicas
         metrics.shards = {
             number: self._status(replica, replica.ownership)
             for number, replica in replicas.items()
@@ -158,7 +158,6 @@ class Replicas:
         }
         metrics.standbys = {n: replicas[n].lag or 0 for n in self.duties.follow if n in replicas}
         metrics.recovering = len(self.duties.own - self.active)
-        self._on_change()
 
     def _status(self, replica: Replica, ownership: Ownership) -> ShardStatus:
         shard, soon = ownership.shard, int(self._settings.due_soon)

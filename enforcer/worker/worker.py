@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import logging
+import math
 import signal
 import sys
 import threading
@@ -31,14 +33,14 @@ log = logging.getLogger(__name__)
 
 _ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
 _STUCK_SECONDS = 300
-_CHORES_EVERY = 0.05
+_CHORES_EVERY = 0.5
 
 
 class Worker:
     def __init__(self, settings: Settings, verdict: Verdict) -> None:
         self._settings = settings
         self._verdict = verdict
-        self._metrics = Metrics(verdict.specification, settings, lambda: self._router.refresh())
+        self._metrics = Metrics(verdict.specification, settings, self._refresh_metrics)
         self._ready = False
         #: Whether it has once had all that the plan means it to have.
         self._has_settled = False
@@ -111,7 +113,7 @@ class Worker:
         self._spawn("log", replicas.read_logs)
         self._spawn("router", lambda: self._router.listen(self._router_reported))
         self._spawn("coordinator", self._coordinator.run)
-        await self._keep_house(self._stopping.is_set)
+        await self._keep_house()
         log.info("stopping")
         await self._leave()
         if self._error:
@@ -134,12 +136,31 @@ class Worker:
         self._error = self._error or error
         self._loop.call_soon_threadsafe(self._stopping.set)
 
-    async def _keep_house(self, is_over: Callable[[], bool], seconds: float | None = None) -> None:
-        start = time.monotonic()
-        while not is_over() and (seconds is None or time.monotonic() - start < seconds):
+    async def _keep_house(self) -> None:
+        while not self._stopping.is_set():
             self._beat = time.monotonic()
             self._replicas.do_chores()
-            await asyncio.sleep(_CHORES_EVERY)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_CHORES_EVERY):
+                    await self._stopping.wait()
+
+    async def _until(self, is_over: Callable[[], bool], seconds: float = math.inf) -> None:
+        start = time.monotonic()
+        while not is_over() and time.monotonic() - start < seconds:
+            self._beat = time.monotonic()
+            self._replicas.do_chores()
+            await asyncio.sleep(0.05)
+
+    def _refresh_metrics(self) -> None:
+        """On the thread of a scrape, which makes do with the last figures if the loop is busy."""
+        if self._beat is not None:
+
+            async def survey() -> None:
+                self._replicas.survey()
+
+            with contextlib.suppress(TimeoutError):
+                asyncio.run_coroutine_threadsafe(survey(), self._loop).result(_CHORES_EVERY)
+            self._router.refresh()
 
     async def _leave(self) -> None:
         """Go on judging until the others are warm and have taken over. Then let go of the rest."""
@@ -151,12 +172,12 @@ class Worker:
             is_idle = not replicas.holds and not self._routing
             return is_idle or bool(self._error) or not coordinator.can_hand_over()
 
-        await self._keep_house(is_relieved, self._settings.handover_timeout)
+        await self._until(is_relieved, self._settings.handover_timeout)
         self._is_ending = True
         self._router.order(Orders())
-        await self._keep_house(lambda: not self._routing or bool(self._error), _ROUTER_SECONDS)
+        await self._until(lambda: not self._routing or bool(self._error), _ROUTER_SECONDS)
         replicas.assign(Duties())
-        await self._keep_house(replicas.is_empty)
+        await self._until(replicas.is_empty)
         coordinator.say_goodbye(_GOODBYE_SECONDS)
 
     def _assign(self, duties: Duties) -> None:

@@ -67,18 +67,6 @@ class Storm:
         self.kills += 1
 
 
-def shards_of(worker):
-    return {sample.labels["shard"] for sample in worker.samples("enforcer_state_rows")}
-
-
-def await_balance(*workers):
-    def balanced():
-        owned = [shards_of(worker) for worker in workers]
-        return all(owned) and sum(map(len, owned)) == len(set().union(*owned)) == 6
-
-    workers[0].wait_until(balanced, "the shards to be shared out")
-
-
 def kill_inside_checkpoints(storm):
     for wipe in (False, True):
         for point in saboteur.POINTS:
@@ -103,15 +91,15 @@ def freeze_and_wake(storm, sleeper, other, pids):
     for pid in pids:
         os.kill(pid, signal.SIGSTOP)
     try:
-        await_balance(other)
+        storm.deployment.await_balance(other)
         storm.keep_busy(other)
         time.sleep(1)
     finally:
         for pid in pids:
             os.kill(pid, signal.SIGCONT)
     storm.feed()
-    wait_for(lambda: len(shards_of(other)) < 6, storm.deployment.logs)
-    await_balance(sleeper, other)
+    wait_for(lambda: len(other.shards()) < 6, storm.deployment.logs)
+    storm.deployment.await_balance(sleeper, other)
 
 
 def stored_state(folder):
@@ -162,20 +150,20 @@ def test_nothing_is_lost_or_wrong_through_kills_rebalances_and_restarts(java, sh
         storm.keep_busy(a)
         b, c = storm.start("b"), storm.start("c")
         storm.feed()
-        await_balance(a, b, c)
+        storm.deployment.await_balance(a, b, c)
         storm.keep_busy(a, b, c)
         storm.kill(a)
-        await_balance(b, c)
+        storm.deployment.await_balance(b, c)
 
         storm.keep_busy(b, c)
         broker.stop()
         broker.start()
         storm.feed()
-        await_balance(b, c)
+        storm.deployment.await_balance(b, c)
 
         # The second time its router runs on, beside the one that takes over.
         for frozen in (2, 1):
-            sleeper, other = (b, c) if "0" in shards_of(b) else (c, b)
+            sleeper, other = (b, c) if 0 in b.shards() else (c, b)
             freeze_and_wake(storm, sleeper, other, sleeper.pids[:frozen])
 
         storm.feed(len(storm.unsent))

@@ -35,10 +35,9 @@ def test_on_a_backlog_a_withdrawal_on_one_topic_stops_a_use_on_another(on_apache
     for worker in workers:
         worker.ready()
     wait_for(lambda: len(on_apache.commands()) >= len(people), on_apache.logs, pause=0.5)
-    # Both must have routed: stop whichever does now, and send one more through the other.
-    first = max(workers, key=lambda w: [entry["time"] for entry in w.logged("routing")][-1:])
+    # Whatever each has routed so far, the one that stays must end up with all of it.
+    first, second = workers
     first.stop()
-    (second,) = (worker for worker in workers if worker is not first)
     second.wait_until(lambda: len(second.samples("enforcer_source_lag_records")) == 11, "routing")
     second.await_metric("source_lag_records", 0)
     second.stop()
