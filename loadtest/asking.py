@@ -88,6 +88,7 @@ class Asker:
             self._stopping.set()
             listening.join()
             self._consumer.close()
+            self._producer.flush(10)
         assert len(self.answers) == self.sent, "some requests were never answered"
 
     def waits(self, start=0, end=float("inf")):

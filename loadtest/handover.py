@@ -31,7 +31,9 @@ def _fill(deployment):
 
 
 def longest_waits(broker, folder):
-    with Deployment(broker.address, folder, session_timeout=SESSION_TIMEOUT) as deployment:
+    with Deployment(
+        broker.address, folder, session_timeout=SESSION_TIMEOUT, partitions=SHARDS
+    ) as deployment:
         _fill(deployment)
         names, workers = (f"w{n}" for n in itertools.count()), {}
 

@@ -11,7 +11,7 @@ from confluent_kafka.admin import AdminClient
 
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.tail import read_waiting
-from enforcer.kafka.topics import Described, Inspector, Place, raise_if_lasting
+from enforcer.kafka.topics import Described, Inspector, Place, raise_if_lasting, warmed
 
 _AT_ONCE = 4_000
 _PATIENCE = 2
@@ -26,12 +26,12 @@ class Survey(NamedTuple):
 
 
 class SourceReader:
-    def __init__(self, connection: Connection, group: str) -> None:
+    def __init__(self, connection: Connection, group: str, topics: list[str]) -> None:
         # Small fetches keep the partitions abreast. Pausing one throws away what was fetched.
         config = connection.consumer_config(
             group, max_partition_fetch_bytes=262_144, auto_offset_reset="error"
         )
-        self._consumer = Consumer(config)
+        self._consumer = warmed(Consumer(config), *topics)
         self._inspector = Inspector(AdminClient(connection.config()), _PATIENCE)
         self._thread = ThreadPoolExecutor(1, "survey")
 

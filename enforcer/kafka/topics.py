@@ -7,7 +7,7 @@ import hashlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from confluent_kafka import (
     Consumer,
@@ -29,6 +29,7 @@ _DAY_MS = 86_400_000
 
 #: A topic's name and one of its partitions.
 Place = tuple[str, int]
+_Client = TypeVar("_Client", Consumer, Producer)
 
 
 @dataclass(frozen=True)
@@ -254,6 +255,14 @@ def topic_config(admin: AdminClient, name: str) -> Mapping[str, str]:
     except KafkaException:
         return {}
     return {key: entry.value for key, entry in entries.items()}
+
+
+def warmed(client: _Client, *topics: str) -> _Client:
+    """``client``, once it has met the broker. Without that, its first request may take a second."""
+    with contextlib.suppress(KafkaException):
+        for topic in topics:
+            client.list_topics(topic, timeout=2)
+    return client
 
 
 def open_reader(connection: Connection, topics: Topics) -> contextlib.closing[Consumer]:

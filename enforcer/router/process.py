@@ -26,7 +26,7 @@ from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.sources import SourceReader
-from enforcer.kafka.topics import broker_error
+from enforcer.kafka.topics import broker_error, warmed
 from enforcer.router.router import Orders, Report, Router
 
 log = logging.getLogger(__name__)
@@ -117,7 +117,9 @@ def _route(
     deployment = attach(settings, verdict, facts)
     connection = deployment.connection
     producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
-    reader = SourceReader(connection, deployment.topics.router_group)
+    sources = [topic.name for topic in deployment.source_topics]
+    reader = SourceReader(connection, deployment.topics.router_group, sources)
+    warmed(producer, deployment.topics.shards)
     router = Router(deployment, reader, Outbox(producer, lambda: None), time.time)
     tune_garbage_collector()
     reported = 0.0

@@ -14,7 +14,7 @@ from enforcer.deployment import formats
 from enforcer.deployment.preparation import Deployment
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
-from enforcer.kafka.topics import Inspector
+from enforcer.kafka.topics import Inspector, warmed
 from enforcer.router.router import Orders
 from enforcer.worker.membership import Duties, Membership
 from enforcer.worker.status import Standing, Status
@@ -41,8 +41,10 @@ class Coordinator:
         self._membership = Membership(standing.id, identity, deployment.shards, settings)
         self._on_duties, self._on_orders = on_duties, on_orders
         self._topic = topic = deployment.topics.workers
-        self._outbox = Outbox(Producer(connection.producer_config()), lambda: None)
-        consumer = Consumer(connection.consumer_config(deployment.topics.reader_group))
+        self._outbox = Outbox(warmed(Producer(connection.producer_config()), topic), lambda: None)
+        consumer = warmed(
+            Consumer(connection.consumer_config(deployment.topics.reader_group)), topic
+        )
         self._tail = Tail(consumer, topic, 0, lambda: inspector.span(topic, 0, lambda: None))
         self._lock = threading.RLock()
         self._said: object = None
@@ -82,6 +84,10 @@ class Coordinator:
 
     def _act(self) -> None:
         membership, status, now = self._membership, self._status, time.monotonic()
+        if not status.standing.prepared and status.standing.topics and membership.is_current(now):
+            self._status = status = replace(
+                status, standing=replace(status.standing, prepared=True)
+            )
         membership.lead(status.standing, now, time.time())
         news = status.standing, status.wanted, status.gone, membership.plan.number
         if news != self._said or now >= self._next_heartbeat():

@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, TopicPartition
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.tail import is_out_of_range, read_waiting
-from enforcer.kafka.topics import raise_if_lasting
+from enforcer.kafka.topics import raise_if_lasting, warmed
 from enforcer.worker.ownership import Ownership
 
 _AT_ONCE = 200
@@ -34,7 +34,7 @@ class LogReader:
         config = deployment.connection.consumer_config(
             deployment.topics.reader_group, auto_offset_reset="error", enable_partition_eof=False
         )
-        self._consumer = Consumer(config)
+        self._consumer = warmed(Consumer(config), self._topic)
         self._owners: dict[int, Ownership] = {}
         self._changes = queue.SimpleQueue[tuple[int, int, Ownership | None]]()
         self._room = threading.Semaphore(2)

@@ -117,8 +117,10 @@ class Membership:
 
     def lead(self, own: Standing, now: float, wall: float) -> None:
         """Bring the plan up to date, if that falls to this worker."""
-        members, settings = [own, *(peer.standing for peer in self.peers)], self._settings
-        if not self.is_current(now) or min(members, key=lambda m: (m.joined, m.id)) is not own:
+        everyone, settings = [own, *(peer.standing for peer in self.peers)], self._settings
+        members = [member for member in everyone if member.prepared]
+        leader = min(members, key=lambda member: (member.joined, member.id), default=None)
+        if leader is not own or not self.is_current(now):
             return
         # One plan can make a better one possible, so they are made until one stands.
         while self._planned_for != (members, self.plan):

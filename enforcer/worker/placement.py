@@ -91,6 +91,9 @@ def _owner(shard: int, owner: Standing | None, goal: str, staying: Mapping[str, 
         return owner.id
     if staying[goal] in warm:
         return goal
+    # A goal with a copy will soon be warm, and one move is better than two.
+    if owner and shard in owner.active and shard in staying[goal].kept:
+        return owner.id
     if warm:
         return min(warm, key=lambda member: len(member.holds)).id
     return owner.id if owner and shard in owner.active else goal

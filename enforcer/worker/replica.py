@@ -17,7 +17,7 @@ from confluent_kafka import Consumer, KafkaException, Producer
 from enforcer.deployment.preparation import Deployment
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
-from enforcer.kafka.topics import Inspector, is_refusal
+from enforcer.kafka.topics import Inspector, is_refusal, warmed
 from enforcer.shard.changelog import Changelog
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower
@@ -100,15 +100,19 @@ class Replica:
         config = deployment.connection.consumer_config(
             deployment.topics.reader_group, fetch_wait_max_ms=250, auto_offset_reset="error"
         )
-        consumer = Consumer(config)
+        consumer = await self._apart(lambda: warmed(Consumer(config), topic))
         tail = Tail(consumer, topic, self.number, lambda: self._span(topic))
         self._follower = follower = Follower(tail, self._rocks, deployment.tombstone_life)
+        producer: Producer | None = None
         while self.role != Role.NONE:
+            # It is made ahead of need, so that taking over does not wait for a connection.
+            producer = await self._apart(self._connect) if producer is None else producer
             self._acting_as, self._give_up_at = self.role, None
             try:
                 if self.role == Role.OWNER:
-                    await self._own(follower)
-                else:
+                    spent, producer = producer, None
+                    await self._own(follower, spent)
+                elif self.role == Role.FOLLOWER:
                     await self._follow(follower)
             except _GivenUp:
                 follower.stop()
@@ -129,6 +133,17 @@ class Replica:
     async def _apart(self, work: Callable[[], _Result]) -> _Result:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
+    def _connect(self) -> Producer:
+        deployment = self._around.deployment
+        config = deployment.connection.producer_config(
+            transactional_id=f"{deployment.topics.name}.shard-{self.number}",
+            linger_ms=5,
+            message_timeout_ms=None,
+            retry_backoff_ms=10,
+            compression_type="lz4",
+        )
+        return warmed(Producer(config), deployment.topics.changelog)
+
     def _keep_waiting(self) -> None:
         if self.role != self._acting_as and time.monotonic() >= (self._give_up_at or 0):
             raise _GivenUp
@@ -147,18 +162,9 @@ class Replica:
         self.is_warm = await self._apart(follow_until_news)
         self._around.on_change()
 
-    async def _own(self, follower: Follower) -> None:
+    async def _own(self, follower: Follower, producer: Producer) -> None:
         around, deployment, number = self._around, self._around.deployment, self.number
         outbox = Outbox(around.producers[0], self._keep_waiting, around.producers[1])
-        producer = Producer(
-            deployment.connection.producer_config(
-                transactional_id=f"{deployment.topics.name}.shard-{number}",
-                linger_ms=5,
-                message_timeout_ms=None,
-                retry_backoff_ms=10,
-                compression_type="lz4",
-            )
-        )
         topic = deployment.topics.changelog
         changelog = Changelog(topic, number, producer, self._rocks, outbox, self._keep_waiting)
         rows = around.cache_rows()

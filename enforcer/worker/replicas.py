@@ -10,7 +10,7 @@ from pathlib import Path
 from confluent_kafka import Producer
 
 from enforcer.deployment.preparation import Deployment
-from enforcer.kafka.topics import Inspector
+from enforcer.kafka.topics import Inspector, warmed
 from enforcer.worker.faust_app import App, Options
 from enforcer.worker.log_reader import Fetched, LogReader
 from enforcer.worker.membership import Duties
@@ -52,7 +52,10 @@ class Replicas:
         self._around = Surroundings(
             deployment=deployment,
             inspector=inspector,
-            producers=(Producer(config(**COMMANDS)), Producer(config())),
+            producers=(
+                warmed(Producer(config(**COMMANDS)), deployment.topics.commands),
+                warmed(Producer(config()), deployment.topics.decisions),
+            ),
             reader=self._reader,
             counts=metrics.counts,
             open_database=self._app.open_shard,

@@ -43,6 +43,8 @@ class Standing(Struct, frozen=True):
     name: str
     joined: float
     revision: str
+    #: Whether it has met the broker, and so could start at once on what it is given.
+    prepared: bool = False
     topics: tuple[SourceTopic, ...] = ()
     leaving: bool = False
     #: The shards of which it has a copy on disk, and those whose copy is about up to date.

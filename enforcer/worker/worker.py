@@ -104,7 +104,6 @@ class Worker:
             name=self._settings.instance_id or name,
             joined=time.time(),
             revision=revision,
-            topics=deployment.source_topics,
             kept=replicas.kept,
         )
         self._coordinator = Coordinator(deployment, inspector, standing, self._assign, self._order)
