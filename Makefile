@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 TOOLS := $(CURDIR)/.cache/bin
 HELM := helm.sh/helm/v4/cmd/helm@v4.3.2
 
-.PHONY: demo test lint chaos properties mutants bench test-deploy
+.PHONY: demo test lint chaos properties simulation mutants bench test-deploy
 
 demo: $(INSTALLED)
 	@$(BIN)/enforcer demo
@@ -23,8 +23,11 @@ chaos: $(INSTALLED)
 properties: $(INSTALLED)
 	$(BIN)/python -m tests.properties 0 20000
 
+simulation: $(INSTALLED)
+	$(BIN)/python -m tests.simulation 0 10000
+
 mutants: $(INSTALLED)
-	$(BIN)/python -m tests.properties.mutants
+	$(BIN)/python -m tests.mutants
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

@@ -58,7 +58,7 @@ class Extra(Struct, omit_defaults=True):
     tick: int | None = None
 
 
-class Item(Struct, array_like=True, omit_defaults=True, gc=False):
+class Item(Struct, array_like=True, gc=False):
     """One shard's share of one source record."""
 
     offset: int

@@ -12,6 +12,12 @@ LATEST = 2**63 - 1
 NOTHING_KNOWN = Watermark()
 
 
+def furthest(one: Watermark, other: Watermark) -> Watermark:
+    """Both are true of one source, so this is too."""
+    time, sent = max((one.time, one.sent), (other.time, other.sent))
+    return Watermark(time, sent, max(one.caught_up, other.caught_up))
+
+
 def passable(roster: Roster, watermarks: Iterable[Watermark], seen: float) -> Rank:
     """The highest rank that no source holds back, for a record that was there at ``seen``.
 

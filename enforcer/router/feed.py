@@ -8,14 +8,14 @@ has *caught up* to that moment: anything more was written later.
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from confluent_kafka import Message
 from msgspec import Struct
 
 from enforcer.deployment.formats import Item, Rank, Roster, Run, Watermark
-from enforcer.deployment.ordering import passable
+from enforcer.deployment.ordering import NOTHING_KNOWN, furthest, passable
 
 #: About what a record takes in memory, besides its own bytes.
 ITEM_BYTES = 600
@@ -29,6 +29,25 @@ class Progress(Struct, array_like=True, frozen=True):
     seen: float = 0.0
     #: About how many bytes of memory the shards need for what they still hold of it.
     held: int = 0
+
+
+class Board:
+    """What the routers have said of their progress."""
+
+    def __init__(self) -> None:
+        #: Where the next router of each source should start.
+        self.starts: dict[str, Progress] = {}
+        #: What every shard has heard of it. A router that goes back does not take that back.
+        self.watermarks: dict[str, Watermark] = {}
+
+    def post(self, progress: Mapping[str, Progress], routing: Collection[str]) -> None:
+        for source, each in progress.items():
+            known = self.starts.get(source)
+            if source in routing or not known or each.offset > known.offset:
+                self.starts[source] = each
+            self.watermarks[source] = furthest(
+                each.watermark, self.watermarks.get(source, NOTHING_KNOWN)
+            )
 
 
 class _Stretch(NamedTuple):

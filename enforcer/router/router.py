@@ -18,7 +18,7 @@ from confluent_kafka import KafkaError, Message
 from msgspec.structs import replace
 
 from enforcer.deployment.formats import NOWHERE, Roster, SourceTopic, Watermark
-from enforcer.deployment.ordering import NOTHING_KNOWN
+from enforcer.deployment.ordering import NOTHING_KNOWN, furthest
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.outbox import Outbox
@@ -259,7 +259,11 @@ class Router:
 
     def _settle(self) -> None:
         feeds = self._feeds.values()
-        known = self._orders.watermarks | {feed.source: feed.progress.watermark for feed in feeds}
+        known = dict(self._orders.watermarks)
+        for feed in feeds:
+            known[feed.source] = furthest(
+                feed.progress.watermark, known.get(feed.source, NOTHING_KNOWN)
+            )
         watermarks = [known.get(source, NOTHING_KNOWN) for source in self._roster.sources()]
         for feed in feeds:
             feed.settle(self._roster, watermarks)

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from enforcer.deployment.formats import NOWHERE
 from enforcer.deployment.settings import Settings
-from enforcer.router.feed import Progress
+from enforcer.router.feed import Board, Progress
 from enforcer.router.router import Orders
 from enforcer.worker.placement import next_plan
 from enforcer.worker.status import Plan, Standing, Status
@@ -46,7 +46,7 @@ class Membership:
         self._settings = settings
         self._peers: dict[str, _Peer] = {}
         self._known: set[str] = set()
-        self._progress: dict[str, Progress] = {}
+        self._board = Board()
         self._in_touch = 0.0
         #: When each of its own statuses went out that has not come back, and the last that has.
         self._underway: dict[int, float] = {}
@@ -79,10 +79,7 @@ class Membership:
             return
         if (status.plan.number, status.plan.author) > (self.plan.number, self.plan.author):
             self.plan = status.plan
-        for source, progress in status.progress.items():
-            known = self._progress.get(source)
-            if source in standing.routing or not known or progress.offset >= known.offset:
-                self._progress[source] = progress
+        self._board.post(status.progress, standing.routing)
         if standing.id not in self._known:
             self._known.add(standing.id)
             # Nobody need wait for the process that this one replaces.
@@ -164,14 +161,14 @@ class Membership:
         return Orders(
             roster=plan.roster,
             sources={s: start for s in sorted(sources) if (start := self._start(s, everyone))},
-            watermarks={source: each.watermark for source, each in self._progress.items()},
+            watermarks=dict(self._board.watermarks),
             wanted=wanted,
         )
 
     def _start(self, source: str, everyone: list[Status]) -> Progress | None:
         """Where the last router left off. If that is forgotten, what all the shards have stored."""
         own, *_ = everyone
-        if known := self._progress.get(source):
+        if known := self._board.starts.get(source):
             return known
         if source in own.standing.routing:
             return Progress(NOWHERE)

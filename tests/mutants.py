@@ -1,0 +1,170 @@
+"""Can the random tests fail? `make mutants` puts one fault at a time into a copy of the code."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.harness import ROOT
+
+#: What is wrong, the file, the right text and the faulty one.
+ENGINE = [
+    (
+        "a past window is one second too long",
+        "engine/tables.py",
+        "self._expiries.push(high.after(now), ",
+        "self._expiries.push(high.after(now) + 1, ",
+    ),
+    (
+        "a suppressed event stays in the state",
+        "engine/engine.py",
+        '        """Take the enforced time-point into the state, and hand over the commands."""\n',
+        "        for each in self._point.suppressed:\n"
+        "            events = events | "
+        "{each.event: events.get(each.event, {}) | {each.args: None}}\n",
+    ),
+    (
+        "a deadline fires one second early",
+        "engine/obligations.py",
+        "max(first, due - self._lead)",
+        "max(first, due - 1)",
+    ),
+    (
+        "an undecided NEXT counts as safe",
+        "analysis/queries.py",
+        "case Next():\n            return Truth(not sure)",
+        "case Next():\n            return Truth(sure)",
+    ),
+    (
+        "inner tables are updated before outer ones",
+        "engine/compiler/quiet.py",
+        "in reversed(queries.tables)",
+        "in queries.tables",
+    ),
+    (
+        "the deadline queue is not saved",
+        "engine/state.py",
+        "deadlines=self.deadlines.save()",
+        "deadlines=()",
+    ),
+    (
+        "an event without the key goes to one shard",
+        "engine/routing.py",
+        "range(shards if group.key else 1)",
+        "range(1)",
+    ),
+    (
+        "rules are applied once, and not until nothing changes",
+        "engine/engine.py",
+        "if not point.changed or suppressions",
+        "if True or suppressions",
+    ),
+]
+SERVICE = [
+    (
+        "the merge does not wait for a source that it has not heard from",
+        "shard/merge.py",
+        "if s in fronts else NOTHING_KNOWN for s in self._sources]",
+        "for s in self._sources if s in fronts]",
+    ),
+    (
+        "the merge lets sources through one after another",
+        "shard/merge.py",
+        "if sources > 1:",
+        "if False:",
+    ),
+    (
+        "the merge closes time without regard to the skew",
+        "deployment/ordering.py",
+        "floor(max(0, front - roster.skew)) - 1",
+        "floor(max(0, front))",
+    ),
+    (
+        "an idle source is not waited for under the event clock",
+        "deployment/ordering.py",
+        "w.caught_up < seen + skew",
+        "w.caught_up < seen - skew",
+    ),
+    (
+        "the merge passes over a hole",
+        "shard/merge.py",
+        "if run.start > (front.position if front else 0):",
+        "if False:",
+    ),
+    (
+        "an event may overtake one that was answered before it was sent",
+        "shard/merge.py",
+        "if run.shares:",
+        "if False:",
+    ),
+    (
+        "an answer goes out before the other shards have their shares",
+        "shard/answers.py",
+        "if extra.shared:",
+        "if False:",
+    ),
+    (
+        "a repeated item is judged again",
+        "shard/merge.py",
+        "if run.start < front.position:",
+        "if False:",
+    ),
+    (
+        "a repeat takes a source's position back",
+        "shard/merge.py",
+        "front.position = max(front.position, run.end)",
+        "front.position = run.end",
+    ),
+    (
+        "a checkpoint leaves out the held items",
+        "shard/shard.py",
+        "formats.pack(row) if row else None",
+        "None",
+    ),
+    (
+        "a checkpoint does not wait for the commands before it",
+        "shard/changelog.py",
+        "        self._await_answers(checkpoint)\n",
+        "",
+    ),
+    (
+        "a checkpoint reaches the disk before it is committed",
+        "shard/changelog.py",
+        "        self._commit()\n",
+        "        self._store(checkpoint)\n        self._commit()\n",
+    ),
+    (
+        "a new owner reads the changelog before it fences the old one",
+        "shard/changelog.py",
+        "        self._persist(self._producer.init_transactions)\n",
+        "        keys = catch_up()\n        catch_up = lambda: keys\n"
+        "        self._persist(self._producer.init_transactions)\n",
+    ),
+]
+#: The tests that must catch each.
+SUITES = {"tests/properties/test_random_policies.py": ENGINE, "tests/simulation": SERVICE}
+
+
+def survives(tests, file, right, faulty):
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("enforcer", "policies", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "enforcer", file)
+        assert path.read_text().count(right) == 1, f"{file} no longer has: {right}"
+        path.write_text(path.read_text().replace(right, faulty))
+        command = [sys.executable, "-m", "pytest", "-xq", tests]
+        result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        assert result.returncode == 0 or "AssertionError" in result.stdout, result.stdout
+        return result.returncode == 0
+
+
+if __name__ == "__main__":
+    survivors = 0
+    for tests, mutants in SUITES.items():
+        for fault, *change in mutants:
+            if all(word in fault for word in sys.argv[1:]):
+                survivors += (survived := survives(tests, *change))
+                print(f"{'SURVIVED' if survived else 'caught':<9}{fault}", flush=True)
+    sys.exit(survivors)

@@ -1,0 +1,99 @@
+"""A seeded input whose order the guarantees fix, and its answers, worked out without the engine."""
+
+import json
+from collections import Counter
+from typing import NamedTuple
+
+POLICY = """
+event consent(subject: string)
+event withdrawal(subject: string)
+event request(subject: string)
+event invite(subject: string)
+event freeze()
+event thaw()
+suppressable event use(subject: string, number: int)
+suppressable event enter(subject: string)
+causable event erase(subject: string)
+
+rule lawful whenever use(s, _) require not withdrawal(s) since consent(s)
+rule calm forbid use(s, _) and (not thaw() since freeze())
+rule erasure whenever request(s) require within 7 seconds erase(s)
+rule invited whenever enter(s) require once invite(s)
+"""
+START, DEADLINE, SKEW = 1_000_000, 7, 1
+SIZES = {"t.events": 3, "raw": 1}
+_MIX = {
+    "use": 8, "consent": 4, "withdrawal": 2, "request": 2, "erase": 1, "freeze": 1, "thaw": 2,
+    "invite": 2, "bad": 1,
+}  # fmt: skip
+
+
+class Record(NamedTuple):
+    written: float
+    topic: str
+    partition: int
+    value: bytes
+
+
+def event(name, *args):
+    return {"name": name, "args": args}
+
+
+class Story:
+    def __init__(self, draw, length):
+        self.records = []
+        #: As (timestamp, action, event, arguments).
+        self.commands = Counter()
+        self.decisions = {}
+        self.gated = Counter()
+        self.rejected = 0
+        #: By request: the guest who, once that is answered, asks to enter, and at what timestamp.
+        self.invited = {}
+        self._consents, self._duties, self._frozen = set(), {}, False
+        ts, place, written = START, None, 0
+        for number in range(length):
+            (name,) = draw.choices(list(_MIX), list(_MIX.values()))
+            # Only records of one partition may be closer together than the skew.
+            if place is None or draw.random() < 0.7:
+                ts += SKEW + draw.choice([1, 1, 2])
+                gated = name == "use" and draw.random() < 0.4
+                place = ("raw", 0) if gated else ("t.events", draw.randrange(SIZES["t.events"]))
+                written = ts + draw.random() * SKEW * 0.95
+            self._close(ts - 1)
+            self._add(Record(written, *place, b""), name, draw.choice("abcde"), number, ts)
+        self.end = ts + DEADLINE + 1
+        self._close(self.end)
+        self.records.sort(key=lambda record: record.written)
+
+    def _close(self, time):
+        for subject, due in list(self._duties.items()):
+            if due <= time:
+                self.commands[self._duties.pop(subject), "cause", "erase", (subject,)] += 1
+
+    def _add(self, record, name, subject, number, ts):
+        body, passes = event(name, subject), True
+        match name:
+            case "use":
+                body = event(name, subject, number) | {"request": f"use {number}"}
+                self.decisions[body["request"]] = passes = (
+                    subject in self._consents and not self._frozen
+                )
+                self.commands[ts, "suppress", name, (subject, number)] += not passes
+            case "consent" | "withdrawal":
+                (self._consents.add if name == "consent" else self._consents.discard)(subject)
+            case "request":
+                self._duties.setdefault(subject, ts + DEADLINE)
+            case "erase":
+                self._duties.pop(subject, None)
+            case "freeze" | "thaw":
+                body, self._frozen = event(name), name == "freeze"
+            case "invite":
+                guests = [event(name, f"host {number}"), event(name, f"guest{number}")]
+                body = {"events": guests, "request": f"invite {number}"}
+                self.decisions[body["request"]] = True
+                self.invited[body["request"]] = f"guest{number}", ts
+            case "bad":
+                self.rejected, passes = self.rejected + 1, False
+        value = json.dumps({"ts": ts, "meta": number} | body).encode()
+        self.gated[value] += passes and record.topic == "raw"
+        self.records.append(record._replace(value=value))
