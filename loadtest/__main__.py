@@ -7,7 +7,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from loadtest import handover, latency, processes, results, scaling, throughput
+from loadtest import handover, latency, processes, results, scaling, throughput, watermarks
 from tests.harness import ROOT, SHARED
 from tests.harness.apache import ApacheKafka
 
@@ -16,6 +16,7 @@ LOCAL = {
     "scaling": scaling.tenfold,
     "streaming": processes.replay_memory,
     "check": processes.check_time,
+    "watermarks": watermarks.at_scale,
 }
 # The first warms up the broker for those that its compiler would disturb.
 ON_KAFKA = {

@@ -27,6 +27,8 @@ mode: enforce
 replicas: 2
 # The number of shards. It cannot change later, and bounds the useful number of replicas.
 partitions: 12
+# How many other pods keep a warm copy of each shard.
+standbys: 1
 # Memory for state, in each worker.
 cacheMB: 256
 
@@ -67,9 +69,9 @@ persistence:
   size: 10Gi
   storageClass: ""
 
-# A pod that returns within this time gets its shards back, with no rebalance.
-sessionTimeoutSeconds: 30
-# A last checkpoint takes at most 15 seconds, and the router and the group 5 each.
+# How soon standbys take over from a pod that has died. No decision is made until then.
+sessionTimeoutSeconds: 10
+# A pod that is told to stop has all but 25 of these seconds to hand over to warm ones.
 terminationGracePeriodSeconds: 60
 
 podDisruptionBudget:

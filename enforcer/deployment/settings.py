@@ -103,7 +103,7 @@ class Settings(_Strict):
     session_timeout: Annotated[Seconds, Field(ge=1, le=300)] = 10
     instance_id: str | None = None
     standbys: Annotated[int, Field(ge=0, le=8)] = 1
-    handover_timeout: Annotated[Seconds, Field(le=3_600)] = 30
+    handover_timeout: Seconds = 30
 
     metrics_host: str = "127.0.0.1"
     metrics_port: Annotated[int, Field(ge=0, le=65_535)] = 9464

@@ -206,11 +206,17 @@ class Inspector:
     def _offsets(self, places: Iterable[Place], which: OffsetSpec) -> dict[Place, int]:
         wanted = {TopicPartition(*place): which for place in places}
         asked = self._admin.list_offsets(wanted, request_timeout=self._timeout) if wanted else {}
-        return {
-            (place.topic, place.partition): answer.result().offset
+        # A request to a node that has gone can end with no error, and the offset -1.
+        found = {
+            (place.topic, place.partition): offset
             for place, answer in asked.items()
-            if not _failed(answer.exception())
+            if not _failed(answer.exception()) and (offset := answer.result().offset) >= 0
         }
+        # The client would go on asking the former leader, or under its epoch.
+        if len(found) < len(wanted):
+            with contextlib.suppress(KafkaException):
+                self._admin.list_topics(timeout=self._timeout)
+        return found
 
     def span(self, topic: str, partition: int, keep_waiting: Callable[[], None]) -> tuple[int, int]:
         """The first offset and the one after the last, however long the answer takes."""
@@ -270,15 +276,16 @@ def open_reader(connection: Connection, topics: Topics) -> contextlib.closing[Co
 
 
 def watermarks(consumer: Consumer, topic: str, partition: int) -> tuple[int, int]:
-    """The first offset and the one after the last. A new partition may have no leader yet."""
+    """The first offset and the one after the last. The partition may be waiting for a leader."""
     deadline = time.monotonic() + TIMEOUT
     while True:
         try:
-            low, high = consumer.get_watermark_offsets(TopicPartition(topic, partition), TIMEOUT)
+            low, high = consumer.get_watermark_offsets(TopicPartition(topic, partition), 2)
         except KafkaException:
             if time.monotonic() > deadline:
                 raise
             time.sleep(0.1)
+            warmed(consumer, topic)
         else:
             return low, high
 

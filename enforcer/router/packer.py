@@ -21,9 +21,9 @@ from enforcer.router.feed import Feed, Progress
 #: What a round takes in the shards' memory, and so what its records hold, at most.
 ROUND_BYTES = 3 * 2**20
 _MOST_UNDERWAY = 4
-#: Each batch earns a pause of so many of the broker's round trips. A short burst is free.
-_TRIPS_A_BATCH, _FREE_BATCHES = 1.0, 8
-_LONGEST_PAUSE = 0.025
+#: Each batch earns a pause of one round trip to the broker, but a short burst is free. A broker
+#: that is only far away is not busy, so the pause for a batch is bounded, and so is a round's.
+_FREE_BATCHES, _DEAREST_BATCH, _LONGEST_PAUSE = 8, 0.002, 0.1
 _TRIP_STEP = 1.03
 
 
@@ -60,13 +60,9 @@ class Packer:
         """Whether an answer depends on what is underway."""
         return any(each.waiting for each in self._underway)
 
-    @property
-    def _cost(self) -> float:
-        return _TRIPS_A_BATCH * min(self._trip, _LONGEST_PAUSE)
-
     def pause(self, now: float) -> float:
         """For how many seconds the next round should still gather."""
-        return self._earned - _FREE_BATCHES * self._cost - now
+        return self._earned - _FREE_BATCHES * self._trip - now
 
     def send(self, feeds: Collection[Feed], now: float, roster: Roster | None) -> None:
         """Send a round. With a ``roster`` it is a beat: every shard hears of every feed."""
@@ -85,9 +81,8 @@ class Packer:
                 self._counts.watermark_batches += 1
         reached = [(f, Progress(f.position, mark, f.seen, f.held)) for f, mark in marks]
         self._underway.append(_Round(self._outbox.seal(), bool(roster), reached, waiting))
-        cost = self._cost
-        most = now + _LONGEST_PAUSE + _FREE_BATCHES * cost
-        self._earned = min(max(self._earned, now) + len(shards) * cost, most)
+        most = now + _LONGEST_PAUSE + _FREE_BATCHES * self._trip
+        self._earned = min(max(self._earned, now) + len(shards) * self._trip, most)
 
     def collect(self) -> bool:
         """Take note of the rounds that have arrived. Return whether a beat was among them."""
@@ -95,7 +90,8 @@ class Packer:
         while self._underway and self._underway[0].receipt.is_complete():
             arrived = self._underway.popleft()
             # It follows the median, so that one slow answer makes nobody else wait.
-            self._trip *= _TRIP_STEP if arrived.receipt.latency > self._trip else 1 / _TRIP_STEP
+            is_slower = min(arrived.receipt.latency, _DEAREST_BATCH) > self._trip
+            self._trip *= _TRIP_STEP if is_slower else 1 / _TRIP_STEP
             beats |= arrived.is_beat
             for feed, progress in arrived.reached:
                 feed.delivered = progress.offset

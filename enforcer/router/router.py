@@ -43,8 +43,8 @@ _PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0,
 @dataclass(frozen=True)
 class Orders:
     roster: Roster = field(default_factory=Roster)
-    #: The sources to route, each with where to start if it is new to this router.
-    sources: dict[str, Progress] = field(default_factory=dict)
+    #: The sources to route, each with where to start if it is new here, once that is known.
+    sources: dict[str, Progress | None] = field(default_factory=dict)
     #: What every shard has heard of each source.
     watermarks: dict[str, Watermark] = field(default_factory=dict)
     #: The offsets from which some shard needs a source again.
@@ -129,8 +129,9 @@ class Router:
                     self._open(feed.source, place, Progress(wanted))
         self._unplaced = {p: each for p, each in self._unplaced.items() if p in sources}
         for place, source in sources.items():
-            if place not in self._feeds and place not in self._unplaced:
-                self._open(source, place, orders.sources[source])
+            start = orders.sources[source]
+            if start and place not in self._feeds and place not in self._unplaced:
+                self._open(source, place, start)
         self._settle()
 
     def _update_roster(self) -> None:

@@ -14,6 +14,7 @@ from enforcer.diagnostics import printable
 # Faust names a service's logger after the module of its class.
 _SUBCLASSES = "enforcer.worker.faust_app"
 _FAUST = ("faust", "mode", _SUBCLASSES)
+_REPEAT_AFTER = 5
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 
 
@@ -48,6 +49,21 @@ class _Formatter(logging.Formatter):
         return printable(" ".join([time, level, message, *details]))
 
 
+class _Seldom(logging.Filter):
+    """While a broker is away, each of a worker's many clients says so again and again."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last: dict[str, float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        kind = record.getMessage().partition(" ")[0]
+        if 0 <= record.created - self._last.get(kind, 0) < _REPEAT_AFTER:
+            return False
+        self._last[kind] = record.created
+        return True
+
+
 def _log_dead_thread(death: threading.ExceptHookArgs) -> None:
     logging.getLogger("threading").error("a thread has ended", exc_info=death.exc_value)
 
@@ -60,5 +76,6 @@ def configure_logging(style: str, level: str) -> None:
     logging.basicConfig(level=floor, handlers=[handler], force=True)
     logging.getLogger("enforcer").setLevel(level.upper())
     logging.getLogger(_SUBCLASSES).setLevel(floor)
+    logging.getLogger("librdkafka").addFilter(_Seldom())
     logging.captureWarnings(True)
     threading.excepthook = _log_dead_thread

@@ -160,18 +160,15 @@ class Membership:
             wanted |= {s: min(offset, wanted.get(s, offset)) for s, offset in status.wanted.items()}
         return Orders(
             roster=plan.roster,
-            sources={s: start for s in sorted(sources) if (start := self._start(s, everyone))},
+            sources={source: self._start(source, everyone) for source in sorted(sources)},
             watermarks=dict(self._board.watermarks),
             wanted=wanted,
         )
 
     def _start(self, source: str, everyone: list[Status]) -> Progress | None:
         """Where the last router left off. If that is forgotten, what all the shards have stored."""
-        own, *_ = everyone
         if known := self._board.starts.get(source):
             return known
-        if source in own.standing.routing:
-            return Progress(NOWHERE)
         judging = [status for status in everyone if status.standing.active]
         if len(frozenset().union(*(status.standing.active for status in judging))) < self._shards:
             return None

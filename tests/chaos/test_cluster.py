@@ -54,9 +54,8 @@ def test_shards_move_warm_and_those_that_stay_are_left_alone(on_apache):
                 shared_out("source_lag_records", "partition"),
                 shared_out("standby_lag_records", "shard"),
             )
-            return list(map(len, routed)) == [2, 2, 2] and sorted(sum(followed, [])) == list(
-                "012345"
-            )  # noqa: RUF017
+            copies = sorted(shard for shards in followed for shard in shards)
+            return list(map(len, routed)) == [2, 2, 2] and copies == list("012345")
 
         wait_for(is_spread, on.logs)
         a.stop()

@@ -190,13 +190,16 @@ def test_two_pods_enforce_the_policy_and_fill_the_dashboard(apache_kafka, on_apa
         assert query(f'count(enforcer_policy_info{{deployment="{on_apache.name}"}})') == [2]
         assert query("sum(rate(enforcer_suppressions_total[10s]))")[0] > 0
 
-    # A pod that comes back under its name gets its shards again, and the other is not disturbed.
-    before, disturbed = shares(), len(workers[0].logged("ready"))
+    # A pod that stops hands its shards to their standby, and takes its share back when it returns.
+    workers[0].wait_until(
+        lambda: len(workers[0].samples("enforcer_standby_lag_records")) == 6, "standbys"
+    )
     workers[1].stop()
+    assert len(workers[1].logged("handed over")) == len(workers[1].logged("recovered"))
     load()
+    workers[0].wait_until(lambda: len(workers[0].shards()) == 12, "all the shards")
     workers[1:] = [pods[1].start()]
     wait_for(all_ready, on_apache.logs)
-    assert (shares(), len(workers[0].logged("ready"))) == (before, disturbed)
 
     wait_for(lambda: len(on_apache.commands()) >= 40 * rounds, on_apache.logs, pause=0.5)
     found = sorted((c["action"], *c["event"]["args"].values()) for c in on_apache.commands())

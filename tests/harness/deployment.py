@@ -61,7 +61,7 @@ class Worker:
 
     def get(self, path):
         (listening,) = self.wait_until(lambda: self.logged("listening"), "the port")
-        return http_get(f"http://127.0.0.1:{listening['port']}{path}")
+        return http_get(f"http://{listening['host']}:{listening['port']}{path}")
 
     def samples(self, name):
         families = text_string_to_metric_families(self.get("/metrics")[1])

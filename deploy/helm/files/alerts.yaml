@@ -19,7 +19,7 @@ rules:
     labels: {severity: critical}
     annotations:
       summary: The clock of a shard stands still, so its deadlines do not fire.
-      description: Look for a source partition with no leader or an open transaction, and at the router's log.
+      description: Look for a source partition with no leader or an open transaction, and at the workers' logs.
 
   - alert: EnforcerLagGrowing
     expr: |
@@ -32,7 +32,7 @@ rules:
     labels: {severity: warning}
     annotations:
       summary: Events arrive faster than they are judged.
-      description: If batches wait, add workers. If source records wait, give the router's worker more CPU.
+      description: Add workers. If source records wait on a few partitions, give that topic more.
 
   - alert: EnforcerRejectionsRising
     expr: |

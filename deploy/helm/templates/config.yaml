@@ -5,6 +5,8 @@
   "partitions" (int .Values.partitions)
   "cache_mb" (int .Values.cacheMB)
   "session_timeout" (int .Values.sessionTimeoutSeconds)
+  "standbys" (int .Values.standbys)
+  "handover_timeout" (sub (int .Values.terminationGracePeriodSeconds) 25)
   "data_dir" "/var/lib/enforcer"
   "metrics_port" 9464
 ) .Values.config }}
