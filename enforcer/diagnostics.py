@@ -85,8 +85,16 @@ class EnforcerError(Exception):
         super().__init__(str(self.diagnostic))
 
     def __reduce__(self) -> tuple[object, ...]:
-        """So that it can cross to another process."""
-        return EnforcerError, (self.diagnostic.message, self.diagnostic.span, *self.diagnostic.help)
+        """So that it can cross to another process, whatever its subclass takes."""
+        return _restored, (type(self), self.args), vars(self)
+
+
+def _restored(kind: type[EnforcerError], args: tuple[object, ...]) -> EnforcerError:
+    return kind.__new__(kind, *args)
+
+
+class TryAgain(Exception):
+    """A decoder raises this when the fault is not the record's. It is then given it again."""
 
 
 def warning(code: str, message: str, span: Span | None, *help: str) -> Diagnostic:

@@ -71,7 +71,7 @@ SERVICE = [
     (
         "the merge lets sources through one after another",
         "shard/merge.py",
-        "if sources > 1:",
+        "if len(passed) > 1:",
         "if False:",
     ),
     (

@@ -20,7 +20,8 @@ policyConfigMap:
   signature: ""
   functions: ""
   # `helm upgrade` reads the ConfigMap and rolls out a change. Where Helm only renders, as under
-  # Argo CD, change this value instead.
+  # Argo CD, change this value instead. Safer still is a new `name` for each version, since an old
+  # pod that restarts reads whatever the ConfigMap holds by then.
   revision: ""
 
 mode: enforce

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.nodes import Recall, Table, Tally
-from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Unless, Watch
+from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
 from enforcer.analysis.queries import completion, query, state_in
 from enforcer.analysis.timing import lookahead, lookback
 from enforcer.language.intervals import Duration
@@ -36,24 +36,17 @@ def _costs(plan: RulePlan) -> Iterator[Cost]:
     if plan.rule.variables and not plan.rule.initial and triggers(query(violation, False)) is None:
         yield Cost(brief(violation), "nothing, but no event triggers it", SCAN)
     for step in plan.step.walk():
-        queries: tuple[Formula, ...] = ()
         match step:
-            case Unless(_, condition):
-                queries = (query(condition, True),)
-            case ForEach(_, _, condition, sure):
-                queries = (query(condition, sure),)
-            case Choose(_, _, hint):
-                queries = (query(hint, True),)
             case Watch(_, watched):
                 yield _history(watched, max(0, lookahead(watched)))
             case Oblige(formula):
-                queries = completes, lasts = completion(step)
+                completes, lasts = completion(step)
                 # Rows that each need an event to last are as few as the events.
                 few = isinstance(formula, Next) or not formula.free or triggers(lasts) is not None
                 indexed = few or triggers(disjoin(completes, negate(lasts))) is not None
                 keeps = f"{_one_for('an obligation', formula.free)} while it is open"
                 yield Cost(brief(formula), keeps, INDEXED if indexed else SCAN)
-        for piece in (piece for each in queries for piece in state_in(each)):
+        for piece in _state_of(step):
             match piece:
                 case Table():
                     yield _table(piece)
@@ -62,6 +55,25 @@ def _costs(plan: RulePlan) -> Iterator[Cost]:
                     yield Cost(brief(source), keeps, INDEXED if table else SCAN)
                 case Recall(body):
                     yield _history(body, 0)
+
+
+def state_of(plan: RulePlan) -> Iterator[Table | Tally | Recall]:
+    """The state that a rule reads, besides its obligations."""
+    return (piece for step in plan.step.walk() for piece in _state_of(step))
+
+
+def _state_of(step: Step) -> Iterator[Table | Tally | Recall]:
+    queries: tuple[Formula, ...] = ()
+    match step:
+        case Unless(_, condition):
+            queries = (query(condition, True),)
+        case ForEach(_, _, condition, sure):
+            queries = (query(condition, sure),)
+        case Choose(_, _, hint):
+            queries = (query(hint, True),)
+        case Oblige():
+            queries = completion(step)
+    return (piece for each in queries for piece in state_in(each))
 
 
 def _one_for(thing: str, key: tuple[Var, ...]) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from enforcer.analysis.costs import HISTORY, SCAN, costs_of
+from enforcer.analysis.lateness import obstacle
 from enforcer.analysis.lints import lint
 from enforcer.analysis.plan import RulePlan
 from enforcer.analysis.repairs import Problem
@@ -88,6 +89,8 @@ def _planned(plan: RulePlan, shards: ShardPlan) -> dict[str, Any]:
         "shard_key": group.key,
         "shard_group": group.name,
         "not_sharded": unsharded and _diagnostic(unsharded),
+        "dates_back": (why := obstacle(plan)) is None,
+        "not_dated_back": why,
         "state": [asdict(cost) for cost in costs_of(plan)],
     }
 
@@ -144,6 +147,8 @@ def _facts(rule: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield from (("", f"help: {advice}") for advice in why["help"])
     else:
         yield "shard key", rule["shard_key"]
+    why = rule["not_dated_back"]
+    yield "late events", f"taken cautiously, and reported: {why}" if why else "dated back"
     for place, cost in enumerate(rule["state"]):
         yield "" if place else "state", cost["formula"]
         yield "", f"  keeps {cost['keeps']}{_SLOW.get(cost['access'], '')}"

@@ -10,9 +10,8 @@ import click
 from confluent_kafka import Message
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.formats import MergeState
-from enforcer.deployment.layout import LayoutRecord
-from enforcer.deployment.preparation import read_record
+from enforcer.deployment.formats import Marker, MergeState
+from enforcer.deployment.record import LayoutRecord, read_record
 from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.topics import (
@@ -60,13 +59,16 @@ def _admitted(
     messages: Iterator[Message], record: LayoutRecord, group: str, is_cut: bool
 ) -> Iterator[dict[str, Any]]:
     merge = Merge(MergeState(), (), record.starts, on_loss=lambda *_: None, midway=is_cut)
-    admission = Admission(merge, refit=lambda *_: None)
+    admission = Admission(merge, refit=lambda *_: None, marker=Marker())
     for message in messages:
         for item in admission.take(message.value(), f"offset {message.offset()}"):
             is_bare = item.event in record.layout.groups[group].routes
             events = {item.event: {item.row: None}} if is_bare else (item.parts or {}).get(group)
             if events is not None:
                 listed = [{"name": name, "args": row} for name in events for row in events[name]]
-                yield {"ts": item.ts, "events": listed}
+                dated = item.extra.dated if item.extra else None
+                yield {"ts": item.ts, "events": listed} | (
+                    {} if dated is None else {"dated": dated}
+                )
     if admission.closed >= 0:
         yield {"tick": admission.closed}

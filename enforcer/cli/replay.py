@@ -18,7 +18,7 @@ from enforcer.diagnostics import plural, warning
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.engine.engine import Engine, tune_garbage_collector
 from enforcer.files import STDIN, refuse_to_overwrite
-from enforcer.traces.items import BadRecord, Tick, TimePoint
+from enforcer.traces.items import BadRecord, Entry
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe, dump_json
 from enforcer.traces.reader import read_trace
@@ -85,7 +85,7 @@ def _tracing(engine: Engine, path: str | None, inputs: list[str | None]) -> Iter
         yield
 
 
-def _with_progress(items: Iterator[TimePoint | Tick]) -> Generator[TimePoint | Tick, None, None]:
+def _with_progress(items: Iterator[Entry]) -> Generator[Entry, None, None]:
     """Once a replay has taken a second, keep a count on the terminal's last line."""
     start, shown = time.monotonic(), False
     try:

@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 from enforcer.client._link import KafkaLink, Link, Record
 from enforcer.client._records import Command, Decision, Event, NotDelivered
+from enforcer.deployment.addressing import AWAITING
 from enforcer.kafka.connection import Connection
 
 log = logging.getLogger("enforcer.client")
@@ -45,6 +46,7 @@ class BaseClient:
         backoff: float = 0.2,
         handled: Handled | None = None,
         group: str | None = None,
+        service: str | None = None,
         _link: Link | None = None,
     ) -> None:
         """Talk to the deployment ``name``, by default as the ENFORCER_* variables say.
@@ -52,6 +54,7 @@ class BaseClient:
         ``timeout`` is how many seconds to wait for an answer. A failing handler gets ``attempts``
         tries, the second after ``backoff`` seconds and each later one after twice as long. Clients
         of one ``group`` share its commands; by default, those that handle the same events do.
+        With ``service``, only those of that service do, and they confirm commands in its name.
         """
         if isinstance(connection, str):
             connection = Connection(broker=connection)
@@ -60,6 +63,7 @@ class BaseClient:
         self._pauses = [backoff * 2**attempt for attempt in range(attempts - 1)]
         self._handled: Handled = _Recent() if handled is None else handled
         self._group = group
+        self._service = service
         self._handlers: dict[str, Callable[[Command], Any]] = {}
         self._closed = False
 
@@ -116,9 +120,13 @@ class BaseClient:
     def _next_record(self, timeout: float) -> Record | None:
         if not self._handlers:
             raise ValueError("register a handler with `on` first")
-        return self._link.next_command(self._group or "+".join(sorted(self._handlers)), timeout)
+        events = "+".join(sorted(self._handlers))
+        group = self._group or (f"{self._service}.{events}" if self._service else events)
+        return self._link.next_command(group, timeout)
 
     def _ours(self, record: Record) -> Command | None:
+        if self._service and self._service not in record.get(AWAITING, [self._service]):
+            return None
         if record.get("action") == "cause" and record["event"]["name"] in self._handlers:
             return Command._from_record(record)
         return None
@@ -138,7 +146,8 @@ class BaseClient:
         """Unconfirmed, the command comes again. So does one whose confirmation is lost."""
         if command.id in self._handled:
             if not self._closed:
-                self._link.send({"confirm": command.id}, answered=False)
+                named = {"service": self._service} if self._service else {}
+                self._link.send({"confirm": command.id, **named}, answered=False)
         else:
             log.error("command %s was not carried out, and will be sent again", command.id)
 

@@ -7,22 +7,32 @@ import itertools
 import logging
 import os
 import threading
+import time
 import uuid
 from collections.abc import Mapping
 from concurrent.futures import Future, InvalidStateError
 from typing import Any, Protocol
 
 import orjson
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import (
+    OFFSET_END,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    Producer,
+    TopicPartition,
+)
 
-from enforcer.deployment.addressing import decision_partition
+from enforcer.deployment.addressing import AWAITING, decision_partition
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.topics import Topics, require_deployment, watermarks
+from enforcer.kafka.topics import Inspector, Topics, is_refusal, require_deployment
 
 log = logging.getLogger("enforcer.client")
 
 Record = Mapping[str, Any]
+_CHECK_EVERY = 5
 
 
 class Link(Protocol):
@@ -52,6 +62,11 @@ class KafkaLink:
         self._unsent: list[tuple[bytes, Future[Record], bool]] | None = []
         self._waiting: dict[str, Future[Record]] = {}
         self._closed = threading.Event()
+        #: How many partitions the decisions have, and those of them that may have ours.
+        self._size = 0
+        self._kept: set[int] = set()
+        self._checked = 0.0
+        self._complained: dict[int, float] = {}
         self._commands: Consumer | None = None
         self._command_lock = threading.Lock()
         self._last_command: Message | None = None
@@ -93,8 +108,14 @@ class KafkaLink:
             _finish(future, error)
 
     def _poll(self) -> None:
+        topic, checked = self._topics.decisions, time.monotonic()
         while not self._closed.is_set():
             self._producer.poll(0.1)
+            if self._size and time.monotonic() - checked > _CHECK_EVERY:
+                checked = time.monotonic()
+                with contextlib.suppress(KafkaException):
+                    found = self._producer.list_topics(topic, 1).topics[topic].partitions
+                    self._size = max(self._size, len(found))
 
     def _listen(self) -> None:
         config = self._connection.consumer_config(
@@ -104,7 +125,8 @@ class KafkaLink:
         with contextlib.closing(consumer):
             self._connect(consumer)
             while not self._closed.is_set():
-                decision = _read(consumer.poll(0.1))
+                self._follow_growth(consumer)
+                decision = self._read(consumer.poll(0.1))
                 if decision and (future := self._waiting.get(str(decision.get("request")))):
                     _finish(future, decision)
 
@@ -113,20 +135,57 @@ class KafkaLink:
         topic = self._topics.decisions
         while not self._closed.is_set():
             try:
-                count = require_deployment(self._connection, self._topics, timeout=2)[topic]
-                partition = decision_partition(self._identity, count)
-                _, end = watermarks(consumer, topic, partition)
+                self._size = require_deployment(self._connection, self._topics, timeout=2)[topic]
+                inspector = Inspector(self._connection.reach(2), 2)
+                ends = inspector.ends((topic, n) for n in range(self._size))
+                if (topic, decision_partition(self._identity, self._size)) not in ends:
+                    raise EnforcerError(f"a partition of {topic} has no leader")
             except (EnforcerError, KafkaException, KeyError) as error:
                 log.warning("cannot reach the enforcer yet: %s", error)
                 self._closed.wait(0.5)
                 continue
-            consumer.assign([TopicPartition(topic, partition, end)])
+            # If the topic has just grown, workers still answer by its former size for a moment.
+            consumer.incremental_assign(
+                [TopicPartition(*place, end) for place, end in ends.items()]
+            )
+            self._kept = {decision_partition(self._identity, self._size)}
+            self._checked = time.monotonic()
             with self._lock:
                 for data, future, answered in self._unsent or ():
                     if not future.done():
                         self._produce(data, future, answered)
                 self._unsent = None
             return
+
+    def _follow_growth(self, consumer: Consumer) -> None:
+        """Keep to our partition at each size that the topic has had, and let go of the others."""
+        if time.monotonic() - self._checked < _CHECK_EVERY:
+            return
+        topic, self._checked = self._topics.decisions, time.monotonic()
+        assigned = {place.partition for place in consumer.assignment()}
+        consumer.incremental_unassign([TopicPartition(topic, n) for n in assigned - self._kept])
+        ours = decision_partition(self._identity, self._size)
+        if ours not in self._kept:
+            self._kept.add(ours)
+            consumer.incremental_assign([TopicPartition(topic, ours, OFFSET_END)])
+
+    def _read(self, message: Message | None) -> Record | None:
+        if message is None:
+            return None
+        if error := message.error():
+            self._complain(error)
+            return None
+        try:
+            record = orjson.loads(message.value() or b"")
+        except orjson.JSONDecodeError:
+            return None
+        return record if isinstance(record, dict) else None
+
+    def _complain(self, error: KafkaError) -> None:
+        if time.monotonic() - self._complained.get(error.code(), -_CHECK_EVERY) >= _CHECK_EVERY:
+            self._complained[error.code()] = time.monotonic()
+            level = logging.ERROR if error.fatal() or is_refusal(error) else logging.WARNING
+            log.log(level, "cannot read from Kafka: %s (%s)", error.str(), error.name())
 
     def next_command(self, group: str, timeout: float) -> Record | None:
         with self._command_lock:
@@ -149,7 +208,10 @@ class KafkaLink:
                     self._commands.store_offsets(self._last_command)
             message = self._commands.poll(timeout)
             self._last_command = None if message is None or message.error() else message
-            return None if self._last_command is None else _read(message) or {}
+            record = self._read(message)
+            if self._last_command is None:
+                return None
+            return {**(record or {}), **_awaiting(self._last_command)}
 
     def close(self) -> None:
         self._producer.flush(5)
@@ -163,14 +225,13 @@ class KafkaLink:
         self._producer.purge()
 
 
-def _read(message: Message | None) -> Record | None:
-    if message is None or message.error():
-        return None
-    try:
-        record = orjson.loads(message.value() or b"")
-    except orjson.JSONDecodeError:
-        return None
-    return record if isinstance(record, dict) else None
+def _awaiting(message: Message) -> Record:
+    """The services that a command is sent again for, if it says."""
+    with contextlib.suppress(SystemError, UnicodeDecodeError):
+        headers: Any = message.headers() or ()
+        if named := dict(headers).get(AWAITING):
+            return {AWAITING: named.decode().split(",")}
+    return {}
 
 
 def _finish(future: Future[Record], outcome: Record | Exception) -> None:

@@ -19,8 +19,9 @@ from enforcer.client._sync import Client
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import Command as EngineCommand
 from enforcer.engine.engine import Engine
+from enforcer.engine.point import Late
 from enforcer.language.loader import load_specification
-from enforcer.traces.items import BadRecord, TimePoint
+from enforcer.traces.items import BadRecord, Tick
 from enforcer.traces.output import command_record, decision_record
 from enforcer.traces.records import read_record, subject_of
 
@@ -97,12 +98,16 @@ class StandIn:
             try:
                 # Through JSON, so that what would not survive the wire does not pass here.
                 item = read_record(orjson.loads(orjson.dumps(record)), ontology, self._now)
-                assert isinstance(item, TimePoint)
+                assert not isinstance(item, Tick)
                 subject = subject_of(item.events, ontology) if answered else None
             except BadRecord as fault:
                 raise EnforcerError(fault.reason, None, fault.help) from None
             self._now = max(self._now, item.ts)
-            records = self._keep(self._engine.step(self._now, item.events))
+            if item.ts < self._now:
+                found = self._engine.step_late(self._now, item.events, Late(item.ts))
+            else:
+                found = self._engine.step(self._now, item.events)
+            records = self._keep(found)
             return decision_record(self._now, subject, records) if answered else {}
 
     def _next_command(self, group: str, timeout: float) -> Record | None:

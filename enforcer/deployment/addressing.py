@@ -17,3 +17,7 @@ def id_suffix(shard: int) -> str:
 
 def shard_in(command_id: str) -> int:
     return int(command_id[-4:], 16)
+
+
+#: The header of a command that is sent again: the services that have still to confirm, with commas.
+AWAITING = "awaiting"

@@ -54,8 +54,12 @@ class Extra(Struct, omit_defaults=True):
     shared: str | None = None
     #: The id of a command that has been carried out.
     confirm: str | None = None
+    #: Who has carried it out.
+    service: str | None = None
     #: No more time-points will come up to this timestamp.
     tick: int | None = None
+    #: Set by the shard, if the item is late: its own timestamp.
+    dated: int | None = None
 
 
 class Item(Struct, array_like=True, gc=False):
@@ -130,8 +134,8 @@ class Batch(Struct, array_like=True):
 
     #: The router's clock.
     at: float
-    #: A digest of how the router's policy splits events into parts.
-    routing: str
+    #: How the router's policy splits events into parts, as `Routing.digest`.
+    routing: bytes
     runs: list[Run]
     #: Only in a beat, which goes to every shard and has a run for each of the router's sources.
     roster: Roster | None = None
@@ -151,7 +155,7 @@ class Held(Struct, array_like=True):
     source: str
     #: With ``source``, its key. It is the offset of the first item that it had.
     offset: int
-    routing: str
+    routing: bytes
     items: list[Item]
 
 
@@ -180,6 +184,8 @@ class Marker(Struct):
     offset: int = 0
     now: int = 0
     closed: int = -1
+    #: The latest time in the rank of any item so far.
+    front: int = 0
     #: How often each group of rules has started afresh.
     generations: dict[str, int] = {}
     merge: MergeState | None = None
@@ -192,6 +198,8 @@ class UnconfirmedCommand(NamedTuple):
     #: The seconds before its next sending.
     pause: int
     overdue: bool
+    #: The services that have still to confirm it. With none named, any one confirmation will do.
+    awaiting: tuple[str, ...] = ()
 
 
 class UnconfirmedHeader(NamedTuple):
@@ -199,6 +207,9 @@ class UnconfirmedHeader(NamedTuple):
     #: By rule.
     counts: tuple[tuple[str, int], ...] = ()
     overdue: tuple[tuple[str, int], ...] = ()
+    #: The same by service.
+    service_counts: tuple[tuple[str, int], ...] = ()
+    service_overdue: tuple[tuple[str, int], ...] = ()
 
 
 class WithheldDecision(NamedTuple):

@@ -97,4 +97,10 @@ def _item(item: _Item) -> formats.Item:
 def unpack_marker(data: bytes) -> formats.Marker:
     offset, (now, closed, offsets), generations = convert(decode(data), _Marker)
     fronts = {source: formats.Front(last + 1) for source, last in offsets}
-    return formats.Marker(None, offset, now, closed, dict(generations), formats.MergeState(fronts))
+    return formats.Marker(
+        offset=offset,
+        now=now,
+        closed=closed,
+        generations=dict(generations),
+        merge=formats.MergeState(fronts),
+    )

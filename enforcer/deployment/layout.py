@@ -16,8 +16,6 @@ from enforcer.language.printer import brief, canonical
 from enforcer.language.specification import Specification
 
 VERSION = 1
-#: A worker of version 1 refuses to start on this, which keeps it out of an upgraded deployment.
-_RECORD_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class GroupLayout:
     obligations: dict[str, str]
     #: The formulas that need the retained history, or the first time-point.
     recalled: dict[str, str]
-    #: What can be worked out again from the tables: indexes and running tallies.
+    #: What may be missing with no loss: indexes, running tallies and sightings.
     derived: list[str]
 
     def is_keyed_like(self, other: GroupLayout) -> bool:
@@ -53,7 +51,7 @@ class Layout:
     def load(data: bytes | str) -> Layout:
         stored: dict[str, Any] = orjson.loads(data)
         if stored.pop("v") != VERSION:
-            raise _unknown_format()
+            raise unknown_format()
         groups = {name: GroupLayout(**group) for name, group in stored.pop("groups").items()}
         return Layout(**stored, groups=groups)
 
@@ -82,31 +80,7 @@ class Layout:
                     yield f"the open obligations of {words} would be dropped"
 
 
-@dataclass(frozen=True)
-class LayoutRecord:
-    """The last record of the layout topic. In version 1 that is a bare layout."""
-
-    layout: Layout
-    #: The id of the changelog that it speaks of. None means version 1.
-    changelog: str | None
-    #: For each source, the offset up to which a router of version 1 had sent everything.
-    starts: dict[str, int]
-
-    def dump(self) -> bytes:
-        fields = {"layout": self.layout.dump(), "changelog": self.changelog, "starts": self.starts}
-        return orjson.dumps({"v": _RECORD_VERSION, **fields})
-
-    @staticmethod
-    def load(data: bytes) -> LayoutRecord:
-        stored: dict[str, Any] = orjson.loads(data)
-        if stored["v"] == VERSION:
-            return LayoutRecord(Layout.load(data), None, {})
-        if stored["v"] != _RECORD_VERSION:
-            raise _unknown_format()
-        return LayoutRecord(Layout.load(stored["layout"]), stored["changelog"], stored["starts"])
-
-
-def _unknown_format() -> EnforcerError:
+def unknown_format() -> EnforcerError:
     advice = "run the version of enforcer that wrote it, or a later one"
     return EnforcerError("the deployment's layout has an unknown format", None, advice)
 
@@ -131,5 +105,5 @@ def _group_layout(group: Group) -> GroupLayout:
         tables={name: f"`{brief(table.source)}`" for name, table in state.tables.items()},
         obligations={each.name: f"rule `{each.rule.name}`" for each in state.open},
         recalled=recalled,
-        derived=list(state.derived()),
+        derived=[*state.derived(), *state.sightings],
     )

@@ -2,38 +2,32 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
-import orjson
-from confluent_kafka import KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
 from enforcer.analysis.sharding import ShardPlan, plan_shards
 from enforcer.analysis.verdict import Verdict
 from enforcer.deployment.formats import SourceTopic
-from enforcer.deployment.layout import Layout, LayoutRecord, layout_of
+from enforcer.deployment.gates import gate_config
+from enforcer.deployment.layout import Layout, layout_of
+from enforcer.deployment.record import LayoutRecord, find_origins, read_record, write_record
+from enforcer.deployment.routing import Routing, named, named_as_before
 from enforcer.deployment.settings import Settings
 from enforcer.deployment.upgrade import await_old_workers, old_positions
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.topics import (
-    TIMEOUT,
     Topics,
     create_topics,
     describe_all,
     has_controller,
-    open_reader,
     partition_counts,
-    read_to_end,
     topic_config,
-    watermarks,
 )
 from enforcer.language.specification import Specification
 from enforcer.sources.mapping import Mapper
@@ -60,6 +54,8 @@ class Facts:
     source_topics: tuple[SourceTopic, ...]
     #: For each source, the offset up to which a router of version 1 had sent everything.
     starts: dict[str, int]
+    #: The offset at which to begin a source that no shard has heard of, if not at its earliest.
+    origins: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -83,11 +79,18 @@ class Deployment(Facts):
         return self.layout.shards
 
     @cached_property
-    def routing(self) -> str:
-        """A digest of how events are split into parts. Workers that differ in it must refit."""
-        groups = [(g.name, g.routes, g.sees_all) for g in self.shard_plan.groups]
-        described = orjson.dumps([self.layout.shapes, groups], option=orjson.OPT_SORT_KEYS)
-        return hashlib.sha256(described).hexdigest()[:12]
+    def routing(self) -> Routing:
+        return Routing(self.shard_plan, self.layout.shapes)
+
+    @cached_property
+    def gates(self) -> dict[str, str]:
+        """The gate's topic, for each source that has one."""
+        return {source.topic: source.gate for source in self.settings.sources if source.gate}
+
+    @cached_property
+    def decision_sizes(self) -> list[int]:
+        """Each partition count that the decisions have had. A client may go by any of them."""
+        return [self.partitions[self.topics.decisions]]
 
     @property
     def accepts_loss(self) -> bool:
@@ -116,12 +119,13 @@ def _afresh(topics: Topics) -> str:
 
 def attach(settings: Settings, verdict: Verdict, facts: Facts) -> Deployment:
     specification = verdict.specification
+    shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
     return Deployment(
         **vars(facts),
         settings=settings,
         connection=settings.connection,
         specification=specification,
-        shard_plan=plan_shards(verdict.plans, specification.events, settings.shard_key),
+        shard_plan=named(shard_plan, list(facts.layout.groups)),
         mappers=mappers_of(settings, specification),
     )
 
@@ -134,11 +138,13 @@ def prepare(
     # Faults in the user's own files come first, and need no broker.
     shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
     mappers = mappers_of(settings, specification)
+    _check_services(settings, specification)
     connection = settings.connection
     admin = connection.reach()
     partitions = _ensure_topics(settings, connection, admin)
     record = read_record(connection, topics)
     earlier = record.layout if record else None
+    shard_plan = named_as_before(shard_plan, earlier) if earlier else shard_plan
     shards = _shard_count(settings, partitions, earlier, admin)
     sources = list(dict.fromkeys([topics.events, *mappers]))
     described = describe_all(admin, [topics.changelog, topics.shards, *sources])
@@ -151,6 +157,7 @@ def prepare(
         log_identity=described[topics.shards].id,
         source_topics=tuple(SourceTopic(name, *described[name]) for name in sources),
         starts={},
+        origins={},
         settings=settings,
         connection=connection,
         specification=specification,
@@ -161,17 +168,44 @@ def prepare(
         deployment.check_takeover(earlier)
         for loss in deployment.layout.losses(earlier):
             log.warning("accepted a loss", extra={"loss": loss})
+    return _agree(deployment, admin, record, on_waiting)
+
+
+def _agree(
+    deployment: Deployment,
+    admin: AdminClient,
+    record: LayoutRecord | None,
+    on_waiting: Callable[[bool], None],
+) -> Deployment:
+    """Bring the layout topic up to date, and take from it where the sources start."""
+    connection, topics = deployment.connection, deployment.topics
+    ours = LayoutRecord(deployment.layout, deployment.identity)
     if record and record.changelog is None:
         await_old_workers(admin, topics, on_waiting)
-        deployment.starts.update(old_positions(connection, admin, topics, deployment.source_topics))
+        starts = old_positions(connection, admin, topics, deployment.source_topics)
         # If another worker has upgraded meanwhile, its routers may have moved those positions.
-        record = read_record(connection, topics)
-    if record and record.changelog:
-        deployment.starts.clear()
-        deployment.starts.update(record.starts if record.changelog == deployment.identity else {})
-    if (ours := LayoutRecord(deployment.layout, deployment.identity, deployment.starts)) != record:
-        _write_record(connection, topics, ours)
-    return deployment
+        ours, record = replace(ours, starts=starts), read_record(connection, topics)
+    if record and record.changelog == deployment.identity:
+        ours = replace(record, layout=deployment.layout)
+    described = {topic.name: topic for topic in deployment.source_topics}
+    new = (s for s in deployment.settings.sources if s.start != "earliest")
+    unplaced = [(s, described[s.topic]) for s in new if s.topic not in ours.origins]
+    ours = replace(ours, origins=ours.origins | find_origins(connection, topics, unplaced))
+    if ours != record:
+        write_record(connection, topics, ours)
+        ours = (read_record(connection, topics) if unplaced else None) or ours
+    origins = {source: at for each in ours.origins.values() for source, at in each.items()}
+    return replace(deployment, starts=ours.starts, origins=origins)
+
+
+def _check_services(settings: Settings, specification: Specification) -> None:
+    causable = [name for name, event in specification.events.items() if event.causable]
+    for name, services in settings.services.items():
+        if name not in causable:
+            message = f"`services` names `{name}`, which is not a causable event"
+            raise EnforcerError(message, None, did_you_mean(name, causable))
+        if services and not settings.resend_after:
+            raise EnforcerError("`services` needs a `resend_after` above 0")
 
 
 def _tombstone_life(admin: AdminClient, topics: Topics) -> float:
@@ -213,6 +247,9 @@ def _ensure_topics(
             raise EnforcerError(message, None, did_you_mean(source.topic, existing))
         for name in filter(None, (source.topic, source.gate)):
             configs[name], sizes[name] = configs[topics.events], existing.get(source.topic, count)
+        if source.gate and source.topic in existing and has_controller(admin):
+            taken = gate_config(admin, source, exists=source.gate in existing)
+            configs[source.gate] = configs[source.gate] | taken
     copies = settings.replication_factor or -1
     wanted = [NewTopic(name, sizes[name], copies, config=configs[name]) for name in configs]
     return create_topics(admin, connection, wanted)
@@ -236,24 +273,3 @@ def _shard_count(
             _afresh(topics),
         )
     return shards
-
-
-def read_record(connection: Connection, topics: Topics) -> LayoutRecord | None:
-    with open_reader(connection, topics) as consumer:
-        span = watermarks(consumer, topics.layout, 0)
-        values = [
-            m.value() for batch in read_to_end(consumer, topics.layout, 0, *span) for m in batch
-        ]
-    return LayoutRecord.load(values[-1] or b"") if values else None
-
-
-def _write_record(connection: Connection, topics: Topics, record: LayoutRecord) -> None:
-    deadline = time.monotonic() + TIMEOUT
-
-    def keep_waiting() -> None:
-        if time.monotonic() > deadline:
-            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
-
-    outbox = Outbox(Producer(connection.producer_config()), keep_waiting)
-    outbox.send(topics.layout, record.dump(), b"layout", 0)
-    outbox.wait(outbox.seal())

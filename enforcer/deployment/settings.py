@@ -8,6 +8,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -17,6 +18,8 @@ from enforcer.diagnostics import EnforcerError, Source, Span, did_you_mean
 from enforcer.files import read_source
 from enforcer.kafka.connection import Connection
 from enforcer.language.intervals import parse_duration
+from enforcer.traces.items import BadRecord
+from enforcer.traces.records import read_timestamp
 
 _PREFIX = "ENFORCER_"
 _PATHS = re.compile(r"spec|sig|functions|data_dir|\w+_file")
@@ -43,6 +46,15 @@ def _leads(value: object) -> object:
     return _table(value)
 
 
+def _start(value: object) -> object:
+    if value in ("earliest", "latest"):
+        return value
+    try:
+        return read_timestamp(value.isoformat() if isinstance(value, date) else value, "start")
+    except BadRecord:
+        raise ValueError("it should be `earliest`, `latest`, or a time with its zone") from None
+
+
 Seconds = Annotated[float, BeforeValidator(_seconds), Field(ge=0, le=10**10)]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,199}$")]
 Scalar = str | int | float | bool
@@ -59,6 +71,7 @@ class Constant(_Strict):
 class EventMapping(_Strict):
     name: str
     when: dict[str, Scalar | list[Scalar]] = {}
+    unless: dict[str, Scalar | list[Scalar]] = {}
     args: dict[str, str | Constant] = {}
 
 
@@ -72,6 +85,8 @@ class SourceSettings(_Strict):
     ts_unit: Literal["s", "ms", "us", "ns"] = "s"
     gate: TopicName | None = None
     unmatched: Literal["ignore", "reject"] | None = None
+    start: Annotated[Literal["earliest", "latest"] | int, BeforeValidator(_start)] = "earliest"
+    wait: bool = True
     events: list[EventMapping] = []
 
 
@@ -89,6 +104,8 @@ class Settings(_Strict):
     replication_factor: Annotated[int, Field(ge=1)] | None = None
     retention: Annotated[Seconds, Field(ge=60)] = 7 * 86_400
     sources: Annotated[list[SourceSettings], BeforeValidator(_table)] = []
+    gate_compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "none"
+    services: Annotated[dict[str, list[TopicName]], BeforeValidator(_table)] = {}
     accept_loss: str | None = None
 
     clock: Literal["wall", "event"] = "wall"

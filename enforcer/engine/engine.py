@@ -5,11 +5,14 @@ from __future__ import annotations
 import gc
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 from enforcer.analysis.plan import RulePlan
 from enforcer.engine.commands import Command, Events
 from enforcer.engine.compiler.program import compile_plans
+from enforcer.engine.late import LateRecorder
 from enforcer.engine.obligations import Monitored, Obligations
+from enforcer.engine.point import Late
 from enforcer.engine.recall import Judge
 from enforcer.engine.state import State
 from enforcer.engine.storage import MemoryStorage, Storage
@@ -35,6 +38,7 @@ class Engine:
         self.program = compile_plans(plans, self.state)
         #: Called with each time-point of the enforced trace.
         self.on_time_point: Callable[[int, Events], None] | None = None
+        self._plans = plans
         self._point = self.state.point
         self._keeps_history = self.state.keeps_history
         self._is_eventful, self._record = self.program.is_eventful, self.program.record
@@ -77,6 +81,24 @@ class Engine:
             point.events = {name: {row: None}}
             return self._judge(ts, point.events, ())
         return commands
+
+    def step_late(self, ts: int, events: Events, late: Late) -> list[Command]:
+        """`step`, for events that happened at the earlier ``late.dated``.
+
+        They take effect from ``ts`` on, as of their own time. ``late`` is told how that went.
+        """
+        point = self._point
+        commands = self._move_to(ts)
+        point.events, point.late = events, late
+        point.position += 1
+        try:
+            return commands + self._judge(ts, events, ())
+        finally:
+            point.late = None
+
+    @cached_property
+    def _late_recorder(self) -> LateRecorder:
+        return LateRecorder(self._plans, self.state)
 
     def _move_to(self, ts: int) -> list[Command]:
         if ts < self.earliest:
@@ -135,7 +157,10 @@ class Engine:
         point = self._point
         if self._keeps_history:
             self._review_watchlists()
-        self._record(events, now)
+        if point.late:
+            self._late_recorder.record(events, now, point.late)
+        else:
+            self._record(events, now)
         if self._keeps_history:
             self.state.record_history()
         if self.on_time_point:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from enforcer.analysis.guards import triggers
 from enforcer.analysis.plan import Oblige
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.commands import Events
-from enforcer.engine.point import Point
+from enforcer.engine.point import Late, Point
 from enforcer.engine.rows import Obligation, Origin
+from enforcer.engine.sightings import Keys, Projected
 from enforcer.engine.storage import IndexedRows, Rows, Storage
-from enforcer.engine.tables import Keys
 from enforcer.language.intervals import Interval
+from enforcer.language.logic import events_in, negate
 from enforcer.language.specification import Rule
 from enforcer.language.tree import Next
 from enforcer.language.values import Row
@@ -46,6 +48,10 @@ class Obligations(IndexedRows):
         self._point = point
         self._agenda = agenda
         self._lead = rule.lead if step.takes_lead and not rule.monitored else 0
+        #: When each was last met, if that is remembered.
+        self.completions: Projected | None = None
+        self._opened_by = {event.name for event in triggers(negate(rule.body)) or ()}
+        self._ended_by = {event.name for event in events_in(step.formula)}
         self._by_hour = storage.rows(f"{name}.hours") if step.has_deadline else None
 
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
@@ -56,11 +62,51 @@ class Obligations(IndexedRows):
         return (*entries, new)
 
     def open(self, events: Events, now: int, key: Row, origin: Origin) -> None:
-        first, due = self.step.formula.interval.window(now)
-        last = due if due is None else max(first, due - self._lead)
-        entry = Obligation(first, last, origin, due)
+        late = self._point.late
+        if late and origin.position == self._point.position and not self._caused(self._opened_by):
+            if not isinstance(self.step.formula, Next):
+                self._open_late(events, now, key, origin, late)
+                return
+            late.in_doubt = True
+        entry = self._entry(origin, now)
         if isinstance(self.step.formula, Next) or self.review(events, now, key, (entry,)):
             self._point.opened.append((self, key, entry))
+
+    def _entry(self, origin: Origin, start: int) -> Obligation:
+        first, due = self.step.formula.interval.window(start)
+        return Obligation(first, due if due is None else max(first, due - self._lead), origin, due)
+
+    def _open_late(self, events: Events, now: int, key: Row, origin: Origin, late: Late) -> None:
+        entry = self._entry(origin._replace(ts=late.dated), late.dated)
+        late.opened_for.add(self.rule.name)
+        if self.completions:
+            met = self.completions.last(key)
+            if met > late.dated and met >= entry.first:
+                # A monitor cannot tell whether it was also met in time.
+                late.in_doubt |= self.rule.monitored and entry.due is not None and met > entry.due
+                return
+            late.in_doubt |= not self.completions.sightings.knows_all_after(late.dated)
+        # A duty that is overdue is met in this review.
+        if not self.review(events, now, key, (entry,)):
+            return
+        if entry.last is None or entry.last >= now:
+            self._point.opened.append((self, key, entry))
+        elif self.step.truth and self.rule.monitored:
+            self.goal(events, now, entry, *key)
+        elif self.step.truth:
+            self._point.opened.append((self, key, entry._replace(last=now)))
+
+    def _caused(self, names: set[str]) -> bool:
+        return any(command.event in names for command in self._point.caused)
+
+    def _as_of(self, now: int, entries: Entries) -> int:
+        """When the events that could end ``entries`` happened. They end none that is newer."""
+        late = self._point.late
+        if not late or self._caused(self._ended_by):
+            return now
+        # It may have met the duty that opened an entry, but not a later one that it stands for.
+        late.in_doubt |= any(entry.origin.ts <= late.dated < entry.renewed for entry in entries)
+        return late.dated
 
     def visit(self, events: Events, now: int, keys: Iterable[Row]) -> None:
         reviewed = self._point.reviewed
@@ -83,10 +129,13 @@ class Obligations(IndexedRows):
     def add(self, key: Row, new: Obligation) -> None:
         entries = self.rows.get(key)
         merged = self.merge(entries, new) if entries else (new,)
+        if merged is not entries and new.last is not None:
+            self._agenda.push(new.last, self.name, key)
+        if entries and len(merged) == len(entries):
+            if (newest := max(entries[-1].newest, new.newest)) > merged[-1].newest:
+                merged = (*merged[:-1], merged[-1]._replace(renewed=newest))
         if merged is not entries:
             self.store(key, merged)
-            if new.last is not None:
-                self._agenda.push(new.last, self.name, key)
 
     def due_within(self, now: int, seconds: int) -> int:
         """How many fall due in that time, to the hour."""
@@ -118,6 +167,7 @@ class Eventually(Obligations):
 
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
         done = self.completes(events, now, *key)
+        moment = self._as_of(now, entries) if done else now
         if not done:
             pressing = next((entry for entry in entries if entry.last <= self._point.closed), None)
             if not pressing and not self.hold and not self.lasts(events, now, *key):
@@ -125,7 +175,7 @@ class Eventually(Obligations):
             if pressing:
                 self.goal(events, now, pressing, *key)
                 done = True
-        rest = tuple(entry for entry in entries if entry.first > now) if done else entries
+        rest = tuple(e for e in entries if max(e.first, e.renewed) > moment) if done else entries
         if rest and self.hold:
             self.hold(events, now, rest[0], *key)
         return rest
@@ -148,7 +198,10 @@ class Never(Obligations):
         current = next((entry for entry in entries if entry.first <= now), None)
         if current and self.completes(events, now, *key):
             self.goal(events, now, current, *key)
-        return entries if self.lasts(events, now, *key) else ()
+        if self.lasts(events, now, *key):
+            return entries
+        moment = self._as_of(now, entries)
+        return tuple(entry for entry in entries if entry.newest > moment)
 
     def merge(self, entries: Entries, new: Obligation) -> Entries:
         if _covers(entries[-1], new.first, new.last):
@@ -187,10 +240,10 @@ class Monitored(Obligations):
 
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
         completes, lasts = self.completes(events, now, *key), self.lasts(events, now, *key)
-        rest = []
+        rest, moment = [], self._as_of(now, entries)
         for entry in entries:
-            value = True if completes and entry.first <= now else None if lasts else False
-            if value is None:
+            value = True if completes and entry.first <= moment else None if lasts else False
+            if value is None or entry.origin.ts > moment:
                 rest.append(entry)
             elif value != self.step.truth:
                 self.goal(events, now, entry, *key)

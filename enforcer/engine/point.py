@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from enforcer.engine.commands import (
@@ -21,11 +22,26 @@ from enforcer.language.specification import Rule
 from enforcer.language.values import Row, Type, Value, normal_text
 
 
+@dataclass
+class Late:
+    """A time-point that came after its time had been closed, and what became of it."""
+
+    #: Its own timestamp.
+    dated: int
+    #: Whether some state could not say what came first, or could not be dated back.
+    in_doubt: bool = False
+    #: False if, for that reason, one of its events was left out of some state.
+    is_applied: bool = True
+    #: The rules for which it has given rise to a duty.
+    opened_for: set[str] = field(default_factory=set)
+
+
 class Point:
     def __init__(self) -> None:
         self.now = 0
         self.position = -1
         self.events: Events = {}
+        self.late: Late | None = None
         #: No more time-points will come at this timestamp or before.
         self.closed = -1
         #: Whether the current pass may cause events, and whether it has changed any.

@@ -21,7 +21,7 @@ class Origin(NamedTuple):
 
 
 class Obligation(NamedTuple):
-    """One open instance of a future operator. A row holds all that share a key, oldest first."""
+    """One open instance of a future operator. A row holds all that share a key."""
 
     #: The first and last timestamps of its window. An unbounded one has no last: it is None.
     first: int
@@ -29,6 +29,12 @@ class Obligation(NamedTuple):
     origin: Origin
     #: The policy's own deadline, which is later than ``last`` by the rule's lead.
     due: Any
+    #: The latest timestamp of a duty that this one implies, and so stands for. Else 0.
+    renewed: int = 0
+
+    @property
+    def newest(self) -> int:
+        return max(self.origin.ts, self.renewed)
 
 
 class Reminder(NamedTuple):
@@ -64,6 +70,14 @@ class SavedSummary(NamedTuple):
     values: tuple[Value, ...] = ()
 
 
+class SavedSightings(NamedTuple):
+    """Its rows are bare timestamps. It lacks those before ``started`` and up to ``forgotten``."""
+
+    name: str
+    started: int = 0
+    forgotten: int = 0
+
+
 class Clock(NamedTuple):
     now: int = 0
     position: int = -1
@@ -80,3 +94,4 @@ class Header(NamedTuple):
     history: int = 0
     #: How many obligations each table holds.
     open: tuple[tuple[str, int], ...] = ()
+    sightings: tuple[SavedSightings, ...] = ()

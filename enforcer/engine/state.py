@@ -11,7 +11,8 @@ from enforcer.engine.aggregates import Recount, RunningTally
 from enforcer.engine.history import History
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.point import Point
-from enforcer.engine.rows import Clock, Header
+from enforcer.engine.rows import Clock, Header, SavedSightings
+from enforcer.engine.sightings import Sightings
 from enforcer.engine.storage import Storage, index_name
 from enforcer.engine.tables import PastTable
 from enforcer.engine.watches import Watchlist
@@ -34,6 +35,10 @@ class State:
         self.expiries = Agenda("expiries", storage, saved.expiries)
         self.history = History(storage, point, saved.history)
         self.saved_counts = dict(saved.open)
+        self._saved_sightings = {
+            each.name: each for each in map(SavedSightings._make, saved.sightings)
+        }
+        self.sightings: dict[str, Sightings] = {}
         #: Each table comes after those that it reads.
         self.tables: dict[str, PastTable] = {}
         self.tallies: dict[str, Recount] = {}
@@ -45,6 +50,11 @@ class State:
     def add_table(self, table: Table) -> PastTable:
         self.tables[table.name] = PastTable(table, self.storage, self.expiries)
         return self.tables[table.name]
+
+    def add_sightings(self, name: str) -> Sightings:
+        saved = self._saved_sightings.get(name) or SavedSightings(name, started=self.point.now)
+        self.sightings[name] = Sightings(saved, self.storage, self.expiries)
+        return self.sightings[name]
 
     @property
     def open(self) -> list[Obligations | Watchlist]:
@@ -77,6 +87,7 @@ class State:
             expiries=self.expiries.save(),
             history=self.history.first if self.keeps_history else point.position + 1,
             open=tuple((each.name, each.count) for each in self.open),
+            sightings=tuple(each.save() for each in self.sightings.values()),
         )
         self._header[()] = tuple(header._asdict().items())
 
@@ -85,7 +96,8 @@ class State:
         while self.expiries.next_due < now:
             for owner, key in self.expiries.pop():
                 # An edit of the policy may have removed the owner.
-                if holder := self.tables.get(owner) or self.obligations.get(owner):
+                table = self.tables.get(owner) or self.sightings.get(owner)
+                if holder := table or self.obligations.get(owner):
                     holder.expire(key, now)
 
     def record_history(self) -> None:

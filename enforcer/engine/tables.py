@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from enforcer.analysis.nodes import Table
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.commands import Events
+from enforcer.engine.point import Late
+from enforcer.engine.sightings import KEPT, Keys, Projected
 from enforcer.engine.storage import IndexedRows, Storage
-from enforcer.language.intervals import DAY
+from enforcer.language.logic import events_in
 from enforcer.language.values import Row
-
-#: How long a reason can still name the event that ended a row.
-ENDINGS_KEPT = 30 * DAY
-
-Keys = Callable[[Events, int], Collection[Row]]
 
 
 class Follower(Protocol):
@@ -27,7 +24,7 @@ class PastTable(IndexedRows):
     """The state of a SINCE or PREVIOUS as the last time-point left it.
 
     A row is the timestamp at which the right operand held. Where no single one can stand for all,
-    it is a tuple of them.
+    it is a tuple of them. Where a late event could end it, it is the latest.
     """
 
     #: Compiled: the keys whose right operand holds now, and the rows whose left operand fails.
@@ -39,11 +36,14 @@ class PastTable(IndexedRows):
     def __init__(self, table: Table, storage: Storage, expiries: Agenda) -> None:
         super().__init__(table.name, storage)
         self.source = table.source
+        self.reads = frozenset(event.name for event in events_in(table.source))
+        #: When each thing that ends its rows last happened. None if it cannot be dated back.
+        self.endings: list[Projected] | None = None
         self.followers: list[Follower] = []
         self._interval = interval = table.interval
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)
         self._expiries = expiries
-        self._endings = storage.rows(f"{table.name}.ended")
+        self._withdrawals = storage.rows(f"{table.name}.ended")
 
     def holds(self, key: Row, now: int) -> bool:
         return self.began_at(key, now, None) is not None
@@ -56,44 +56,76 @@ class PastTable(IndexedRows):
     def ended_at(self, events: Events, now: int, key: Row) -> int | None:
         if self.withdrawn and self.withdrawn(events, now, *key):
             return now
-        time: int | None = self._endings.get(key)
+        time: int | None = self._withdrawals.get(key)
         return time
 
     def record(self, events: Events, now: int) -> None:
         """Take in the enforced time-point."""
         begun = self.begun(events, now)
         for key in self.ended(events, now):
-            self._drop(key)
-            if self.withdrawn and key not in begun and self.withdrawn(events, now, *key):
-                self._endings[key] = now
-                self._expiries.push(now + ENDINGS_KEPT, self.name, key)
+            self._end(key, events, now, now, is_begun=key in begun)
         for key in begun:
             self.begin(key, now)
 
-    def begin(self, key: Row, now: int) -> None:
-        row, high = self.rows.get(key), self._interval.high
+    def record_late(self, events: Events, now: int, late: Late, *, is_safe: bool) -> None:
+        """Take in events as of an earlier time. If in doubt, do so only if that ``is_safe``."""
+        dated, endings, high = late.dated, self.endings or (), self._interval.high
+
+        def despite_doubt() -> bool:
+            late.in_doubt = True
+            late.is_applied &= is_safe
+            return is_safe
+
+        begun = self.begun(events, dated)
+        for key in self.ended(events, dated):
+            # Before the sightings started, a row kept its first beginning and not its latest.
+            is_sure = all(each.sightings.started <= dated for each in endings)
+            if self._latest(key) <= dated and (is_sure or despite_doubt()):
+                self._end(key, events, now, dated, is_begun=key in begun)
+        for key in begun if high is None or high.after(dated) >= now else ():
+            ended = max([self._withdrawals.get(key) or -1, *(each.last(key) for each in endings)])
+            is_sure = all(each.sightings.knows_all_after(dated) for each in endings)
+            if not endings or (
+                max(ended - 1, self._latest(key)) < dated and (is_sure or despite_doubt())
+            ):
+                self.begin(key, now, dated)
+
+    def _latest(self, key: Row) -> int:
+        row = self.rows.get(key)
+        latest: int = -1 if row is None else row if self._single else max(row)
+        return latest
+
+    def _end(self, key: Row, events: Events, now: int, time: int, *, is_begun: bool) -> None:
+        self._drop(key)
+        if self.withdrawn and not is_begun and self.withdrawn(events, time, *key):
+            self._withdrawals[key] = time
+            self._expiries.push(now + KEPT, self.name, key)
+
+    def begin(self, key: Row, now: int, dated: int | None = None) -> None:
+        row, high, time = self.rows.get(key), self._interval.high, now if dated is None else dated
         if row is None:
-            self.insert(key, now if self._single else (now,))
-            if self.withdrawn and key in self._endings:
-                del self._endings[key]
+            self.insert(key, time if self._single else (time,))
+            if self.withdrawn and key in self._withdrawals:
+                del self._withdrawals[key]
             for follower in self.followers:
                 follower.added(key)
         elif self._single:
-            if high is None or row == now:
+            # With no bound and no ending, the first beginning reaches furthest.
+            if not (time > row if high or self.endings else time < row):
                 return
-            self.rows[key] = now
+            self.rows[key] = time
         else:
-            if (times := self._with(row, now)) == row:
+            if (times := self._with(row, time, now)) == row:
                 return
             self.rows[key] = times
         if high:
-            self._expiries.push(high.after(now), self.name, key)
+            self._expiries.push(high.after(time), self.name, key)
 
-    def _with(self, times: tuple[int, ...], now: int) -> tuple[int, ...]:
-        """``times`` and ``now``, less those whose windows the rest cover from now on."""
+    def _with(self, times: tuple[int, ...], new: int, now: int) -> tuple[int, ...]:
+        """``times`` and ``new``, less those whose windows the rest cover from now on."""
         windows = sorted(
             (max(start, now), -(end if end is not None else float("inf")), time)
-            for time in (*times, now)
+            for time in (*times, new)
             for start, end in [self._interval.window(time)]
         )
         kept: list[tuple[float, int]] = []
@@ -108,9 +140,9 @@ class PastTable(IndexedRows):
         """Forget what no time-point from ``now`` on can reach."""
         row, high = self.rows.get(key), self._interval.high
         if row is None:
-            ended = self._endings.get(key)
-            if ended is not None and ended + ENDINGS_KEPT < now:
-                del self._endings[key]
+            ended = self._withdrawals.get(key)
+            if ended is not None and ended + KEPT < now:
+                del self._withdrawals[key]
         elif high and all(high.after(time) < now for time in ((row,) if self._single else row)):
             self._drop(key)
 

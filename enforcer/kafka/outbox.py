@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
@@ -53,12 +54,16 @@ class Outbox:
         partition: int = -1,
         *,
         urgent: bool = False,
+        headers: list[tuple[str, Any]] | None = None,
     ) -> None:
         """When the queue is full this waits: the enforcer slows down, and drops nothing."""
         receipt, producer = self._receipt, self._express if urgent else self._producer
         while True:
             try:
-                producer.produce(topic, value, key, partition, receipt.report)
+                if headers:
+                    producer.produce(topic, value, key, partition, receipt.report, headers=headers)
+                else:
+                    producer.produce(topic, value, key, partition, receipt.report)
             except BufferError:
                 producer.poll(0.05)
                 self._keep_waiting()

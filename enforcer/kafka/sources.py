@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
@@ -13,8 +14,19 @@ from enforcer.kafka.connection import Connection
 from enforcer.kafka.tail import read_waiting
 from enforcer.kafka.topics import Described, Inspector, Place, raise_if_lasting, warmed
 
+log = logging.getLogger(__name__)
+
 _AT_ONCE = 4_000
 _PATIENCE = 2
+
+
+class Questions(NamedTuple):
+    topics: list[str]
+    firsts: list[Place]
+    ends: list[Place]
+    stable_ends: list[Place]
+    #: For a topic, another that must be given as many partitions.
+    copies: Mapping[str, str]
 
 
 class Survey(NamedTuple):
@@ -23,6 +35,8 @@ class Survey(NamedTuple):
     topics: dict[str, Described]
     firsts: dict[Place, int]
     ends: dict[Place, int]
+    #: The first offset of the oldest open transaction, or else the end.
+    stable_ends: dict[Place, int]
 
 
 class SourceReader:
@@ -34,6 +48,7 @@ class SourceReader:
         self._consumer = warmed(Consumer(config), *topics)
         self._inspector = Inspector(AdminClient(connection.config()), _PATIENCE)
         self._thread = ThreadPoolExecutor(1, "survey")
+        self._refused: set[tuple[str, int]] = set()
 
     def start(self, place: Place, offset: int) -> None:
         self._consumer.incremental_assign([TopicPartition(*place, offset)])
@@ -48,18 +63,34 @@ class SourceReader:
     def read(self, timeout: float) -> list[Message]:
         return read_waiting(self._consumer, timeout, _AT_ONCE)
 
-    def survey(self, topics: list[str], firsts: list[Place], ends: list[Place]) -> Future[Survey]:
-        return self._thread.submit(self._survey, topics, firsts, ends)
+    def survey(self, questions: Questions) -> Future[Survey]:
+        return self._thread.submit(self._survey, questions)
 
-    def _survey(self, topics: list[str], firsts: list[Place], ends: list[Place]) -> Survey:
+    def _survey(self, questions: Questions) -> Survey:
         ask = self._inspector
         try:
+            firsts, ends = ask.firsts(questions.firsts), ask.ends(questions.ends)
+            stable = ask.ends(questions.stable_ends, committed=True)
             # The topics come last, so that they vouch for the offsets.
-            offsets = ask.firsts(firsts), ask.ends(ends)
-            return Survey(ask.describe(topics), *offsets)
+            topics = ask.describe(questions.topics)
+            for source, copy in questions.copies.items():
+                if source in topics and copy in topics:
+                    topics[copy] = self._grown(copy, topics[copy], topics[source].partitions)
         except KafkaException as error:
             raise_if_lasting(error.args[0])
-            return Survey({}, {}, {})
+            return Survey({}, {}, {}, {})
+        return Survey(topics, firsts, ends, stable)
+
+    def _grown(self, topic: str, found: Described, wanted: int) -> Described:
+        """A copy that may not grow takes the new partitions' records into those that it has."""
+        if found.partitions >= wanted or (topic, wanted) in self._refused:
+            return found
+        if refusal := self._inspector.grow(topic, wanted):
+            self._refused.add((topic, wanted))
+            facts = {"topic": topic, "partitions": wanted, "cause": refusal}
+            log.warning("a gate's topic cannot grow with its source", extra=facts)
+            return found
+        return found._replace(partitions=wanted)
 
     def publish(self, offsets: Mapping[Place, int]) -> None:
         """Commit offsets, for other people's lag monitors."""

@@ -7,10 +7,11 @@ import hashlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
     Consumer,
+    IsolationLevel,
     KafkaError,
     KafkaException,
     Message,
@@ -19,7 +20,7 @@ from confluent_kafka import (
     TopicPartition,
 )
 from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
-from confluent_kafka.cimpl import NewTopic
+from confluent_kafka.cimpl import NewPartitions, NewTopic
 
 from enforcer.diagnostics import did_you_mean
 from enforcer.kafka.connection import MAX_MESSAGE_BYTES, BrokerError, Connection
@@ -199,13 +200,29 @@ class Inspector:
     def firsts(self, places: Iterable[Place]) -> dict[Place, int]:
         return self._offsets(places, OffsetSpec.earliest())
 
-    def ends(self, places: Iterable[Place]) -> dict[Place, int]:
-        """The offsets after the last records, committed or not."""
-        return self._offsets(places, OffsetSpec.latest())
+    def ends(self, places: Iterable[Place], *, committed: bool = False) -> dict[Place, int]:
+        """The offsets after the last records, or if ``committed`` before any open transaction."""
+        level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
+        return self._offsets(places, OffsetSpec.latest(), isolation_level=level)
 
-    def _offsets(self, places: Iterable[Place], which: OffsetSpec) -> dict[Place, int]:
+    def grow(self, topic: str, partitions: int) -> str | None:
+        """Give ``topic`` so many partitions. Return why not, if the broker will never do so."""
+        if not self._has_controller:
+            return "the broker takes no such request"
+        request = [NewPartitions(topic, partitions)]
+        error = self._admin.create_partitions(request, request_timeout=TIMEOUT)[topic].exception()
+        # Another worker may have come first.
+        if error is None or error.args[0].code() == KafkaError.INVALID_PARTITIONS:
+            return None
+        if is_refusal(error.args[0]) or error.args[0].code() == KafkaError.POLICY_VIOLATION:
+            return str(error.args[0].name())
+        raise error
+
+    def _offsets(self, places: Iterable[Place], which: OffsetSpec, **how: Any) -> dict[Place, int]:
         wanted = {TopicPartition(*place): which for place in places}
-        asked = self._admin.list_offsets(wanted, request_timeout=self._timeout) if wanted else {}
+        if not wanted:
+            return {}
+        asked = self._admin.list_offsets(wanted, request_timeout=self._timeout, **how)
         # A request to a node that has gone can end with no error, and the offset -1.
         found = {
             (place.topic, place.partition): offset
@@ -313,6 +330,10 @@ def read_to_end(
 def is_refusal(error: KafkaError) -> bool:
     """Whether the broker will say the same however often it is asked."""
     return any(word in error.name() for word in ("AUTHORIZATION", "TOO_LARGE", "INVALID_RECORD"))
+
+
+def is_unknown_topic(error: KafkaError) -> bool:
+    return "UNKNOWN_TOPIC" in error.name() or error.code() == KafkaError._UNKNOWN_PARTITION
 
 
 def raise_if_lasting(error: KafkaError) -> None:

@@ -16,6 +16,7 @@ from msgspec import Struct
 
 from enforcer.deployment.formats import Item, Rank, Roster, Run, Watermark
 from enforcer.deployment.ordering import NOTHING_KNOWN, furthest, passable
+from enforcer.router.gate_order import GateOrder
 
 #: About what a record takes in memory, besides its own bytes.
 ITEM_BYTES = 600
@@ -29,6 +30,8 @@ class Progress(Struct, array_like=True, frozen=True):
     seen: float = 0.0
     #: About how many bytes of memory the shards need for what they still hold of it.
     held: int = 0
+    #: The offset of the last tombstone that went to its gate.
+    last_tombstone: int = -1
 
 
 class Board:
@@ -80,6 +83,13 @@ class Feed:
         #: As of the last beat that the broker has acknowledged.
         self.progress = start
         self.is_paused = False
+        #: Whether the broker no longer has the offset after those that were read.
+        self.is_cut_off = False
+        self.gate_order = GateOrder(0 if earliest else start.offset, start.last_tombstone)
+        #: Why it does not go on, if that is known, and the moment before which it is not tried.
+        self.stall: str | None = None
+        self.retry_at = 0.0
+        self.failures = 0
         self._start, self._earliest = start.offset, earliest
         self._told: dict[int, int] = {}
         self._caught_up = start.watermark.caught_up
@@ -110,6 +120,10 @@ class Feed:
         if end > max(self.end, self.position):
             self._ends_seen.append((end, answered))
         self.end = end
+
+    def excuse(self, moment: float) -> None:
+        """Count it as caught up, whatever it has still to send."""
+        self._ends_ahead = deque([(self.position, moment)])
 
     def catch_up(self) -> bool:
         """Take note of what has been read. Return whether that moves the watermark."""

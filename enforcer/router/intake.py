@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import base64
+import contextlib
+import logging
 import re
-from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple
 
@@ -14,13 +14,16 @@ from msgspec import UNSET
 from enforcer.deployment.addressing import shard_in
 from enforcer.deployment.formats import Copy, Extra, Item
 from enforcer.deployment.preparation import Deployment
+from enforcer.deployment.rejections import Origin
+from enforcer.diagnostics import TryAgain
 from enforcer.engine.commands import Events
 from enforcer.engine.routing import Shares, Splitter, shard_of
+from enforcer.kafka.outbox import Outbox
 from enforcer.language.values import Row
 from enforcer.router.counts import RouterCounts
 from enforcer.router.feed import ITEM_BYTES, Feed
 from enforcer.sources.reader import Reader, Record, events_in
-from enforcer.traces.items import BadRecord, Tick, TimePoint
+from enforcer.traces.items import BadRecord, Entry, LateTimePoint, Tick, TimePoint
 from enforcer.traces.records import (
     MAX_RECORD_BYTES,
     MAX_REQUEST_LENGTH,
@@ -30,9 +33,16 @@ from enforcer.traces.records import (
     subject_of,
 )
 
+log = logging.getLogger(__name__)
+
 #: The time of a record that has none of its own.
 _TIMELESS = -1
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 5.0
 _COMMAND_ID = re.compile("[0-9a-f]{32}")
+
+
+class _OutOfOrder(Exception):
+    """A gated record would overtake one of its key."""
 
 
 class _Routed(NamedTuple):
@@ -48,36 +58,31 @@ _NOTHING = _Routed(_TIMELESS, {}, {})
 
 
 class Intake:
-    def __init__(
-        self,
-        deployment: Deployment,
-        counts: RouterCounts,
-        reject: Callable[[dict[str, Any]], None],
-    ) -> None:
+    def __init__(self, deployment: Deployment, counts: RouterCounts, outbox: Outbox) -> None:
         settings, self._deployment = deployment.settings, deployment
         self._counts = counts
-        self._reject = reject
+        self._outbox = outbox
         self._ontology = ontology = deployment.specification.events
         self._shards = deployment.shards
         splitter = Splitter(deployment.shard_plan, deployment.shards)
         self._split = splitter.split
         self._sole_routes = splitter.sole_routes
         self._reader = Reader(ontology)
-        self._gates = {source.topic: source.gate for source in settings.sources if source.gate}
+        self._gates = deployment.gates
         self._mapped = {source.topic for source in settings.sources if source.events}
         self._decoded = {source.topic for source in settings.sources if source.decoder != "json"}
         self._wall_clock = settings.clock == "wall"
         self._max_future = settings.max_future if self._wall_clock else inf
 
-    def route(self, feed: Feed, room: int, now: float) -> int:
+    def route(self, feed: Feed, room: int, now: float, slow_by: float = 0) -> int:
         """Turn the waiting records of ``feed`` into its items, until they fill ``room`` bytes.
 
-        Return the bytes that they take.
+        Return the bytes that they take. ``slow_by`` is how far ``now`` is behind the broker.
         """
         topic, items, seen = feed.topic, feed.items, self._counts.events
         is_plain = not (topic in self._mapped or topic in self._gates or topic in self._decoded)
         read, sole_routes, shards = self._reader.read, self._sole_routes, self._shards
-        now_ms, latest = int(now * 1000), now + self._max_future
+        now_ms, latest = int(now * 1000), now + slow_by + self._max_future
         # A record that is stamped ahead of the clock waits for no other, and holds none back.
         highest = int(now) if self._wall_clock else 2**63
         time, sent, size, count = feed.time, feed.sent, 0, 0
@@ -104,8 +109,11 @@ class Intake:
             else:
                 if usual and ts <= latest:
                     ts, shares, extras = self._read_usual(message, feed, record, ts, name, row)
+                elif routed := self._try(message, feed, stamp // 1000, latest, now):
+                    ts, shares, extras = routed
                 else:
-                    ts, shares, extras = self._read_any(message, feed, stamp // 1000, latest)
+                    count, offset, size = count - 1, offset - 1, size - len(message) - ITEM_BYTES
+                    break
                 time = max(time, min(ts, highest))
                 for shard, parts in shares.items():
                     items[shard].append(
@@ -113,14 +121,18 @@ class Intake:
                     )
             if size >= room:
                 break
-        feed.time, feed.sent = time, sent
-        del feed.waiting[:count]
-        feed.routed(offset + 1, size, now)
+        if count:
+            feed.time, feed.sent = time, sent
+            del feed.waiting[:count]
+            feed.routed(offset + 1, size, now)
         return size
 
-    def _shares(self, events: Events) -> Shares:
+    def _count(self, events: Events) -> None:
         for name, rows in events.items():
             self._counts.events[name] += len(rows)
+
+    def _shares(self, events: Events) -> Shares:
+        self._count(events)
         return self._split(events)
 
     def _read_usual(
@@ -135,15 +147,36 @@ class Intake:
         except BadRecord as fault:
             return self._rejected(message, fault, extra.request)
 
+    def _try(
+        self, message: Message, feed: Feed, default_ts: int, latest: float, now: float
+    ) -> _Routed | None:
+        """None if the record must wait, and with it the rest of its partition."""
+        try:
+            routed = self._read_any(message, feed, default_ts, latest)
+        except _OutOfOrder:
+            feed.stall, feed.retry_at = "order", now + _FIRST_PAUSE
+        except TryAgain as error:
+            if not feed.failures:
+                where = {"topic": feed.topic, "partition": feed.partition, "cause": str(error)}
+                log.warning("a decoder has failed, and is tried again", extra=where)
+            feed.stall, feed.failures = "decoder", feed.failures + 1
+            feed.retry_at = now + min(_FIRST_PAUSE * 2 ** min(feed.failures, 10), _LONGEST_PAUSE)
+        else:
+            feed.stall, feed.failures = None, 0
+            return routed
+        return None
+
     def _read_any(self, message: Message, feed: Feed, default_ts: int, latest: float) -> _Routed:
         topic, record = feed.topic, None
         try:
-            item: TimePoint | Tick | None
+            item: Entry | None
             if len(message) > MAX_RECORD_BYTES:
                 raise BadRecord("too_large", TOO_LARGE)
             mapper, value = self._deployment.mappers.get(topic), message.value()
-            if mapper and topic in self._mapped:
-                headers: Any = message.headers() or ()
+            if topic in self._gates and value is None and message.key() is not None:
+                item = self._facts_of_tombstone(message, topic, default_ts)
+            elif mapper and topic in self._mapped:
+                headers = _headers(message) if mapper.reads_headers else []
                 item = mapper.time_point(message.key(), value, headers, default_ts)
             else:
                 record = mapper.decode(value) if mapper and value else load_json(value)
@@ -152,6 +185,8 @@ class Intake:
                 item = read_record(record, self._ontology, default_ts)
             if isinstance(item, Tick):
                 return self._tick(item, topic)
+            if isinstance(item, LateTimePoint):
+                item = TimePoint(item.dated, item.events)
             if item and item.ts > latest:
                 hint = "it must count seconds, not milliseconds" if item.ts > 100 * latest else None
                 raise BadRecord("future_timestamp", "the timestamp lies in the future", hint)
@@ -161,6 +196,25 @@ class Intake:
         except BadRecord as fault:
             request = record.get("request") if isinstance(record, dict) else None
             return self._rejected(message, fault, request if _is_request(request) else None)
+
+    def _facts_of_tombstone(self, message: Message, topic: str, ts: int) -> TimePoint | None:
+        """A tombstone always passes the gate, since it uses nothing. It may still report a fact."""
+        item = None
+        if topic in self._mapped:
+            with contextlib.suppress(BadRecord):
+                mapper = self._deployment.mappers[topic]
+                item = mapper.time_point(message.key(), None, _headers(message), ts)
+        events = item.events if item else {}
+        facts = {
+            name: rows for name, rows in events.items() if not self._ontology[name].suppressable
+        }
+        return TimePoint(item.ts, facts) if item and facts else None
+
+    def _home_of(self, key: bytes, topic: str) -> int:
+        """The shard that most likely has the other records with this Kafka key."""
+        places = {name: route.place for name, route in self._sole_routes.items()}
+        found = self._deployment.mappers[topic].argument_in_key(key, places)
+        return shard_of(key.decode(errors="replace") if found is None else found, self._shards)
 
     def _tick(self, tick: Tick, topic: str) -> _Routed:
         if self._wall_clock or topic in self._gates:
@@ -173,9 +227,13 @@ class Intake:
     def _confirmation(self, record: dict[str, Any]) -> _Routed:
         identifier = record["confirm"]
         is_id = isinstance(identifier, str) and _COMMAND_ID.fullmatch(identifier)
-        if len(record) > 1 or not is_id or (shard := shard_in(identifier)) >= self._shards:
+        is_alone = record.keys() <= {"confirm", "service"}
+        if not is_alone or not is_id or (shard := shard_in(identifier)) >= self._shards:
             raise BadRecord("bad_record", "`confirm` must stand alone, and be the id of a command")
-        return _Routed(_TIMELESS, {shard: {}}, {shard: Extra(confirm=identifier)})
+        if "service" in record and not _is_request(record["service"]):
+            raise BadRecord("bad_record", "`service` must be the name of a service")
+        extra = Extra(confirm=identifier, service=record.get("service"))
+        return _Routed(_TIMELESS, {shard: {}}, {shard: extra})
 
     def _asking(
         self, message: Message, feed: Feed, item: TimePoint | None, extra: Extra
@@ -185,7 +243,7 @@ class Intake:
         extra.subject = subject_of(events, self._ontology)
         if gate := self._gates.get(feed.topic):
             extra.copy = _copy(message, gate, feed.partition % self._deployment.partitions[gate])
-        shares = seen = self._shares(events) if item else {}
+        shares = seen = self._split(events) if item else {}
         # A rule that suppresses an event sees it on just one shard. With no such event, the
         # record goes where its first key does, and so stays in order with that key's others.
         if extra.subject and len(events) > 1:
@@ -193,6 +251,13 @@ class Intake:
             seen = self._split({name: {row: None}})
         keyed = (shard for shard, parts in seen.items() if any(parts.values()))
         decider = next(keyed, feed.partition % self._shards)
+        if extra.copy and (key := extra.copy.key) is not None:
+            is_tombstone = extra.copy.value is None
+            decider = self._home_of(key, feed.topic) if is_tombstone and not item else decider
+            offset = message.offset() or 0
+            if not feed.gate_order.admit(key, decider, offset, is_tombstone=is_tombstone):
+                raise _OutOfOrder
+        self._count(events)
         extras = {decider: extra}
         if extra.request and shares.keys() - {decider}:
             extra.shared = feed.source
@@ -203,20 +268,15 @@ class Intake:
         return _Routed(item.ts if item else _TIMELESS, shares, extras)
 
     def _rejected(self, message: Message, fault: BadRecord, request: str | None) -> _Routed:
-        origin = {
-            "topic": message.topic(),
-            "partition": message.partition(),
-            "offset": message.offset(),
-        }
-        rejection: dict[str, Any] = {"code": fault.code, "reason": str(fault), "origin": origin}
-        for name, data in (("key", message.key()), ("value", message.value())):
-            if data is not None and len(data) <= MAX_RECORD_BYTES:
-                try:
-                    rejection[name] = data.decode()
-                except UnicodeDecodeError:
-                    rejection[f"{name}_base64"] = base64.b64encode(data).decode()
-        self._counts.rejected[fault.code] += 1
-        self._reject(rejection)
+        self._counts.rejected.send(
+            self._outbox,
+            self._deployment.topics.rejected,
+            Origin(message.topic() or "", message.partition() or 0, message.offset() or 0),
+            fault.code,
+            str(fault),
+            key=message.key(),
+            value=message.value(),
+        )
         if request is None:
             return _NOTHING
         # The refusal goes through a shard, which makes sure that it is given once.
@@ -240,7 +300,14 @@ def _request_in(record: dict[str, Any]) -> Extra:
     return Extra(record["request"], expires=record.get("expires"))
 
 
+def _headers(message: Message) -> list[tuple[str, bytes | None]]:
+    try:
+        headers: Any = message.headers()
+    except (SystemError, UnicodeDecodeError):
+        raise BadRecord("bad_record", "the name of one of its headers is not UTF-8") from None
+    return headers or []
+
+
 def _copy(message: Message, topic: str, partition: int) -> Copy:
-    headers: Any = message.headers() or []
     _, stamp = message.timestamp()
-    return Copy(topic, partition, max(stamp, 0), message.key(), message.value(), headers)
+    return Copy(topic, partition, max(stamp, 0), message.key(), message.value(), _headers(message))

@@ -39,7 +39,7 @@ class Packer:
     def __init__(self, deployment: Deployment, outbox: Outbox, counts: RouterCounts) -> None:
         self._topic = deployment.topics.shards
         self._shards = range(deployment.shards)
-        self._routing = deployment.routing
+        self._routing = deployment.routing.digest
         self._outbox = outbox
         self._counts = counts
         self._underway: deque[_Round] = deque()
@@ -79,7 +79,10 @@ class Packer:
                 self._counts.item_batches += 1
             else:
                 self._counts.watermark_batches += 1
-        reached = [(f, Progress(f.position, mark, f.seen, f.held)) for f, mark in marks]
+        reached = [
+            (f, Progress(f.position, mark, f.seen, f.held, f.gate_order.last_tombstone))
+            for f, mark in marks
+        ]
         self._underway.append(_Round(self._outbox.seal(), bool(roster), reached, waiting))
         most = now + _LONGEST_PAUSE + _FREE_BATCHES * self._trip
         self._earned = min(max(self._earned, now) + len(shards) * self._trip, most)

@@ -20,6 +20,7 @@ from multiprocessing.connection import Connection as Pipe
 from confluent_kafka import KafkaException, Producer
 
 from enforcer.analysis.verdict import Verdict
+from enforcer.deployment.clock import Clock
 from enforcer.deployment.preparation import Facts, attach
 from enforcer.deployment.settings import Settings
 from enforcer.diagnostics import EnforcerError
@@ -120,12 +121,14 @@ def _route(
     sources = [topic.name for topic in deployment.source_topics]
     reader = SourceReader(connection, deployment.topics.router_group, sources)
     warmed(producer, deployment.topics.shards)
-    router = Router(deployment, reader, Outbox(producer, lambda: None), time.time)
+    clock = Clock()
+    router = Router(deployment, reader, Outbox(producer, lambda: None), clock.now)
     tune_garbage_collector()
     reported = 0.0
     while True:
         while not orders.empty():
             if news := orders.get():
+                clock.offset = clock.offset if news.clock_offset is None else news.clock_offset
                 router.obey(news)
             else:
                 reported = 0

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
-import orjson
 from confluent_kafka import KafkaError, Message
 from msgspec.structs import replace
 
@@ -22,12 +21,13 @@ from enforcer.deployment.ordering import NOTHING_KNOWN, furthest
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.sources import SourceReader, Survey
+from enforcer.kafka.sources import Questions, SourceReader, Survey
 from enforcer.kafka.tail import is_out_of_range
-from enforcer.kafka.topics import Place, raise_if_lasting
+from enforcer.kafka.topics import Place, is_unknown_topic, raise_if_lasting
 from enforcer.router.counts import RouterCounts
 from enforcer.router.feed import Feed, Progress
 from enforcer.router.intake import Intake
+from enforcer.router.known_topics import KnownTopics
 from enforcer.router.packer import ROUND_BYTES, Packer
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,8 @@ log = logging.getLogger(__name__)
 _HELD_BYTES, _LEAST_HELD_BYTES = 96 * 2**20, 2**19
 #: A partition that runs ahead of the others is paused when so much of it waits here.
 _WAITING_BYTES = 8 * 2**20
+#: A partition that has not been read to its end for so many seconds may have an open transaction.
+_SUSPICIOUS = 1.5
 _PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0, 0.1
 
 
@@ -49,6 +51,11 @@ class Orders:
     watermarks: dict[str, Watermark] = field(default_factory=dict)
     #: The offsets from which some shard needs a source again.
     wanted: dict[str, int] = field(default_factory=dict)
+    #: For each gated source, the offset below which every copy has been committed.
+    settled: dict[str, int] = field(default_factory=dict)
+    #: `Clock.offset`, and how far the worker's own clock is behind the broker's.
+    clock_offset: float | None = None
+    slow_by: float = 0
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,9 @@ class Report:
     routing: list[str]
     #: For those, and for the sources that it has let go.
     progress: dict[str, Progress]
+    #: Why a source does not go on, where that is known.
+    stalls: dict[str, str]
+    decision_partitions: int
     counts: RouterCounts
 
 
@@ -78,10 +88,12 @@ class Router:
         self._clock = clock
         self._held_bytes = held_bytes
         self._counts = RouterCounts.zero(deployment.specification)
-        self._intake = Intake(deployment, self._counts, self._reject)
+        self._intake = Intake(deployment, self._counts, outbox)
         self._packer = Packer(deployment, outbox, self._counts)
         self._orders = Orders()
-        self._topics = {topic.name: topic for topic in deployment.source_topics}
+        self._topics = KnownTopics(deployment)
+        self._unawaited = {each.topic for each in deployment.settings.sources if not each.wait}
+        self._opened: dict[Place, float] = {}
         self._roster = Roster()
         self._feeds: dict[Place, Feed] = {}
         #: Sources whose first offset has to be asked for, with the one that could not be had.
@@ -106,15 +118,23 @@ class Router:
         self._counts.source_lag = {f.place: max(0, f.end - f.position) for f in feeds}
         routing = [feed.source for feed in feeds] + [s for s, _ in self._unplaced.values()]
         progress = self._let_go | {feed.source: feed.progress for feed in feeds}
-        return Report(tuple(self._topics.values()), sorted(routing), progress, self._counts)
+        now = self._clock()
+        self._counts.source_delay = {place: self._delay(place, now) for place in self._feeds}
+        self._counts.stalls = {feed.place: feed.stall for feed in feeds if feed.stall}
+        return Report(
+            topics=self._topics.source_topics,
+            routing=sorted(routing),
+            progress=progress,
+            stalls={feed.source: feed.stall for feed in feeds if feed.stall},
+            decision_partitions=self._topics.decision_partitions,
+            counts=self._counts,
+        )
 
     def obey(self, orders: Orders) -> None:
         self._orders, now = orders, self._clock()
         self._update_roster()
         # The plan may not know yet that a topic has been made again.
-        ours = {
-            t.source(n): (t.name, n) for t in self._topics.values() for n in range(t.partitions)
-        }
+        ours = self._topics.sources()
         sources = {ours[s]: s for s in orders.sources if s in ours}
         for place, feed in list(self._feeds.items()):
             if sources.get(place) != feed.source:
@@ -127,15 +147,19 @@ class Router:
                     log.warning("a shard has missed input, which is sent again", extra=where)
                     self._close(feed)
                     self._open(feed.source, place, Progress(wanted))
-        self._unplaced = {p: each for p, each in self._unplaced.items() if p in sources}
+        self._unplaced = {
+            p: (s, at) for p, (s, at) in self._unplaced.items() if sources.get(p) == s
+        }
         for place, source in sources.items():
             start = orders.sources[source]
             if start and place not in self._feeds and place not in self._unplaced:
                 self._open(source, place, start)
+        for feed in self._feeds.values():
+            feed.gate_order.settle(orders.settled.get(feed.source, 0))
         self._settle()
 
     def _update_roster(self) -> None:
-        sizes = {topic.id: topic.partitions for topic in self._topics.values()}
+        sizes = {topic.id: topic.partitions for topic in self._topics.source_topics}
         roster = self._orders.roster
         topics = (
             replace(t, partitions=max(t.partitions, sizes.get(t.id, 0))) for t in roster.topics
@@ -149,6 +173,7 @@ class Router:
             self._unplaced[place] = source, NOWHERE
             return
         self._feeds[place] = Feed(source, *place, start, earliest=earliest)
+        self._opened[place] = self._clock()
         self._reader.start(place, start.offset)
         # A shard takes no run before it has a roster.
         self._is_beat_due = True
@@ -188,11 +213,19 @@ class Router:
 
     def _patience(self, now: float) -> float:
         """For how long to wait for a record."""
-        if self._has_unsent() or any(f.waiting and self._room(f) for f in self._feeds.values()):
+        if self._has_unsent() or any(self._can_route(f, now) for f in self._feeds.values()):
             return 0
-        if self._survey or not self._packer.is_idle:
+        if self._survey or not self._packer.is_idle or self._is_awaiting_order():
             return 0.005
         return min(max(self._survey_at - now, 0.001), _LONGEST_WAIT)
+
+    def _is_awaiting_order(self) -> bool:
+        return any(feed.stall == "order" for feed in self._feeds.values())
+
+    def _can_route(self, feed: Feed, now: float) -> bool:
+        # What comes from a topic that may have been made again waits until that is known.
+        is_due = not 0 < feed.retry_at - now < 60 and self._topics.is_sure(feed.topic)
+        return bool(feed.waiting) and is_due and self._room(feed) > 0
 
     def _read(self, timeout: float) -> None:
         feeds = self._feeds
@@ -217,13 +250,17 @@ class Router:
         if feed and error.code() == KafkaError._PARTITION_EOF:
             feed.read_to = max(feed.read_to, message.offset() or 0)
         elif feed and is_out_of_range(error):
-            while feed.waiting:
-                self._intake.route(feed, ROUND_BYTES, self._clock())
-                self._send(self._clock(), beat=True)
-            self._close(feed)
-            self._unplaced[feed.place], self._survey_at = (feed.source, feed.position), 0
+            if not feed.is_cut_off:
+                feed.is_cut_off = True
+                self._doubt(feed.topic)
+        elif is_unknown_topic(error):
+            self._doubt(message.topic() or "")
         else:
             raise_if_lasting(error)
+
+    def _doubt(self, topic: str) -> None:
+        self._topics.doubt(topic, self._clock())
+        self._survey_at = 0
 
     def _room(self, feed: Feed) -> int:
         """How many bytes more the shards may be made to hold of ``feed``."""
@@ -234,13 +271,20 @@ class Router:
     def _route(self, now: float) -> None:
         # The feed that is furthest behind is the one that the shards wait for.
         for feed in sorted(self._feeds.values(), key=lambda feed: feed.time):
-            if feed.waiting and (room := min(self._room(feed), ROUND_BYTES - self._gathered)) > 0:
-                size = self._intake.route(feed, room, now)
+            if self._gathered < ROUND_BYTES and self._can_route(feed, now):
+                room, stall = min(self._room(feed), ROUND_BYTES - self._gathered), feed.stall
+                size = self._intake.route(feed, room, now, self._orders.slow_by)
+                self.has_news |= feed.stall != stall
                 self._gathered += size
                 self._since_beat += size
                 # Only a beat tells the other routers that they may go on, and so frees this feed.
                 self._is_beat_due |= not self._room(feed)
-            self._is_beat_due |= feed.catch_up()
+            if self._topics.is_sure(feed.topic) or feed.topic in self._unawaited:
+                self._is_beat_due |= feed.catch_up()
+            # What was fetched before the rest expired has been routed first.
+            if feed.is_cut_off and not feed.waiting and self._topics.is_sure(feed.topic):
+                self._close(feed)
+                self._unplaced[feed.place], self._survey_at = (feed.source, feed.position), 0
 
     def _send(self, now: float, *, beat: bool) -> None:
         self._packer.send(self._feeds.values(), now, self._roster if beat else None)
@@ -277,58 +321,72 @@ class Router:
         if not self._survey and not 0 < self._survey_at - now <= period:
             # Timestamps are whole seconds, so the start of one is the best moment to ask.
             self._survey_at = ceil(now / period + 0.01) * period
-            topics = self._deployment.topics
-            names = [topics.shards, topics.changelog, *self._topics]
-            places = [*self._feeds, *self._unplaced]
-            self._survey = now, self._reader.survey(names, list(self._unplaced), places)
+            feeds = self._feeds.values()
+            still = [f.place for f in feeds if not f.waiting and f.position < f.end]
+            questions = Questions(
+                topics=self._topics.names,
+                firsts=list(self._unplaced),
+                ends=[*self._feeds, *self._unplaced],
+                stable_ends=[place for place in still if self._delay(place, now) > _SUSPICIOUS],
+                copies=self._deployment.gates,
+            )
+            self._survey = now, self._reader.survey(questions)
         # Commands are sent again by the routers' clock, which must reach the shards regardless.
         self._is_beat_due |= bool(self._feeds) and not 0 <= now - self._beat_at < _LONGEST_SILENCE
+
+    def _delay(self, place: Place, now: float) -> float:
+        feed = self._feeds[place]
+        return max(0, now - (feed.watermark.caught_up or self._opened.get(place, now)))
 
     def _beat_period(self) -> float:
         share = 2 if self._roster.wall_clock else 4
         return min(max(self._roster.skew, 0.1 * share), 1) / share
 
     def _take_survey(self, survey: Survey, asked: float, answered: float) -> None:
-        deployment, topics = self._deployment, self._deployment.topics
-        for name, identity in (
-            (topics.shards, deployment.log_identity),
-            (topics.changelog, deployment.identity),
-        ):
-            if name in survey.topics and survey.topics[name].id != identity:
-                advice = "start the worker again"
-                raise EnforcerError(
-                    f"the topic {name} has been deleted and made again", None, advice
-                )
-        found = {n: SourceTopic(n, *survey.topics[n]) for n in self._topics if n in survey.topics}
-        if not found.items() <= self._topics.items():
-            self._topics |= found
+        topics = self._topics
+        if topics.take(survey.topics, asked):
             self.has_news = True
+            for feed in [f for f in self._feeds.values() if f.source not in topics.sources()]:
+                self._bury(feed)
             self.obey(self._orders)
         # An end counts only if its topic is known to have no partition that we have not heard of.
-        ends = {place: end for place, end in survey.ends.items() if place[0] in found}
+        ends = {place: end for place, end in survey.ends.items() if topics.is_sure(place[0])}
         for place, (source, missing) in list(self._unplaced.items()):
             if place in survey.firsts and place in ends:
                 self._place(source, place, missing, survey.firsts[place], ends[place])
         for place, feed in self._feeds.items():
             if place in ends:
                 feed.saw_end(ends[place], asked, answered)
+            if feed.topic in self._unawaited:
+                feed.excuse(asked)
+            if not topics.is_sure(feed.topic):
+                feed.stall = "missing"
+            elif survey.stable_ends.get(place, feed.end) <= feed.position < feed.end:
+                feed.stall = "transaction"
+            elif feed.stall in ("missing", "transaction"):
+                feed.stall = None
+
+    def _bury(self, feed: Feed) -> None:
+        """Its topic has been made again. Tell the shards of what is known to have gone unread."""
+        self._close(feed)
+        if feed.end > feed.position:
+            gap = Feed(feed.source, *feed.place, Progress(feed.end), earliest=True)
+            self._packer.send([gap], self._clock(), self._roster)
 
     def _place(self, source: str, place: Place, missing: int, first: int, end: int) -> None:
         """Start a feed whose offset was not known, or not to be had. The shards judge the loss."""
         if missing > end:
+            topic, partition = place
             raise EnforcerError(
-                "the broker has lost data: {}[{}] ends at offset {:,}, but {:,} were read".format(
-                    *place, end, missing
-                ),
+                f"the broker has lost data: {topic}[{partition}] ends at offset {end:,}, "
+                f"but {missing:,} were read",
                 None,
                 "new records would be taken for repeats; delete the topic and make it again",
             )
         del self._unplaced[place]
+        if missing == NOWHERE:
+            first = max(first, self._deployment.origins.get(source, 0))
         self._open(source, place, Progress(max(first, missing)), earliest=missing <= first)
-
-    def _reject(self, rejection: dict[str, Any]) -> None:
-        key = "{topic}:{partition}:{offset}".format(**rejection["origin"]).encode()
-        self._outbox.send(self._deployment.topics.rejected, orjson.dumps(rejection), key)
 
     def _publish(self, now: float) -> None:
         offsets = {place: feed.delivered for place, feed in self._feeds.items()}

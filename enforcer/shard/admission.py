@@ -5,35 +5,33 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from enforcer.deployment import formats, formats_v1
-from enforcer.deployment.formats import Batch, Extra, Item
+from enforcer.deployment.formats import Batch, Extra, Item, Marker
 from enforcer.shard.merge import Merge
 
 #: Splits an item's events afresh, if they were split by a policy with another routing.
-Refit = Callable[[str, list[Item]], None]
+Refit = Callable[[bytes, list[Item]], None]
 
 
 class Admission:
-    def __init__(self, merge: Merge, refit: Refit, now: int = 0, closed: int = -1) -> None:
+    def __init__(self, merge: Merge, refit: Refit, marker: Marker) -> None:
         self.merge = merge
-        self.now = now
-        self.closed = closed
+        self.now, self.closed, self.front = marker.now, marker.closed, marker.front
         #: The router's clock, as of the last batch.
         self.at = 0.0
         #: Whether the last batch had any item, held or not.
         self.had_items = False
-        #: By how many seconds each late time-point of the last batch was moved.
-        self.delays: list[int] = []
         self._refit = refit
 
     def take(self, data: bytes | None, place: str) -> Iterator[Item]:
         """The items that a batch lets through, with ``ts`` set to the time to judge them at.
 
+        One that is late has its own time in `Extra.dated`, unless it came in a batch of version 1.
         When the last has been taken, `closed` says up to when no more will come.
         """
         if formats_v1.is_batch(data):
             merged = formats_v1.unpack_batch(data, place)
             self.at, items = merged.at, self.merge.take_merged(merged)
-            self._refit("", items)
+            self._refit(b"", items)
             self.had_items = bool(items)
         else:
             batch = formats.unpack(data, Batch, place)
@@ -42,7 +40,6 @@ class Admission:
                 self._refit(batch.routing, run.items)
             self.at, items = batch.at, self.merge.take(batch)
             self.had_items = bool(filled or items)
-        self.delays = []
         for item in items:
             if item.extra:
                 self._heed(item, item.extra)
@@ -50,14 +47,30 @@ class Admission:
                 self._date(item)
             yield item
         self.closed = max(self.closed, self.merge.closes)
+        self.front = max(self.front, items[-1].time) if items else self.front
 
     def _date(self, item: Item) -> None:
         """An item is judged at its own time, unless the shard is past that."""
         if item.ts > self.now or self.closed >= self.now:
             self.now = max(item.ts, self.closed + 1)
+        self.front = max(self.front, item.time)
         if self.now > item.ts:
-            self.delays.append(self.now - item.ts)
+            if self._is_late(item):
+                item.extra = item.extra or Extra()
+                item.extra.dated = item.ts
             item.ts = self.now
+
+    def _is_late(self, item: Item) -> bool:
+        # An action that waits for its decision has not happened yet, whatever its timestamp says.
+        if item.extra and (subject := item.extra.subject):
+            name, _ = subject
+            if all(events.keys() <= {name} for events in (item.parts or {}).values()):
+                return False
+        roster = self.merge.state.roster
+        if not roster or not roster.wall_clock:
+            return roster is not None
+        # `now` is no measure: a timestamp ahead of the wall clock moves it, and makes nobody late.
+        return item.ts <= self.closed or item.ts < self.front - roster.skew
 
     def _heed(self, item: Item, extra: Extra) -> None:
         if extra.tick is not None:

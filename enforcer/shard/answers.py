@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter, deque
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from enforcer.deployment.addressing import decision_partition, id_suffix
+from enforcer.deployment.addressing import AWAITING, decision_partition, id_suffix
 from enforcer.deployment.formats import Copy, Extra, WithheldDecision
 from enforcer.deployment.preparation import Deployment
-from enforcer.engine.commands import CAUSE, Command
+from enforcer.deployment.rejections import Origin
+from enforcer.engine.commands import CAUSE, Command, Events
+from enforcer.engine.point import Late
 from enforcer.kafka.outbox import Outbox
 from enforcer.shard.confirmations import Unconfirmed
+from enforcer.shard.counts import ShardCounts
 from enforcer.shard.merge import Merge
 from enforcer.store.cache import Cache
-from enforcer.traces.output import command_record, decision_record, dump_json
+from enforcer.traces.output import command_record, decision_record, dump_json, time_point_record
 
 
 class Answers:
@@ -24,9 +27,10 @@ class Answers:
         deployment: Deployment,
         cache: Cache,
         outbox: Outbox,
-        counts: Counter[tuple[str, str]],
+        counts: ShardCounts,
     ) -> None:
-        self.unconfirmed = Unconfirmed(cache, deployment.settings.resend_after)
+        settings = deployment.settings
+        self.unconfirmed = Unconfirmed(cache, settings.resend_after, settings.services)
         #: Gated records that have been allowed since the last checkpoint.
         self.copies: list[Copy] = []
         self._specification = deployment.specification
@@ -34,7 +38,8 @@ class Answers:
         self._counts = counts
         topics = deployment.topics
         self._commands_topic, self._decisions_topic = topics.commands, topics.decisions
-        self._decision_partitions = deployment.partitions[topics.decisions]
+        self._rejected_topic = topics.rejected
+        self._decision_sizes = deployment.decision_sizes
         self._groups = {
             name: (f"{topics.name} {shard} {name}", group.routes)
             for name, group in deployment.layout.groups.items()
@@ -58,7 +63,7 @@ class Answers:
             key = (rule if place is None else str(command.args[place])).encode()
             data = dump_json(record)
             self._outbox.send(self._commands_topic, data, key)
-            self._counts[command.action, rule] += 1
+            self._counts.commands[command.action, rule] += 1
             if command.action == CAUSE:
                 self.unconfirmed.track(record, key, data, int(at))
             sent.append(record)
@@ -67,9 +72,29 @@ class Answers:
     def resend(self, at: float) -> bool:
         """Send again the commands whose confirmation is due. Return whether there were any."""
         due = list(self.unconfirmed.due(int(at)))
-        for key, command in due:
-            self._outbox.send(self._commands_topic, command, key)
+        for row in due:
+            headers = [(AWAITING, ",".join(row.awaiting).encode())] if row.awaiting else None
+            key, data = row.key.encode(), row.json.encode()
+            self._outbox.send(self._commands_topic, data, key, headers=headers)
         return bool(due)
+
+    def confirm(self, identifier: str, service: str | None, origin: Callable[[], Origin]) -> None:
+        if awaiting := self.unconfirmed.confirm(identifier, service):
+            value = dump_json({"confirm": identifier} | ({"service": service} if service else {}))
+            reason = f"`service` must say who confirms this command: {' or '.join(awaiting)}"
+            self._report(origin(), "bad_record", reason, value=value)
+
+    def report_late(self, origin: Origin, late: Late, events: Events) -> None:
+        outcome = "it was applied" if late.is_applied else "what would allow more was left out"
+        reason = f"it came late, and its place among earlier events is not certain; {outcome}"
+        value = dump_json(time_point_record(late.dated, events, self._specification.events))
+        self._report(origin, "late", reason, value=value, applied=late.is_applied)
+
+    def report_unjudged(self, origin: Origin, copy: Copy, reason: str) -> None:
+        self._report(origin, "unjudged", reason, key=copy.key, value=copy.value)
+
+    def _report(self, origin: Origin, code: str, reason: str, **more: Any) -> None:
+        self._counts.rejected.send(self._outbox, self._rejected_topic, origin, code, reason, **more)
 
     def decide(
         self, extra: Extra, offset: int, ts: int, commands: Sequence[dict[str, Any]]
@@ -106,6 +131,8 @@ class Answers:
                 del self._withheld[source]
         decided, self._decided = self._decided, []
         for request, data in decided:
-            partition = decision_partition(request, self._decision_partitions)
-            self._outbox.send(self._decisions_topic, data, request.encode(), partition, urgent=True)
+            for partition in {decision_partition(request, size) for size in self._decision_sizes}:
+                self._outbox.send(
+                    self._decisions_topic, data, request.encode(), partition, urgent=True
+                )
         return bool(decided)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +52,7 @@ class Changelog:
         self._outbox = outbox
         self._keep_waiting = keep_waiting
         self._position = 0
+        self._sizes: dict[str, int] = {}
         self._repairs: list[Change] = []
 
     def take_over(self, catch_up: Callable[[], list[bytes]]) -> None:
@@ -81,6 +84,7 @@ class Changelog:
         producer, topic, shard = self._producer, self._topic, self._shard
         producer.begin_transaction()
         for copy in checkpoint.copies:
+            self._await_partition(copy.topic, copy.partition)
             self._produce(**asdict(copy))
         repairs, self._repairs = self._repairs, []
         for key, value in repairs + checkpoint.changes:
@@ -89,6 +93,16 @@ class Changelog:
             except BufferError:
                 self._produce(topic, value, key, shard)
         self._produce(topic, checkpoint.marker, MARKER, shard, on_delivery=self._note_position)
+
+    def _await_partition(self, topic: str, partition: int) -> None:
+        """A gate's topic grows with its source, and the producer would not notice for minutes."""
+        while partition >= self._sizes.get(topic, 1):
+            self._keep_waiting()
+            with contextlib.suppress(KafkaException):
+                described = self._producer.list_topics(topic, _PATIENCE).topics[topic]
+                self._sizes[topic] = len(described.partitions)
+            if partition >= self._sizes.get(topic, 1):
+                time.sleep(0.1)
 
     def _produce(self, *args: Any, **named: Any) -> None:
         while True:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
+
+import orjson
 
 from enforcer.deployment.formats import UnconfirmedCommand, UnconfirmedHeader
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.storage import Storage
+from enforcer.language.values import Row
 
 _LONGEST_PAUSE = 3_600
 _RESEND, _OVERDUE = "resend", "overdue"
@@ -17,47 +20,80 @@ _RESEND, _OVERDUE = "resend", "overdue"
 class Unconfirmed:
     """Times here are the routers' wall clock, as the shard's log records it."""
 
-    def __init__(self, storage: Storage, resend_after: float) -> None:
+    def __init__(
+        self, storage: Storage, resend_after: float, services: Mapping[str, list[str]]
+    ) -> None:
+        """``services`` names those that must each confirm an event."""
         self._rows = storage.rows("unconfirmed", UnconfirmedCommand)
         self._header = storage.rows("unconfirmed.counts", UnconfirmedHeader)
         header: UnconfirmedHeader = self._header.get(()) or UnconfirmedHeader()
         self._agenda = Agenda("unconfirmed.agenda", storage, header.lanes)
         self._pause = round(resend_after) or int(resend_after > 0)
+        self._services = {event: tuple(dict.fromkeys(names)) for event, names in services.items()}
         self.counts: Counter[str] = Counter(dict(header.counts))
         self.overdue: Counter[str] = Counter(dict(header.overdue))
+        self.service_counts: Counter[str] = Counter(dict(header.service_counts))
+        self.service_overdue: Counter[str] = Counter(dict(header.service_overdue))
 
     def save(self) -> None:
-        counts, overdue = (tuple((+each).items()) for each in (self.counts, self.overdue))
-        self._header[()] = UnconfirmedHeader(self._agenda.save(), counts, overdue)
+        counters = self.counts, self.overdue, self.service_counts, self.service_overdue
+        saved = (tuple((+each).items()) for each in counters)
+        self._header[()] = UnconfirmedHeader(self._agenda.save(), *saved)
 
     def track(self, command: dict[str, Any], key: bytes, data: bytes, at: int) -> None:
         if not self._pause:
             return
-        identifier, rule = (command["id"],), command["rule"]
-        row = UnconfirmedCommand(rule, key.decode(), data.decode(), self._pause, overdue=False)
-        self._rows[identifier] = row
-        self.counts[rule] += 1
+        identifier, awaiting = (command["id"],), self._services.get(command["event"]["name"], ())
+        row = UnconfirmedCommand(
+            command["rule"], key.decode(), data.decode(), self._pause, False, awaiting
+        )
+        self._change(identifier, None, row)
         self._agenda.push(at + self._pause, _RESEND, identifier)
         # With no lead, the deadline is the moment of sending. The handler still gets one pause.
         allowed = max(self._pause, command.get("due", 0) - command["ts"])
         self._agenda.push(at + allowed, _OVERDUE, identifier)
 
-    def confirm(self, identifier: str) -> None:
-        if row := self._rows.get((identifier,)):
-            del self._rows[identifier,]
-            self.counts[row.rule] -= 1
-            self.overdue[row.rule] -= row.overdue
+    def _change(
+        self, identifier: Row, before: UnconfirmedCommand | None, after: UnconfirmedCommand | None
+    ) -> None:
+        for row, sign in ((before, -1), (after, 1)):
+            if row:
+                self.counts[row.rule] += sign
+                self.overdue[row.rule] += sign * row.overdue
+                for service in row.awaiting:
+                    self.service_counts[service] += sign
+                    self.service_overdue[service] += sign * row.overdue
+        if after:
+            self._rows[identifier] = after
+        else:
+            del self._rows[identifier]
 
-    def due(self, at: int) -> Iterator[tuple[bytes, bytes]]:
-        """The key and JSON of each command to send again."""
+    def _named_for(self, row: UnconfirmedCommand) -> tuple[str, ...]:
+        return self._services.get(orjson.loads(row.json)["event"]["name"], ())
+
+    def confirm(self, identifier: str, service: str | None) -> tuple[str, ...]:
+        """Return the services that are awaited, if this confirmation is from none that is named."""
+        row: UnconfirmedCommand | None = self._rows.get((identifier,))
+        if row and (not row.awaiting or service in row.awaiting):
+            rest = tuple(name for name in row.awaiting if name != service)
+            self._change((identifier,), row, row._replace(awaiting=rest) if rest else None)
+        elif row and service not in self._named_for(row):
+            return row.awaiting
+        return ()
+
+    def due(self, at: int) -> Iterator[UnconfirmedCommand]:
+        """The commands to send again."""
         while self._agenda.next_due <= at:
             for chore, identifier in self._agenda.pop():
                 row: UnconfirmedCommand | None = self._rows.get(identifier)
                 if row and chore == _OVERDUE:
-                    self.overdue[row.rule] += not row.overdue
-                    self._rows[identifier] = row._replace(overdue=True)
+                    self._change(identifier, row, row._replace(overdue=True))
                 elif row and self._pause:
                     pause = min(2 * row.pause, max(_LONGEST_PAUSE, self._pause))
                     self._agenda.push(at + pause, _RESEND, identifier)
-                    self._rows[identifier] = row._replace(pause=pause)
-                    yield row.key.encode(), row.json.encode()
+                    # A service that is no longer named is no longer waited for.
+                    named = self._named_for(row) if row.awaiting else ()
+                    rest = tuple(name for name in row.awaiting if name in named)
+                    again = row._replace(pause=pause, awaiting=rest)
+                    self._change(identifier, row, again)
+                    yield again

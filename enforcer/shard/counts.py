@@ -5,6 +5,8 @@ from __future__ import annotations
 import bisect
 from collections import Counter
 
+from enforcer.deployment.rejections import Rejections
+
 LATENCY_MS = (2, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 60_000, 600_000)
 
 
@@ -17,11 +19,12 @@ class ShardCounts:
         #: By shard.
         self.time_points: Counter[int] = Counter()
         self.late = 0
+        self.rejected = Rejections()
         #: How many time-points were judged within each of `LATENCY_MS`.
         self.within = [0] * len(LATENCY_MS)
         self.latency_count, self.latency_sum = 0, 0.0
 
-    def judged(self, shard: int, sent_ms: list[int], late: int, now: float) -> None:
+    def judged(self, shard: int, sent_ms: list[int], now: float) -> None:
         """Count a batch of time-points, given when each was produced."""
         sent_ms.sort()
         count, now_ms = len(sent_ms), now * 1000
@@ -30,4 +33,3 @@ class ShardCounts:
         self.latency_count += count
         self.latency_sum += max(0, count * now_ms - sum(sent_ms)) / 1000
         self.time_points[shard] += count
-        self.late += late

@@ -9,6 +9,7 @@ from __future__ import annotations
 from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
 from math import ceil
 from operator import attrgetter, itemgetter
 
@@ -64,6 +65,8 @@ class Merge:
         self._held: dict[str, deque[Held]] = {}
         #: The rows that the next checkpoint must write, and with None those that it must delete.
         self._changes: dict[tuple[str, int], Held | None] = {}
+        self._passed: list[tuple[str, list[Item]]] = []
+        self._origins: dict[int, str] | None = None
         for row in sorted(held, key=attrgetter("offset")):
             # A row is not written again when its first items are let through.
             row.items = row.items[bisect_right(row.items, state.horizon, key=_rank) :]
@@ -77,6 +80,25 @@ class Merge:
         """The next offset of each source that it has heard of."""
         known = {source: front.position for source, front in self.state.fronts.items()}
         return known | {s: max(start, known.get(s, 0)) for s, start in self._starts.items()}
+
+    def settled(self) -> dict[str, int]:
+        """For each source, the first offset that has not been let through."""
+        held = {source: rows[0].items[0].offset for source, rows in self._held.items()}
+        return {source: front.position for source, front in self.state.fronts.items()} | held
+
+    def watermarks(self) -> dict[str, Watermark]:
+        return {source: front.watermark for source, front in self.state.fronts.items()}
+
+    def place_of(self, source: str) -> tuple[str, int]:
+        """The topic and the partition. A topic that is no longer read goes by its id."""
+        topic, _, partition = source.rpartition(":")
+        return self._sources.get(source, (topic, int(partition)))
+
+    def source_of(self, item: Item) -> str:
+        """Of one that the last batch let through."""
+        if self._origins is None:
+            self._origins = {id(each): source for source, items in self._passed for each in items}
+        return self._origins[id(item)]
 
     def delivered(self, source: str) -> int:
         return self.state.fronts[source].delivered
@@ -95,6 +117,7 @@ class Merge:
             if source not in fronts or item.offset >= fronts[source].position:
                 fronts[source] = Front(item.offset + 1)
                 new.append(item)
+        self._passed, self._origins = [(source, [item]) for source, item in batch.items], None
         self.closes = batch.closes
         return new
 
@@ -149,8 +172,7 @@ class Merge:
                 self.wanted[source] = front.position if front else NOWHERE
                 return []
             if front:
-                topic, partition = self._sources.get(source, (source, 0))
-                self._on_loss(topic, partition, run.start - front.position)
+                self._on_loss(*self.place_of(source), run.start - front.position)
         if front is None:
             front = fronts[source] = Front(run.start)
         if self.wanted:
@@ -220,20 +242,21 @@ class Merge:
         self.closes = time - 1
 
     def _release(self) -> list[Item]:
-        horizon, released, sources = self.state.horizon, list[Item](), 0
+        horizon, passed = self.state.horizon, list[tuple[str, list[Item]]]()
         for source in sorted(self._held):
-            rows, count = self._held[source], len(released)
+            rows = self._held[source]
             while rows and _rank(rows[0].items[-1]) <= horizon:
                 row = rows.popleft()
-                released += row.items
+                passed.append((source, row.items))
                 if self._changes.pop((source, row.offset), None) is None:
                     self._changes[source, row.offset] = None
             if not rows:
                 del self._held[source]
-            elif passed := bisect_right(rows[0].items, horizon, key=_rank):
-                released += rows[0].items[:passed]
-                del rows[0].items[:passed]
-            sources += len(released) > count
-        if sources > 1:
+            elif count := bisect_right(rows[0].items, horizon, key=_rank):
+                passed.append((source, rows[0].items[:count]))
+                del rows[0].items[:count]
+        self._passed, self._origins = passed, None
+        released = list(chain.from_iterable(items for _, items in passed))
+        if len(passed) > 1:
             released.sort(key=_rank)
         return released

@@ -15,16 +15,22 @@ class Refitter:
     def __init__(self, deployment: Deployment, shard: int) -> None:
         self._routing = deployment.routing
         self._shapes = deployment.layout.shapes
+        self._accepts_loss = deployment.accepts_loss
         self._shard = shard
         self._split = Splitter(deployment.shard_plan, deployment.shards).split
 
-    def __call__(self, routing: str, items: list[Item]) -> None:
-        """Split the events of ``items`` as this policy does, unless ``routing`` says they are."""
-        if routing != self._routing:
-            for item in items:
-                self._refit(item)
+    def __call__(self, routing: bytes, items: list[Item]) -> None:
+        """Split the events of ``items`` as this policy does, unless ``routing`` says they are.
 
-    def _refit(self, item: Item) -> None:
+        A batch of version 1 says nothing of its routing, and is taken to have missed nothing.
+        """
+        if routing != self._routing.digest:
+            is_checked = routing and not self._accepts_loss
+            starved = self._routing.groups_missed_by(routing) if is_checked else set()
+            for item in items:
+                self._refit(item, starved)
+
+    def _refit(self, item: Item, starved: set[str]) -> None:
         extra = item.extra
         subject = extra.subject if extra and not extra.refusal else None
         parts = {"": {item.event: {item.row: None}}} if item.event else item.parts or {}
@@ -36,13 +42,15 @@ class Refitter:
             if self._fits(name, row):
                 events.setdefault(name, {})[row] = None
         parts = self._split(events).get(self._shard, {})
-        item.event, item.row, item.parts = "", (), parts
-        if extra and subject:
+        # Where no rule reads the event, none can forbid it.
+        if extra and subject and subject[0] in self._shapes:
             name, row = subject
-            judged = any(row in part.get(name, ()) for part in parts.values())
-            # Where no rule reads the event, none can forbid it.
-            if name in self._shapes and not judged:
+            judges = {group for group, part in parts.items() if row in part.get(name, ())}
+            if not judges or judges & starved:
                 extra.refusal = _UNJUDGED
+                events.pop(name, None)
+                parts = self._split(events).get(self._shard, {}) if events else {}
+        item.event, item.row, item.parts = "", (), parts
 
     def _fits(self, name: str, row: Row) -> bool:
         return list(map(Type.of, row)) == self._shapes.get(name)

@@ -5,13 +5,17 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from enforcer.deployment import formats, formats_v1, migration
-from enforcer.deployment.formats import Held, Item, Marker, MergeState
+from enforcer.deployment.formats import Extra, Held, Item, Marker, MergeState, Roster
 from enforcer.deployment.layout import Layout
 from enforcer.deployment.preparation import Deployment
+from enforcer.deployment.rejections import Origin
 from enforcer.diagnostics import EnforcerError
+from enforcer.engine.commands import events_of
 from enforcer.engine.engine import Engine
+from enforcer.engine.point import Late
 from enforcer.engine.routing import Splitter
 from enforcer.kafka.outbox import Outbox
 from enforcer.shard.admission import Admission
@@ -25,6 +29,7 @@ from enforcer.store.codec import SEPARATOR, encode
 
 log = logging.getLogger(__name__)
 
+_PLAIN = Extra()
 _HELD = b"held" + SEPARATOR
 
 
@@ -44,8 +49,8 @@ class Shard:
         self._outbox = outbox
         self._counts = counts
         self._place = f"{deployment.topics.shards}[{number}]"
-        settings, marker = deployment.settings, self._read_marker(database)
-        self._skew = settings.skew if settings.clock == "wall" else 0
+        self._places = Roster(topics=deployment.source_topics).sources()
+        marker = self._read_marker(database)
         #: The offset of the next batch. What a deleted log held, the routers send again.
         self.offset = marker.offset if marker.log in (None, deployment.log_identity) else 0
         self._generations = marker.generations
@@ -61,8 +66,8 @@ class Shard:
         self.merge = Merge(
             marker.merge or MergeState(), self._read_held(database), deployment.starts, self._lose
         )
-        self.admission = Admission(self.merge, self._refit, marker.now, marker.closed)
-        self.answers = Answers(number, deployment, self.cache, outbox, counts.commands)
+        self.admission = Admission(self.merge, self._refit, marker)
+        self.answers = Answers(number, deployment, self.cache, outbox, counts)
 
     def _read_marker(self, database: Database) -> Marker:
         if not (data := database.get(MARKER)):
@@ -130,13 +135,14 @@ class Shard:
         changes: list[Change] = self.cache.take_changes()
         for key, row in self.merge.take_changes().items():
             if row:
-                row.routing = self._deployment.routing
+                row.routing = self._deployment.routing.digest
             changes.append((_HELD + encode(key), formats.pack(row) if row else None))
         marker = Marker(
             log=self._deployment.log_identity,
             offset=self.offset,
             now=self.admission.now,
             closed=self.admission.closed,
+            front=self.admission.front,
             generations=self._generations,
             merge=self.merge.state,
         )
@@ -153,13 +159,13 @@ class Shard:
         admission, send, bare = self.admission, self.answers.send, self._bare_steps
         closed, times = admission.closed, []
         for item in admission.take(data, f"{self._place} offset {offset}"):
-            if name := item.event:
+            if (name := item.event) and item.extra is None:
                 times.append(item.sent)
                 group, step = bare[name]
                 if commands := step(item.ts, name, item.row):
                     send(commands, group, admission.at)
             else:
-                if item.parts:
+                if name or item.parts:
                     times.append(item.sent)
                 self._judge_parts(item)
         if admission.closed > closed:
@@ -167,8 +173,7 @@ class Shard:
         self.has_news |= self.answers.flush(self.merge) | admission.had_items
         self.has_news |= self.answers.resend(admission.at)
         if times:
-            late = sum(delay > self._skew for delay in admission.delays)
-            self._counts.judged(self.number, times, late, time.time())
+            self._counts.judged(self.number, times, time.time())
         self.offset = offset + 1
 
     def _close(self) -> None:
@@ -178,15 +183,36 @@ class Shard:
                 self.has_news = True
 
     def _judge_parts(self, item: Item) -> None:
-        sent = []
-        for group, events in (item.parts or {}).items():
-            if commands := self.engines[group].step(item.ts, events):
-                sent += self.answers.send(commands, group, self.admission.at)
-        if not (extra := item.extra):
-            return
+        extra, sent = item.extra or _PLAIN, list[dict[str, Any]]()
+        parts = item.parts or {}
+        if item.event:
+            group, _ = self._bare_steps[item.event]
+            parts = {group: {item.event: {item.row: None}}}
+        late = None if extra.dated is None else Late(extra.dated)
+        # The engines take out what they suppress, and put in what they cause.
+        came = (
+            [(n, row) for part in parts.values() for n in part for row in part[n]] if late else []
+        )
+        for group, events in parts.items():
+            engine = self.engines[group]
+            commands = (
+                engine.step_late(item.ts, events, late) if late else engine.step(item.ts, events)
+            )
+            sent += self.answers.send(commands, group, self.admission.at) if commands else ()
+        if late:
+            self._counts.late += 1
+            if late.in_doubt:
+                self.answers.report_late(self._origin(item), late, events_of(came))
         if extra.confirm:
-            self.answers.unconfirmed.confirm(extra.confirm)
+            self.answers.confirm(extra.confirm, extra.service, lambda: self._origin(item))
         elif extra.tick is not None:
             self._close()
-        else:
+        elif extra.request or extra.copy:
+            if extra.copy and extra.refusal:
+                self.answers.report_unjudged(self._origin(item), extra.copy, extra.refusal)
             self.answers.decide(extra, item.offset, max(item.ts, self.admission.now), sent)
+
+    def _origin(self, item: Item) -> Origin:
+        source = self.merge.source_of(item)
+        place = self._places.get(source) or self.merge.place_of(source)
+        return Origin(*place, item.offset)

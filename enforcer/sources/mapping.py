@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import pkgutil
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from enforcer.deployment.settings import Constant, EventMapping, SourceSettings
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.engine.commands import Events
-from enforcer.files import read_source
-from enforcer.language.functions import run_module
 from enforcer.language.specification import Ontology
-from enforcer.language.values import normal_text
-from enforcer.sources.envelopes import ENVELOPES
+from enforcer.language.values import Value, normal_text
+from enforcer.sources.decoders import find_decoder
+from enforcer.sources.envelopes import ENVELOPES, text_of
 from enforcer.traces.items import BadRecord, TimePoint, convert
-from enforcer.traces.records import load_json, read_timestamp
+from enforcer.traces.records import read_timestamp
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -29,7 +26,7 @@ class Mapper:
     def __init__(self, source: SourceSettings, ontology: Ontology) -> None:
         self._source = source
         self._ontology = ontology
-        self.decode = _decoder(source.decoder)
+        self.decode = find_decoder(source.decoder)
         self._envelope = envelope = ENVELOPES.get(source.envelope or "")
         self._ts = source.ts or (envelope.ts if envelope else None)
         self._unit = envelope.ts_unit if envelope and not source.ts else source.ts_unit
@@ -38,13 +35,17 @@ class Mapper:
         paths = [self._ts] if self._ts else []
         for mapping in source.events:
             self._check(mapping)
-            paths += [*mapping.when, *(p for p in mapping.args.values() if isinstance(p, str))]
+            paths += [*mapping.when, *mapping.unless]
+            paths += [path for path in mapping.args.values() if isinstance(path, str)]
         for path in paths:
             if path.partition(".")[0] not in _ROOTS:
                 advice = f"write `value.{path}`, or `{{ const = … }}` for a fixed value"
                 raise self._misfit(
                     f"the path `{path}` must start with value, key or header", advice
                 )
+        self.reads_headers = bool(envelope and envelope.reads_headers) or any(
+            path.startswith("header") for path in paths
+        )
         self._key_has_fields = any(path.startswith("key.") for path in paths)
 
     def _misfit(self, message: str, advice: str | None) -> EnforcerError:
@@ -68,18 +69,16 @@ class Mapper:
         self, key: bytes | None, value: bytes | None, headers: Headers, default_ts: int
     ) -> TimePoint | None:
         """The record's events, or None if no mapping is for it."""
-        record = {
-            "value": None if value is None else self.decode(value),
-            "key": self._key(key),
-            "header": {name: _text(data) for name, data in headers},
-        }
-        if self._envelope:
-            self._envelope.open(record)
+        record = self._open(key, value, headers)
         events: Events = {}
         for mapping in self._source.events:
-            if all(_matches(_at(record, path), wanted) for path, wanted in mapping.when.items()):
+            if _all_match(record, mapping.when) and not (
+                mapping.unless and _all_match(record, mapping.unless)
+            ):
                 events.setdefault(mapping.name, {})[self._arguments(mapping, record)] = None
         if not events:
+            if reason := self._envelope and self._envelope.needs_mapping(record["value"]):
+                raise BadRecord("unmatched", reason)
             if self._rejects_unmatched:
                 raise BadRecord("unmatched", "no mapping of the source matches this record")
             return None
@@ -92,11 +91,29 @@ class Mapper:
             ts //= _PER_SECOND[self._unit]
         return TimePoint(default_ts if ts is None else read_timestamp(ts, self._ts or ""), events)
 
+    def _open(self, key: bytes | None, value: bytes | None, headers: Headers) -> dict[str, Any]:
+        record = {"key": self._key(key), "header": {name: text_of(data) for name, data in headers}}
+        if self._envelope:
+            self._envelope.open(record, value, self.decode)
+        else:
+            record["value"] = None if value is None else self.decode(value)
+        return record
+
+    def argument_in_key(self, key: bytes, places: Mapping[str, int]) -> Value | None:
+        """The argument at one of these events' ``places``, if a mapping takes it from the key."""
+        for mapping in (each for each in self._source.events if each.name in places):
+            event, place = self._ontology[mapping.name], places[mapping.name]
+            path = mapping.args[event.parameters[place]]
+            if isinstance(path, str) and path.partition(".")[0] == "key":
+                with contextlib.suppress(BadRecord):
+                    return convert(_at(self._open(key, None, ()), path), event, place)
+        return None
+
     def _key(self, key: bytes | None) -> Any:
         if key is not None and self._key_has_fields:
             with contextlib.suppress(BadRecord):
                 return self.decode(key)
-        return _text(key)
+        return text_of(key)
 
     def _arguments(self, mapping: EventMapping, record: dict[str, Any]) -> tuple[Any, ...]:
         event, row = self._ontology[mapping.name], []
@@ -108,14 +125,6 @@ class Mapper:
                 raise BadRecord("bad_argument", message)
             row.append(convert(value, event, place))
         return tuple(row)
-
-
-def _text(data: bytes | None) -> str | None:
-    """Bytes that are not UTF-8 have no value: guessing could make two identities one."""
-    try:
-        return None if data is None else data.decode()
-    except UnicodeDecodeError:
-        return None
 
 
 def _at(value: Any, path: str) -> Any:
@@ -133,37 +142,17 @@ def _at(value: Any, path: str) -> Any:
     return None
 
 
+def _all_match(record: dict[str, Any], conditions: Mapping[str, Any]) -> bool:
+    return all(_matches(_at(record, path), wanted) for path, wanted in conditions.items())
+
+
 def _matches(value: Any, wanted: Any) -> bool:
-    """Compared as text, so that 7 is "7", and true is "true" but not 1."""
-
-    def text(item: Any) -> str:
-        return str(item).lower() if isinstance(item, bool) else normal_text(str(item))
-
+    """Compared as text, so that 7 is "7" and 7.0, and true is "true" but not 1."""
     options = wanted if isinstance(wanted, list) else [wanted]
-    return value is not None and text(value) in map(text, options)
+    return value is not None and any(_spellings(value) & _spellings(each) for each in options)
 
 
-def _decoder(name: str) -> Callable[[bytes], Any]:
-    if name == "json":
-        return load_json
-    place, _, attribute = name.rpartition(":")
-    try:
-        is_file = place.endswith(".py")
-        found = (
-            run_module(read_source(Path(place)))[attribute]
-            if is_file
-            else pkgutil.resolve_name(name)
-        )
-    except (ImportError, AttributeError, KeyError, ValueError):
-        found = None
-    if not callable(found):
-        advice = "write `json`, `package.module:function` or `file.py:function`"
-        raise EnforcerError(f"cannot find the decoder `{name}`", None, advice)
-
-    def decode(data: bytes) -> Any:
-        try:
-            return found(data)
-        except Exception as error:
-            raise BadRecord("undecodable", f"the decoder raised {type(error).__name__}") from error
-
-    return decode
+def _spellings(item: Any) -> set[str]:
+    if isinstance(item, float) and item.is_integer():
+        return {str(item), str(int(item))}
+    return {str(item).lower() if isinstance(item, bool) else normal_text(str(item))}

@@ -14,6 +14,7 @@ from enforcer.language.values import Type, Value, normal_text
 _INT64 = range(-(2**63), 2**63)
 _WHOLE = re.compile(r"[-+]?[0-9]{1,19}")
 _DECIMAL = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _JSON_KINDS = {bool: "a boolean", list: "a list", dict: "an object", type(None): "null"}
 
 
@@ -22,11 +23,22 @@ class TimePoint(NamedTuple):
     events: Events
 
 
+class LateTimePoint(NamedTuple):
+    """It was admitted at ``ts``, and happened at the earlier ``dated``."""
+
+    ts: int
+    events: Events
+    dated: int
+
+
 class Tick(NamedTuple):
     """No more time-points will come at or before ``closes``. The clock stands at ``ts``."""
 
     ts: int
     closes: int
+
+
+Entry = TimePoint | LateTimePoint | Tick
 
 
 class BadRecord(Exception):
@@ -50,7 +62,7 @@ def convert(value: object, event: EventType, place: int) -> Value:
     """``value`` as the declared type, where that is certain, so that one identity is one key."""
     kind = event.types[place]
     if isinstance(value, str):
-        if kind is Type.STRING:
+        if kind is Type.STRING and (value.isascii() or not _SURROGATE.search(value)):
             return normal_text(value)
         if kind is Type.INT and _WHOLE.fullmatch(value):
             value = int(value)
@@ -66,6 +78,7 @@ def convert(value: object, event: EventType, place: int) -> Value:
         if math.isfinite(value):
             return float(value) + 0.0
     wanted = "a 64-bit int" if kind is Type.INT else f"a {kind}"
+    wanted = "valid Unicode" if kind is Type.STRING and isinstance(value, str) else wanted
     found = _JSON_KINDS.get(type(value)) or ("text" if isinstance(value, str) else "another number")
     raise BadRecord(
         "bad_argument",

@@ -9,12 +9,12 @@ from pathlib import Path
 from enforcer.diagnostics import EnforcerError
 from enforcer.files import display_name, read_lines
 from enforcer.language.specification import Ontology
-from enforcer.traces.items import Tick, TimePoint
+from enforcer.traces.items import Entry, Tick, TimePoint
 from enforcer.traces.log import LogReader
 from enforcer.traces.records import JsonLinesReader
 
 
-def read_trace(path: str | Path, ontology: Ontology) -> Iterator[TimePoint | Tick]:
+def read_trace(path: str | Path, ontology: Ontology) -> Iterator[Entry]:
     """The format is told by the first character: JSON Lines start with a brace."""
     lines, head = read_lines(path), []
     for line in lines:
@@ -34,7 +34,7 @@ def read_trace(path: str | Path, ontology: Ontology) -> Iterator[TimePoint | Tic
             raise EnforcerError(
                 f"timestamps may not fall, but {ts} comes after {latest}",
                 reader.here(),
-                "sort the trace by time",
+                "sort the trace by time, or give a late record of JSON its own time as `dated`",
             )
         elif ts <= closed:
             raise EnforcerError(f"an earlier tick has closed all up to {closed}", reader.here())

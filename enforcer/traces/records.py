@@ -13,14 +13,22 @@ from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
 from enforcer.engine.commands import Events, events_of, new_tuple
 from enforcer.language.specification import EventType, Ontology
 from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text
-from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
+from enforcer.traces.items import (
+    BadRecord,
+    Entry,
+    LateTimePoint,
+    Tick,
+    TimePoint,
+    convert,
+    unknown_event,
+)
 
 MAX_RECORD_BYTES = 512 * 1024
 TOO_LARGE = f"a record may be at most {MAX_RECORD_BYTES:,} bytes"
 
 MAX_REQUEST_LENGTH = 200
 
-_FIELDS = frozenset(("ts", "events", "name", "args", "request", "expires", "meta"))
+_FIELDS = frozenset(("ts", "dated", "events", "name", "args", "request", "expires", "meta"))
 
 
 class NotJson(BadRecord):
@@ -42,7 +50,7 @@ def load_json(data: bytes | str | None) -> Any:
         raise NotJson(error.msg, error.colno) from None
 
 
-def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | Tick:
+def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Entry:
     if plain := _plain_record(record, ontology, default_ts):
         return plain
     if type(record) is not dict:
@@ -65,7 +73,11 @@ def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Time
     elif type(listed) is not list or "name" in record or "args" in record:
         message = "a record needs either a list `events`, or the `name` and `args` of one event"
         raise BadRecord("bad_record", message, near="events")
-    return TimePoint(ts, events_of([read_event(item, ontology) for item in listed]))
+    events = events_of([read_event(item, ontology) for item in listed])
+    dated = read_timestamp(record["dated"], "dated") if "dated" in record else ts
+    if dated > ts:
+        raise BadRecord("bad_timestamp", "`dated` may not be later than `ts`", near="dated")
+    return TimePoint(ts, events) if dated == ts else LateTimePoint(ts, events, dated)
 
 
 def _plain_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | None:
@@ -172,7 +184,7 @@ class JsonLinesReader:
         width = len(near) + 2 if start >= 0 else 1
         return Span(self._name, self._number, max(start, 0) + 1, width, self._line.rstrip("\n"))
 
-    def read(self, lines: Iterable[str]) -> Iterator[TimePoint | Tick]:
+    def read(self, lines: Iterable[str]) -> Iterator[Entry]:
         for self._number, self._line in enumerate(lines, 1):
             if self._line.isspace():
                 continue

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator
 
 from enforcer.engine.commands import Command
 from enforcer.engine.engine import Engine
-from enforcer.traces.items import Tick, TimePoint
+from enforcer.engine.point import Late
+from enforcer.traces.items import Entry, LateTimePoint, Tick, TimePoint
 
 
-def replay(
-    engine: Engine, trace: Iterable[TimePoint | Tick], until: int | None = None
-) -> Iterator[Command]:
+def replay(engine: Engine, trace: Iterable[Entry], until: int | None = None) -> Iterator[Command]:
     """The clock stops at the last timestamp or at ``until``, whichever is later."""
     last, step = -1, engine.step
     for item in trace:
@@ -19,6 +18,9 @@ def replay(
             last, events = item
             if commands := step(last, events):
                 yield from commands
+        elif type(item) is LateTimePoint:
+            last = item.ts
+            yield from engine.step_late(last, item.events, Late(item.dated))
         elif type(item) is Tick:
             last = max(last, item.ts)
             yield from engine.close(item.closes)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from confluent_kafka import Consumer, Producer
+from confluent_kafka import TIMESTAMP_LOG_APPEND_TIME, Consumer, Message, Producer
 from msgspec.structs import replace
 
 from enforcer.deployment import formats
+from enforcer.deployment.clock import Clock
+from enforcer.deployment.formats import Roster, Watermark
 from enforcer.deployment.preparation import Deployment
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
@@ -22,6 +25,17 @@ from enforcer.worker.status import Standing, Status
 #: How many statuses a new worker reads back, to learn of the others.
 _LOOK_BACK = 500
 _MOST_UNECHOED = 16
+
+
+class View(NamedTuple):
+    """What a worker knows of the whole deployment."""
+
+    is_current: bool
+    #: Whether it has all that the plan means it to have.
+    is_settled: bool
+    roster: Roster
+    watermarks: dict[str, Watermark]
+    stalls: dict[str, str]
 
 
 class Coordinator:
@@ -46,6 +60,7 @@ class Coordinator:
             Consumer(connection.consumer_config(deployment.topics.reader_group)), topic
         )
         self._tail = Tail(consumer, topic, 0, lambda: inspector.span(topic, 0, lambda: None))
+        self.clock = Clock()
         self._lock = threading.RLock()
         self._said: object = None
         self._said_at = 0.0
@@ -63,11 +78,15 @@ class Coordinator:
             messages = self._tail.read(min(max(wait, 0.005), self._membership.period))
             with self._lock:
                 for message in messages:
-                    place = f"{self._topic} offset {message.offset()}"
-                    _, stamp = message.timestamp()
-                    self._membership.hear(
-                        formats.unpack(message.value(), Status, place), stamp / 1000
-                    )
+                    self._hear(message)
+
+    def _hear(self, message: Message) -> None:
+        place = f"{self._topic} offset {message.offset()}"
+        status, (kind, stamp) = formats.unpack(message.value(), Status, place), message.timestamp()
+        if (sent := self._membership.sent_at(status)) is not None:
+            by_broker = stamp / 1000 if kind == TIMESTAMP_LOG_APPEND_TIME else None
+            self.clock.hear(by_broker, sent, time.monotonic())
+        self._membership.hear(status, stamp / 1000)
 
     def update(self, standing: dict[str, Any], *, pressing: bool = False, **status: Any) -> None:
         """Change fields of its status. If ``pressing``, other routers wait for its progress."""
@@ -88,8 +107,8 @@ class Coordinator:
             self._status = status = replace(
                 status, standing=replace(status.standing, prepared=True)
             )
-        membership.lead(status.standing, now, time.time())
-        news = status.standing, status.wanted, status.gone, membership.plan.number
+        membership.lead(status.standing, now, self.clock.now())
+        news = status.standing, status.wanted, status.stalls, status.gone, membership.plan.number
         if news != self._said or now >= self._next_heartbeat():
             self._said_at, self._is_pressed = now, False
             # While the broker is away, heartbeats must not pile up.
@@ -103,13 +122,27 @@ class Coordinator:
         if (duties := membership.duties(status.standing, now)) != self._duties:
             self._duties = duties
             self._on_duties(duties)
-        if (orders := membership.orders(status, now)) != self._orders:
+        # The offset is rounded, or every heartbeat would make new orders.
+        offset, slow_by = round(self.clock.offset, 1), max(0, round(-self.clock.error()))
+        orders = dataclasses.replace(
+            membership.orders(status, now), clock_offset=offset, slow_by=slow_by
+        )
+        if orders != self._orders:
             self._orders = orders
             self._on_orders(orders)
 
-    def is_settled(self) -> bool:
+    def view(self) -> View:
         with self._lock:
-            return self._membership.is_settled(self._status.standing)
+            membership, everyone = self._membership, [self._status, *self._membership.peers]
+            return View(
+                is_current=membership.is_current(time.monotonic()),
+                is_settled=membership.is_settled(self._status.standing),
+                roster=membership.plan.roster,
+                watermarks=membership.watermarks,
+                stalls={
+                    source: why for status in everyone for source, why in status.stalls.items()
+                },
+            )
 
     def can_hand_over(self) -> bool:
         """Whether some worker stays, and can be reached."""

@@ -16,8 +16,9 @@ from enforcer.worker.metrics import Metrics
 
 
 def serve(
-    host: str, port: int, metrics: Metrics, checks: dict[str, Callable[[], bool]]
+    host: str, port: int, metrics: Metrics, checks: dict[str, Callable[[], list[str]]]
 ) -> ThreadingHTTPServer:
+    """Each of ``checks`` gives the reasons why it fails, if it does."""
     registry = CollectorRegistry()
     registry.register(metrics)
     ProcessCollector(registry=registry)
@@ -34,10 +35,11 @@ def serve(
                     CONTENT_TYPE_PLAIN_0_0_4,
                 )
             else:
-                status = HTTPStatus.NOT_FOUND
+                status, reasons = HTTPStatus.NOT_FOUND, []
                 if path in checks:
-                    status = HTTPStatus.OK if checks[path]() else HTTPStatus.SERVICE_UNAVAILABLE
-                body = f"{status.phrase}\n".encode()
+                    reasons = checks[path]()
+                    status = HTTPStatus.SERVICE_UNAVAILABLE if reasons else HTTPStatus.OK
+                body = "".join(f"{line}\n" for line in (status.phrase, *reasons)).encode()
             self.send_response(status)
             self.send_header("Content-Type", kind)
             self.send_header("Content-Length", str(len(body)))

@@ -66,6 +66,9 @@ class App(faust.App):
         except Exception as error:
             # Faust would log it, skip the delivery and go on.
             await self.crash(error)
+        except asyncio.CancelledError:
+            await self.crash(RuntimeError("the agent was cancelled"))
+            raise
         yield None
 
     @override

@@ -6,11 +6,12 @@ writes its status twice a second, and the one that came first puts new plans in 
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from enforcer.deployment.formats import NOWHERE
+from enforcer.deployment.formats import NOWHERE, Watermark
 from enforcer.deployment.settings import Settings
 from enforcer.router.feed import Board, Progress
 from enforcer.router.router import Orders
@@ -65,6 +66,14 @@ class Membership:
     def is_current(self, now: float) -> bool:
         """Whether it has lately read the topic up to a status of its own."""
         return self._echoed is not None and now - self._echoed < _TRUSTED_BEATS * self.period
+
+    @property
+    def watermarks(self) -> dict[str, Watermark]:
+        return dict(self._board.watermarks)
+
+    def sent_at(self, status: Status) -> float | None:
+        """When this worker wrote ``status``, if it did."""
+        return self._underway.get(status.serial) if status.standing.id == self._id else None
 
     def announce(self, status: Status, now: float) -> Status:
         """``status``, made ready to be written."""
@@ -123,11 +132,10 @@ class Membership:
         while self._planned_for != (members, self.plan):
             self._planned_for = members, self.plan
             plan = next_plan(self.plan, members, self._shards, settings.standbys)
-            roster = replace(plan.roster, wall_clock=settings.clock == "wall", skew=settings.skew)
             # Shards compare epochs with those of plans that have long expired.
             number = max(self.plan.number + 1, int(wall * 1000))
-            if roster != self.plan.roster:
-                plan = replace(plan, roster=replace(roster, epoch=number))
+            if plan.roster != self.plan.roster:
+                plan = replace(plan, roster=replace(plan.roster, epoch=number))
             if plan != self.plan:
                 self.plan = replace(plan, number=number, author=self._id)
 
@@ -158,18 +166,29 @@ class Membership:
         wanted: dict[str, int] = {}
         for status in everyone:
             wanted |= {s: min(offset, wanted.get(s, offset)) for s, offset in status.wanted.items()}
+        judging = self._judging(everyone)
         return Orders(
             roster=plan.roster,
-            sources={source: self._start(source, everyone) for source in sorted(sources)},
-            watermarks=dict(self._board.watermarks),
+            sources={source: self._start(source, judging) for source in sorted(sources)},
+            watermarks=self.watermarks,
             wanted=wanted,
+            settled=least([status.settled for status in judging or ()]),
         )
 
-    def _start(self, source: str, everyone: list[Status]) -> Progress | None:
-        """Where the last router left off. If that is forgotten, what all the shards have stored."""
-        if known := self._board.starts.get(source):
-            return known
+    def _judging(self, everyone: list[Status]) -> list[Status] | None:
+        """Those that judge, if between them they have every shard."""
         judging = [status for status in everyone if status.standing.active]
-        if len(frozenset().union(*(status.standing.active for status in judging))) < self._shards:
-            return None
-        return Progress(min(status.positions.get(source, NOWHERE) for status in judging))
+        active = frozenset().union(*(status.standing.active for status in judging))
+        return judging if len(active) == self._shards else None
+
+    def _start(self, source: str, judging: list[Status] | None) -> Progress | None:
+        """Where the last router left off. If that is forgotten, what all the shards have stored."""
+        if (known := self._board.starts.get(source)) or not judging:
+            return known
+        return Progress(least([status.positions for status in judging]).get(source, NOWHERE))
+
+
+def least(offsets: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    """For each source that all of ``offsets`` have, the least."""
+    common = set.intersection(*map(set, offsets)) if offsets else ()
+    return {source: min(each[source] for each in offsets) for source in common}

@@ -17,12 +17,14 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from enforcer import __version__
+from enforcer.deployment.rejections import CODES
 from enforcer.deployment.settings import Settings
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.language.logic import events_in
 from enforcer.language.specification import Specification
 from enforcer.router.counts import RouterCounts
 from enforcer.shard.counts import LATENCY_MS, ShardCounts
+from enforcer.worker.health import CAUSES
 
 
 @dataclass
@@ -37,6 +39,8 @@ class ShardStatus:
     due_soon: Counter[str] = field(default_factory=Counter)
     unconfirmed: Counter[str] = field(default_factory=Counter)
     overdue: Counter[str] = field(default_factory=Counter)
+    service_unconfirmed: Counter[str] = field(default_factory=Counter)
+    service_overdue: Counter[str] = field(default_factory=Counter)
 
 
 class Metrics(Collector):
@@ -58,6 +62,9 @@ class Metrics(Collector):
         #: How many records each standby is behind.
         self.standbys: dict[int, int] = {}
         self.recovering = 0
+        #: The causes for which it is not ready.
+        self.troubles = {"starting"}
+        self.clock_error = 0.0
 
     def collect(self) -> Iterator[Metric]:
         """Every sample names its deployment, however the worker is scraped."""
@@ -70,14 +77,13 @@ class Metrics(Collector):
     def _families(self) -> Iterator[Metric]:
         yield from self._by_rule()
         yield from self._by_shard()
+        yield from self._by_service()
+        yield from self._health()
         settings, revision = self._settings, self._specification.revision
         about = (revision, settings.mode, settings.clock, __version__)
         labels = ("revision", "mode", "clock", "version")
         yield _gauge("policy_info", "What this worker runs.", labels, {about: 1})
         yield _counter("events", "Events routed.", ["event"], _single(self.router.events))
-        yield _counter(
-            "rejected_records", "Records rejected.", ["code"], _single(self.router.rejected)
-        )
         yield _counter(
             "late_time_points", "Judged later than the skew allows.", [], {(): self.counts.late}
         )
@@ -99,6 +105,37 @@ class Metrics(Collector):
             buckets=[*buckets, ("+Inf", count)],
             sum_value=self.counts.latency_sum,
         )
+
+    def _health(self) -> Iterator[Metric]:
+        router, troubles = self.router, self.troubles
+        yield _gauge(
+            "ready", "Whether a request would be answered in time.", [], {(): not troubles}
+        )
+        causes = _single({cause: int(cause in troubles) for cause in CAUSES})
+        yield _gauge("unready", "Why it would not.", ["cause"], causes)
+        yield _gauge(
+            "clock_error_seconds", "How far ahead of the broker.", [], {(): self.clock_error}
+        )
+        delays = {(topic, str(n)): delay for (topic, n), delay in router.source_delay.items()}
+        labels = ["topic", "partition"]
+        yield _gauge("source_delay_seconds", "Since it was last read to its end.", labels, delays)
+        stalls = {(topic, str(n), cause): 1 for (topic, n), cause in router.stalls.items()}
+        yield _gauge("source_stalled", "Why it does not go on.", [*labels, "cause"], stalls)
+        both = router.rejected, self.counts.rejected
+        rejected = {code: sum(each.counts[code] for each in both) for code in CODES}
+        yield _counter("rejected_records", "Records rejected.", ["code"], _single(rejected))
+        latest = {(): max(each.latest for each in both)}
+        yield _gauge("last_rejection_timestamp_seconds", "When, or 0 if never.", [], latest)
+
+    def _by_service(self) -> Iterator[Metric]:
+        shards = list(self.shards.values())
+        names = {name for services in self._settings.services.values() for name in services}
+        for name, attribute, meaning in (
+            ("service_unconfirmed_commands", "service_unconfirmed", "That it has not confirmed."),
+            ("service_overdue_commands", "service_overdue", "Those that are past their deadline."),
+        ):
+            totals = {each: sum(getattr(s, attribute)[each] for s in shards) for each in names}
+            yield _gauge(name, meaning, ["service"], _single(totals))
 
     def _by_rule(self) -> Iterator[Metric]:
         rules = {(rule.name, "; ".join(rule.cites)): rule for rule in self._specification.rules}

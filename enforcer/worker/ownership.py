@@ -35,7 +35,21 @@ class Ownership:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._last = self._loop.time()
-        self._saved_offset = shard.offset
+        self._saved_offset = self.first_offset = shard.offset
+        self._settled = shard.merge.settled()
+        #: What will be settled when the checkpoint that is underway commits, if it has copies.
+        self._settling: dict[str, int] | None = None
+
+    @property
+    def waited(self) -> float:
+        """For how many seconds the broker has kept a checkpoint waiting."""
+        return self._loop.time() - self._last if self._underway else 0
+
+    def settled(self) -> dict[str, int]:
+        """For each source, an offset below which every gated copy has been committed."""
+        if not self.shard.answers.copies and self._settling is None:
+            self._settled = self.shard.merge.settled()
+        return self._settled
 
     async def judge(self, offset: int, data: bytes | None) -> None:
         shard, cache = self.shard, self.shard.cache
@@ -86,6 +100,7 @@ class Ownership:
         except Exception as error:
             self._fail(error)
             return
+        self._settling = self.shard.merge.settled() if checkpoint.copies else None
         self._underway = self._loop.run_in_executor(self._thread, self._changelog.write, checkpoint)
         self._underway.add_done_callback(self._finished)
 
@@ -95,6 +110,7 @@ class Ownership:
             self._fail(error)
         else:
             self.shard.cache.written()
+            self._settled, self._settling = self._settling or self._settled, None
             self._schedule()
 
     def _fail(self, error: BaseException) -> None:

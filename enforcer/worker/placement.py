@@ -41,11 +41,14 @@ def next_plan(plan: Plan, members: Sequence[Standing], shards: int, standbys: in
             followers |= {name for name in former if shard in staying[name].warm} - {owner}
         places.append(Placement(owner, goals[shard], (*chosen[shard],), (*sorted(followers),)))
     topics = _topics(plan, list(staying.values()))
+    # The worker that came last has the settings that a rollout is bringing in.
+    *_, newest = staying.values()
+    roster = replace(plan.roster, topics=topics, wall_clock=newest.wall_clock, skew=newest.skew)
     return replace(
         plan,
         members=tuple(everyone),
         shards=tuple(places),
-        roster=replace(plan.roster, topics=topics),
+        roster=roster,
         routers=_routers(plan, topics, staying),
     )
 
@@ -141,6 +144,8 @@ def _routers(
     routers: dict[str, str] = {}
     for topic in topics:
         able = [name for name, m in staying.items() if any(t.id == topic.id for t in m.topics)]
+        # A shard with an edited policy must get all that it reads, so the edit routes first.
+        able = [name for name in able if staying[name].revision == staying[able[-1]].revision]
         sources = [topic.source(partition) for partition in range(topic.partitions)]
         routers |= _deal(sources, able, plan.routers, Counter(routers.values()), lambda *_: 0)
     return routers

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 #: A copy that is fewer records behind than this takes over in a moment.
 _WARM_LAG = 30_000
 _LAST_CHECKPOINT_SECONDS = 15
+_MOMENT = 2.0
 
 _Result = TypeVar("_Result")
 
@@ -75,6 +76,7 @@ class Replica:
         self._thread = ThreadPoolExecutor(1, f"shard-{number}")
         self._woken = asyncio.Event()
         self._acting_as = Role.NONE
+        self._changed_role = 0.0
         self._give_up_at: float | None = None
         self._follower: Follower | None = None
 
@@ -83,13 +85,18 @@ class Replica:
         """How many records of the changelog it has still to read, while it reads them."""
         return self._follower.lag if self._follower else None
 
+    @property
+    def is_about_to_judge(self) -> bool:
+        """Whether it was warm when it became the owner, and that was only a moment ago."""
+        return self.is_warm and time.monotonic() - self._changed_role < _MOMENT
+
     def estimate(self) -> tuple[int, int]:
         """About how many rows and bytes it stores."""
         return self._rocks.estimate()
 
     def assign(self, role: Role) -> None:
         if role != self.role:
-            self.role = role
+            self.role, self._changed_role = role, time.monotonic()
             self._woken.set()
 
     async def run(self) -> None:
@@ -140,7 +147,8 @@ class Replica:
             linger_ms=5,
             message_timeout_ms=None,
             retry_backoff_ms=10,
-            compression_type="lz4",
+            # Gated records share it with the changelog, and their readers may lack a codec.
+            compression_type=deployment.settings.gate_compression if deployment.gates else "lz4",
         )
         return warmed(Producer(config), deployment.topics.changelog)
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-from confluent_kafka import Producer
+from confluent_kafka import KafkaException, Producer
 
 from enforcer.deployment.preparation import Deployment
 from enforcer.kafka.topics import Inspector, warmed
+from enforcer.shard.shard import Shard
+from enforcer.worker.coordinator import View
 from enforcer.worker.faust_app import App, Options
+from enforcer.worker.health import LIMIT, Trouble, late_sources
 from enforcer.worker.log_reader import Fetched, LogReader
-from enforcer.worker.membership import Duties
+from enforcer.worker.membership import Duties, least
 from enforcer.worker.metrics import Metrics, ShardStatus
 from enforcer.worker.ownership import Ownership
 from enforcer.worker.replica import Replica, Role, Surroundings
@@ -43,6 +47,7 @@ class Replicas:
         self._on_change, self._on_error = on_change, on_error
         self._replicas: dict[int, Replica] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._was_active = frozenset[int]()
         self._reader = LogReader(deployment)
         options = Options(settings.cache_mb * 2**20, deployment.shards)
         name = f"{deployment.topics.name}.workers"
@@ -134,9 +139,50 @@ class Replicas:
 
     def positions(self) -> dict[str, int]:
         """For each source that all its active shards have heard of, the least next offset."""
-        each = [ownership.shard.merge.positions() for ownership in self._ownerships()]
-        common = set.intersection(*map(set, each)) if each else ()
-        return {source: min(positions[source] for positions in each) for source in common}
+        return least([ownership.shard.merge.positions() for ownership in self._ownerships()])
+
+    def settled(self) -> dict[str, int]:
+        is_gating = self._around.deployment.gates
+        return least([ownership.settled() for ownership in self._ownerships() if is_gating])
+
+    def answer_in(self, partitions: int) -> None:
+        """Take note of how many partitions the decisions have. It may block, so not on the loop."""
+        deployment, (_, express) = self._around.deployment, self._around.producers
+        if partitions not in deployment.decision_sizes:
+            topic = deployment.topics.decisions
+            with contextlib.suppress(KafkaException):
+                # The producer must have heard of them too. If not, this is called again.
+                if len(express.list_topics(topic, 1).topics[topic].partitions) >= partitions:
+                    deployment.decision_sizes.append(partitions)
+
+    def troubles(self, view: View, now: float) -> list[Trouble]:
+        """Why a request to one of its shards would not be answered in time."""
+        found, sources = [], view.roster.sources()
+        for number in sorted(self.duties.own - self.active):
+            # A standby takes over in a moment.
+            if (replica := self._replicas.get(number)) is None or not replica.is_about_to_judge:
+                found.append(Trouble("recovery", f"shard {number} is being recovered"))
+        heard = []
+        for ownership in self._ownerships():
+            shard = ownership.shard
+            if ownership.waited > 2 * LIMIT:
+                found.append(
+                    Trouble("broker", f"the broker does not take shard {shard.number}'s output")
+                )
+            if self._lag(shard) and now - shard.admission.at > LIMIT:
+                found.append(Trouble("lag", f"shard {shard.number} is behind its log"))
+            elif holes := [sources[source] for source in shard.merge.wanted if source in sources]:
+                text = "shard {} has missed part of {}[{}]".format(shard.number, *min(holes))
+                found.append(Trouble("hole", text))
+            elif (
+                shard.offset > ownership.first_offset
+                or not self._replicas[shard.number].is_about_to_judge
+            ):
+                heard.append(shard.merge.watermarks())
+        return [*found, *late_sources(view.roster, heard or [view.watermarks], view.stalls, now)]
+
+    def _lag(self, shard: Shard) -> int:
+        return max(0, self._reader.ends.get(shard.number, 0) - shard.offset)
 
     def wanted(self) -> dict[str, int]:
         wishes = (wish for each in self._ownerships() for wish in each.shard.merge.wanted.items())
@@ -148,13 +194,18 @@ class Replicas:
         self._changed()
 
     def _changed(self) -> None:
+        if self.active != self._was_active:
+            self._was_active = self.active
+            self.survey()
         self.kept |= self.warm
         self._on_change()
 
     def survey(self) -> None:
         """Bring the metrics up to date."""
         metrics, replicas = self._metrics, self._replicas
-        metrics.shards = {
+        # A shard that cannot be taken over again, as in an outage, keeps its last figures.
+        stuck = {n: status for n, status in metrics.shards.items() if n in self.duties.own}
+        metrics.shards = stuck | {
             number: self._status(replica, replica.ownership)
             for number, replica in replicas.items()
             if replica.ownership
@@ -166,8 +217,9 @@ class Replicas:
         shard, soon = ownership.shard, int(self._settings.due_soon)
         closed = max(0, shard.admission.closed)
         now = max(shard.admission.now, closed)
-        lag = max(0, self._reader.ends.get(shard.number, 0) - shard.offset)
-        status = ShardStatus(closed, lag, replica.recovery_seconds, shard.merge.held_items)
+        status = ShardStatus(
+            closed, self._lag(shard), replica.recovery_seconds, shard.merge.held_items
+        )
         status.rows, status.bytes = replica.estimate()
         for engine in shard.engines.values():
             status.open.update(engine.open_obligations())
@@ -175,4 +227,6 @@ class Replicas:
                 status.due_soon[obligations.rule.name] += obligations.due_within(now, soon)
         status.unconfirmed.update(shard.answers.unconfirmed.counts)
         status.overdue.update(shard.answers.unconfirmed.overdue)
+        status.service_unconfirmed.update(shard.answers.unconfirmed.service_counts)
+        status.service_overdue.update(shard.answers.unconfirmed.service_overdue)
         return status

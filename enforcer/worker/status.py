@@ -42,7 +42,10 @@ class Standing(Struct, frozen=True):
     id: str
     name: str
     joined: float
+    #: Of its policy, and of the settings that say how records become events.
     revision: str
+    wall_clock: bool = True
+    skew: float = 0.0
     #: Whether it has met the broker, and so could start at once on what it is given.
     prepared: bool = False
     topics: tuple[SourceTopic, ...] = ()
@@ -69,3 +72,7 @@ class Status(Struct, frozen=True):
     #: The offsets from which one of its shards needs a source again.
     wanted: dict[str, int] = {}
     progress: dict[str, Progress] = {}
+    #: Why a source that it routes does not go on.
+    stalls: dict[str, str] = {}
+    #: For each gated source, the offset below which its active shards have committed every copy.
+    settled: dict[str, int] = {}

@@ -11,19 +11,23 @@ import sys
 import threading
 import time
 import uuid
+import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from enforcer.analysis.verdict import Verdict
 from enforcer.deployment.preparation import Deployment, prepare
 from enforcer.deployment.settings import Settings, misspelt_variables
+from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
 from enforcer.kafka.topics import Inspector, plain_errors
 from enforcer.router.process import RouterProcess
 from enforcer.router.router import Orders, Report
-from enforcer.worker.coordinator import Coordinator
+from enforcer.worker.coordinator import Coordinator, View
 from enforcer.worker.endpoints import serve
 from enforcer.worker.folder import locked
+from enforcer.worker.health import Health, Trouble
 from enforcer.worker.membership import Duties
 from enforcer.worker.metrics import Metrics
 from enforcer.worker.replicas import Replicas
@@ -33,21 +37,27 @@ log = logging.getLogger(__name__)
 
 _ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
 _STUCK_SECONDS = 300
-_CHORES_EVERY = 0.5
+_CHORES_EVERY, _HURRIED = 0.5, 0.03
+#: A decoder may take long to find that its registry is down.
+_ROUTER_SILENCE = 60
+_ROUTERS_START = 1.0
 
 
 class Worker:
     def __init__(self, settings: Settings, verdict: Verdict) -> None:
         self._settings = settings
         self._verdict = verdict
+        self._health = Health()
         self._metrics = Metrics(verdict.specification, settings, self._refresh_metrics)
-        self._ready = False
-        #: Whether it has once had all that the plan means it to have.
-        self._has_settled = False
+        #: When it first had all that the plan means it to have.
+        self._settled_at: float | None = None
+        #: Whether someone waits for its next round of chores.
+        self._is_awaited = False
+        self._router_silence = 0.0
         self._announced: list[int] | None = None
         self._routing: list[str] = []
         self._is_ending = False
-        self._beat: float | None = None
+        self._is_working = False
         self._error: BaseException | None = None
 
     def run(self) -> None:
@@ -62,7 +72,7 @@ class Worker:
         sys.setswitchinterval(0.002)
         self._router = RouterProcess(settings, self._verdict)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-        checks = {"/livez": self._is_alive, "/readyz": lambda: self._ready}
+        checks = {"/livez": self._liveness, "/readyz": self._readiness}
         folder = Path(settings.data_dir) / settings.name
         try:
             with plain_errors(), locked(folder) as name:
@@ -70,8 +80,7 @@ class Worker:
                 log.info(
                     "listening", extra={"host": settings.metrics_host, "port": server.server_port}
                 )
-                # While earlier workers answer, it counts as ready, so that a rollout replaces them.
-                deployment = prepare(settings, self._verdict, self._set_ready)
+                deployment = prepare(settings, self._verdict, self._health.wait_for_others)
                 for stale in (p for p in folder.iterdir() if p.is_dir()):
                     if stale.name != deployment.identity:
                         log.warning("state of a deleted changelog", extra={"folder": str(stale)})
@@ -81,11 +90,11 @@ class Worker:
         finally:
             self._router.close()
 
-    def _set_ready(self, ready: bool) -> None:
-        self._ready = ready
+    def _liveness(self) -> list[str]:
+        return ["it is stuck"] if self._health.silence > _STUCK_SECONDS else []
 
-    def _is_alive(self) -> bool:
-        return self._beat is None or time.monotonic() - self._beat < _STUCK_SECONDS
+    def _readiness(self) -> list[str]:
+        return [trouble.text for trouble in self._health.troubles]
 
     async def _work(self, deployment: Deployment, folder: Path, name: str) -> None:
         self._loop = loop = asyncio.get_running_loop()
@@ -99,19 +108,30 @@ class Worker:
         self._replicas = replicas = Replicas(
             deployment, folder, inspector, self._metrics, self._replicas_changed, self.fail
         )
+        settings = self._settings
+        reading = settings.model_dump_json(include={"sources", "clock", "mode", "shard_key"})
         standing = Standing(
             id=uuid.uuid4().hex[:12],
-            name=self._settings.instance_id or name,
+            name=settings.instance_id or name,
             joined=time.time(),
-            revision=revision,
+            revision=f"{revision} {zlib.crc32(reading.encode()):08x}",
+            wall_clock=settings.clock == "wall",
+            skew=settings.skew,
             kept=replicas.kept,
         )
         self._coordinator = Coordinator(deployment, inspector, standing, self._assign, self._order)
         await replicas.start()
         tune_garbage_collector()
-        self._spawn("log", replicas.read_logs)
-        self._spawn("router", lambda: self._router.listen(self._router_reported))
-        self._spawn("coordinator", self._coordinator.run)
+        # No thread and no task may die alone, and leave a worker that only seems to work.
+        threading.excepthook = lambda death: self.fail(death.exc_value or RuntimeError())
+        loop.set_exception_handler(self._on_loop_error)
+        self._is_working = True
+        for job, work in (
+            ("log", replicas.read_logs),
+            ("router", lambda: self._router.listen(self._router_reported)),
+            ("coordinator", self._coordinator.run),
+        ):
+            threading.Thread(target=work, name=job, daemon=True).start()
         await self._keep_house()
         log.info("stopping")
         await self._leave()
@@ -119,16 +139,11 @@ class Worker:
             raise self._error
         log.info("stopped")
 
-    def _spawn(self, name: str, work: Callable[[], None]) -> None:
-        """A thread without which the worker cannot go on."""
-
-        def run() -> None:
-            try:
-                work()
-            except BaseException as error:
-                self.fail(error)
-
-        threading.Thread(target=run, name=name, daemon=True).start()
+    def _on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if error := context.get("exception"):
+            self.fail(error)
+        else:
+            loop.default_exception_handler(context)
 
     def fail(self, error: BaseException) -> None:
         """Stop the worker, from any thread. The next one goes on from the last checkpoint."""
@@ -137,22 +152,25 @@ class Worker:
 
     async def _keep_house(self) -> None:
         while not self._stopping.is_set():
-            self._beat = time.monotonic()
             self._replicas.do_chores()
+            pause = _HURRIED if self._is_awaited else _CHORES_EVERY
+            # Rounds are counted, so that a pause of the whole machine is not held against it.
+            self._router_silence += pause
+            if self._router_silence > max(_ROUTER_SILENCE, self._settings.session_timeout):
+                self.fail(EnforcerError("the router's process does not respond"))
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_CHORES_EVERY):
+                async with asyncio.timeout(pause):
                     await self._stopping.wait()
 
     async def _until(self, is_over: Callable[[], bool], seconds: float = math.inf) -> None:
         start = time.monotonic()
         while not is_over() and time.monotonic() - start < seconds:
-            self._beat = time.monotonic()
             self._replicas.do_chores()
             await asyncio.sleep(0.05)
 
     def _refresh_metrics(self) -> None:
         """On the thread of a scrape, which makes do with the last figures if the loop is busy."""
-        if self._beat is not None:
+        if self._is_working:
 
             async def survey() -> None:
                 self._replicas.survey()
@@ -160,17 +178,18 @@ class Worker:
             with contextlib.suppress(TimeoutError):
                 asyncio.run_coroutine_threadsafe(survey(), self._loop).result(_CHORES_EVERY)
             self._router.refresh()
+        self._metrics.troubles = {trouble.cause for trouble in self._health.troubles}
 
     async def _leave(self) -> None:
         """Go on judging until the others are warm and have taken over. Then let go of the rest."""
         coordinator, replicas = self._coordinator, self._replicas
-        self._ready = False
         coordinator.update({"leaving": True})
 
         def is_relieved() -> bool:
             is_idle = not replicas.holds and not self._routing
             return is_idle or bool(self._error) or not coordinator.can_hand_over()
 
+        replicas.do_chores()
         await self._until(is_relieved, self._settings.handover_timeout)
         self._is_ending = True
         self._router.order(Orders())
@@ -191,24 +210,55 @@ class Worker:
             self._router.order(orders)
 
     def _router_reported(self, report: Report, pressing: bool) -> None:
-        self._metrics.router = report.counts
+        self._metrics.router, self._router_silence = report.counts, 0
+        self._replicas.answer_in(report.decision_partitions)
         standing = {"topics": report.topics, "routing": frozenset(report.routing)}
-        self._coordinator.update(standing, pressing=pressing, progress=report.progress)
+        self._coordinator.update(
+            standing, pressing=pressing, progress=report.progress, stalls=report.stalls
+        )
         if report.routing != self._routing:
             self._routing = report.routing
             if report.routing:
                 log.info("routing", extra={"partitions": len(report.routing)})
 
     def _replicas_changed(self) -> None:
-        replicas = self._replicas
-        standing = {name: getattr(replicas, name) for name in ("kept", "warm", "holds", "active")}
-        self._coordinator.update(standing, positions=replicas.positions(), wanted=replicas.wanted())
-        self._has_settled = self._has_settled or self._coordinator.is_settled()
-        is_whole = self._has_settled and replicas.active == replicas.duties.own
-        # Taking a shard over from a worker that leaves is no reason to stop a rollout.
-        self._ready = (
-            self._has_settled and not self._stopping.is_set() and replicas.holds <= replicas.warm
+        replicas, coordinator = self._replicas, self._coordinator
+        coordinator.update(
+            {name: getattr(replicas, name) for name in ("kept", "warm", "holds", "active")},
+            pressing=self._is_awaited,
+            positions=replicas.positions(),
+            wanted=replicas.wanted(),
+            settled=replicas.settled(),
         )
-        if is_whole and self._ready and sorted(replicas.active) != self._announced:
-            self._announced = sorted(replicas.active)
+        view = coordinator.view()
+        if view.is_settled and self._settled_at is None:
+            self._settled_at = time.monotonic()
+        self._health.set(self._troubles(view))
+        self._metrics.clock_error = coordinator.clock.error()
+        self._health.check_clock(self._metrics.clock_error)
+        is_starting = self._announce()
+        self._is_awaited = is_starting or "order" in view.stalls.values()
+
+    def _troubles(self, view: View) -> list[Trouble]:
+        if self._stopping.is_set():
+            return [Trouble("stopping", "it is stopping")]
+        found = [] if view.is_current else [Trouble("broker", "the broker does not answer")]
+        if self._settled_at is None:
+            return [*found, Trouble("starting", "it is warming up its shards")]
+        return found + self._replicas.troubles(view, self._coordinator.clock.now())
+
+    def _announce(self) -> bool:
+        """Log each new set of shards. Return whether the first has to wait for the routers."""
+        active = self._replicas.active
+        if (
+            self._settled_at is None
+            or self._stopping.is_set()
+            or active != self._replicas.duties.own
+        ):
+            return False
+        if self._health.troubles and time.monotonic() - self._settled_at < _ROUTERS_START:
+            return True
+        if sorted(active) != self._announced:
+            self._announced = sorted(active)
             log.info("ready", extra={"shards": self._announced})
+        return False

@@ -1,6 +1,7 @@
 """The client's behaviour, on the stand-in. tests/chaos has it on Kafka."""
 
 import asyncio
+import pickle
 import runpy
 import sqlite3
 
@@ -134,3 +135,14 @@ def test_a_late_erasure_spares_what_a_returning_customer_has_made(stand_in, tmp_
     shop.order("ann", "coffee")
     client.handle()
     assert sqlite3.connect(path).execute("SELECT article FROM orders").fetchall() == [("coffee",)]
+
+
+def test_a_refusal_keeps_its_type_and_its_decision_when_it_is_pickled():
+    with pytest.raises(Denied) as denied:
+        StandIn(STARTER).client().guard("use", subject="a", item="b", purpose="c").__enter__()
+    copy = pickle.loads(pickle.dumps(denied.value))
+    assert (type(copy), copy.decision, str(copy)) == (
+        Denied,
+        denied.value.decision,
+        str(denied.value),
+    )

@@ -56,3 +56,9 @@ def render(values):
 
 def pod_of(manifests):
     return manifests["StatefulSet", "shop-enforcer"]["spec"]["template"]
+
+
+def mounted(manifests, volume):
+    """The ConfigMap of the pods' volume of that name."""
+    (found,) = (each for each in pod_of(manifests)["spec"]["volumes"] if each["name"] == volume)
+    return manifests["ConfigMap", found["configMap"]["name"]]

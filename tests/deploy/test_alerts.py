@@ -1,5 +1,6 @@
 """Each alert of the rendered rules fires in trouble, and stays quiet in health."""
 
+import re
 import subprocess
 
 import pytest
@@ -29,11 +30,22 @@ def clock(values):
 
 SHOP, RULE = {"deployment": "shop"}, {"deployment": "shop", "rule": "r"}
 UP = {"namespace": "privacy", "job": "shop-enforcer"}
+SERVICE = "enforcer_service_overdue_commands"
+LAST_REJECTION = "enforcer_last_rejection_timestamp_seconds"
 RISE = "0+6x105 630+600x25"
 #: The alert, its series for 130 minutes, and its labels at the end, or None if it is quiet.
 CASES = [
     ("CommandOverdue", [series("enforcer_overdue_commands", STEADY, rule="r")], RULE),
     ("CommandOverdue", [series("enforcer_overdue_commands", "0+0x127 1 1 1", rule="r")], None),
+    ("ServiceOverdue", [series(SERVICE, STEADY, service="crm")], SHOP | {"service": "crm"}),
+    ("ServiceOverdue", [series(SERVICE, "0+0x130", service="crm")], None),
+    ("NotReady", [series("enforcer_unready", STEADY, cause="broker")], SHOP | {"cause": "broker"}),
+    ("NotReady", [series("enforcer_unready", "0+0x129 1", cause="broker")], None),
+    ("NotReady", [series("enforcer_unready", STEADY, cause="starting")], None),
+    ("RecordRejected", [series(LAST_REJECTION, "0+0x125 7500+0x5")], SHOP),
+    ("RecordRejected", [series(LAST_REJECTION, "60+0x130")], None),
+    ("ClockWrong", [series("enforcer_clock_error_seconds", "-30+0x130")], SHOP),
+    ("ClockWrong", [series("enforcer_clock_error_seconds", STEADY)], None),
     ("ClockStalled", [info(), clock("0+60x100 6000+0x30")], SHOP),
     ("ClockStalled", [info(), clock("0+60x130")], None),
     ("ClockStalled", [info(clock="event"), clock(STEADY)], None),
@@ -76,7 +88,8 @@ def test_each_alert_has_both_kinds_of_case_and_a_runbook_entry(rules):
 def test_alert(rules, tmp_path, name, inputs, labels):
     (rule,) = (each for each in rules["groups"][0]["rules"] if each["alert"] == f"Enforcer{name}")
     notes = {
-        key: text.replace("{{ $labels.rule }}", "r") for key, text in rule["annotations"].items()
+        key: re.sub(r"{{ \$labels\.(\w+) }}", lambda found: (labels or {}).get(found[1], ""), text)
+        for key, text in rule["annotations"].items()
     }
     firing = [{"exp_labels": labels | rule["labels"], "exp_annotations": notes}] if labels else []
     case = {

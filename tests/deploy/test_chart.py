@@ -6,7 +6,7 @@ import pytest
 
 from enforcer import __version__
 from enforcer.deployment.settings import Settings, load_settings
-from tests.deploy.chart import CHART, EVERYTHING, MINIMAL, helm, pod_of, render
+from tests.deploy.chart import CHART, EVERYTHING, MINIMAL, helm, mounted, pod_of, render
 from tests.harness import ROOT
 
 OWN_CONFIG_MAP = {"policyConfigMap": {"name": "ours"}, "persistence": {"enabled": False}}
@@ -22,7 +22,7 @@ def test_it_lints_and_its_manifests_pass_strict_validation(values, tmp_path):
         if not manifest["apiVersion"].startswith("monitoring.coreos.com"):
             assert kubernetes_validate.validate(manifest, "1.33", strict=True)
     config = tmp_path / "enforcer.toml"
-    config.write_text(manifests["ConfigMap", "shop-enforcer-config"]["data"]["enforcer.toml"])
+    config.write_text(mounted(manifests, "config")["data"]["enforcer.toml"])
     assert load_settings(str(config), {}).name == values.get("name", "shop")
 
 
@@ -33,10 +33,7 @@ def test_everything_on_has_every_kind_and_keeps_users_text():
         *("NetworkPolicy", "PodDisruptionBudget", "PrometheusRule", "Service", "ServiceMonitor"),
         "StatefulSet",
     ]
-    assert (
-        manifests["ConfigMap", "shop-enforcer-policy"]["data"]["functions.py"]
-        == EVERYTHING["functions"]
-    )
+    assert mounted(manifests, "policy")["data"]["functions.py"] == EVERYTHING["functions"]
     dashboard = manifests["ConfigMap", "shop-enforcer-dashboard"]["data"]["enforcer.json"]
     assert dashboard == (CHART / "files" / "dashboard.json").read_text()
     (container,) = pod_of(manifests)["spec"]["containers"]
@@ -77,6 +74,15 @@ def test_a_change_of_policy_or_config_rolls_the_pods_and_a_change_of_replicas_do
     assert [pod == pods[0] for pod in pods] == [True, False, False, True]
     revised = {"policyConfigMap": {"name": "ours", "revision": "2"}}
     assert pod_of(render(revised))["metadata"] != pod_of(render(OWN_CONFIG_MAP))["metadata"]
+
+
+@pytest.mark.parametrize(
+    ("volume", "edit"), [("policy", {"policy": "rule broken"}), ("config", {"mode": "monitor"})]
+)
+def test_an_old_pod_that_restarts_after_an_upgrade_keeps_what_it_had(volume, edit):
+    before, after = (mounted(render(MINIMAL | each), volume) for each in ({}, edit))
+    assert before["metadata"]["name"] != after["metadata"]["name"]
+    assert before["metadata"]["annotations"]["helm.sh/resource-policy"] == "keep"
 
 
 def test_every_container_is_locked_down():

@@ -7,14 +7,14 @@ import os
 import subprocess
 import sys
 import time
-import urllib.parse
 from pathlib import Path
 
 import pytest
 from confluent_kafka.admin import AdminClient
 
 from tests.deploy.chart import CHART, EVERYTHING, MINIMAL, pod_of, render
-from tests.harness import free_port, wait_for
+from tests.deploy.prometheus import prometheus
+from tests.harness import wait_for
 from tests.harness.acls import grant_documented_acls
 from tests.harness.apache import PASSWORDS
 from tests.harness.deployment import Worker, event, http_get
@@ -86,40 +86,6 @@ class Pod:
         return False
 
 
-@contextlib.contextmanager
-def prometheus(pods, folder):
-    """Yield a function from a query to its values."""
-    targets = {"targets": [pod.address for pod in pods], "labels": {"namespace": "privacy"}}
-    job = {"job_name": "shop-enforcer", "scrape_interval": "1s", "static_configs": [targets]}
-    (folder / "prometheus.json").write_text(json.dumps({"scrape_configs": [job]}))
-    address = f"127.0.0.1:{free_port()}"
-    options = [
-        "--config.file=prometheus.json",
-        "--storage.tsdb.path=tsdb",
-        f"--web.listen-address={address}",
-    ]
-    server = subprocess.Popen(["prometheus", *options], cwd=folder, stderr=subprocess.DEVNULL)
-
-    def query(expression):
-        with contextlib.suppress(OSError):
-            status, body = http_get(
-                f"http://{address}/api/v1/query?query={urllib.parse.quote(expression)}"
-            )
-            assert status in (200, 503), body
-            return (
-                [float(each["value"][1]) for each in json.loads(body)["data"]["result"]]
-                if status == 200
-                else []
-            )
-        return []
-
-    try:
-        yield query
-    finally:
-        server.kill()
-        server.wait()
-
-
 def test_the_init_container_stops_a_policy_that_cannot_be_enforced(tmp_path):
     secrets = {"tls": {}, "login": {}}
     assert Pod(render(EVERYTHING), secrets, 0, tmp_path).initialise().returncode == 0
@@ -176,7 +142,7 @@ def test_two_pods_enforce_the_policy_and_fill_the_dashboard(apache_kafka, on_apa
     values = {"$deployment": on_apache.name, "$__rate_interval": "10s", "$__range": "5m"}
     for variable, value in values.items():
         queries = [each.replace(variable, value) for each in queries]
-    with prometheus(pods, tmp_path) as query:
+    with prometheus([pod.address for pod in pods], tmp_path) as query:
 
         def empty():
             return [

@@ -28,7 +28,7 @@ def test_a_batch_comes_back_exactly():
         Item(8, 1, 2, 3, parts={"g": {"use": {ROW: None}}}, extra=extra),
     ]
     run = Run("a:0", 7, 9, Watermark(2, 3, 4.5), 4.0, 6, earliest=False, shares=True, items=items)
-    batch = Batch(9.5, "digest", [run], Roster(1, (SourceTopic("t", "a", 2),), True, 1.0))
+    batch = Batch(9.5, b"digest", [run], Roster(1, (SourceTopic("t", "a", 2),), True, 1.0))
     assert repr(formats.unpack(formats.pack(batch), Batch, "here")) == repr(batch)
 
 
@@ -37,8 +37,8 @@ def test_the_bytes_of_version_2_stay_as_they_are():
         "a:0", 0, 1, Watermark(2, 3, 0.0), 0.0, 0, True, False, [Item(0, 2, 2, 3, "e", ("x",))]
     )
     zero = b"\xcb" + bytes(8)
-    assert formats.pack(Batch(0.0, "d", [run])) == (
-        b"2\x94" + zero + b"\xa1d\x91\x99\xa3a:0\x00\x01\x93\x02\x03" + zero + zero
+    assert formats.pack(Batch(0.0, b"d", [run])) == (
+        b"2\x94" + zero + b"\xc4\x01d\x91\x99\xa3a:0\x00\x01\x93\x02\x03" + zero + zero
         + b"\x00\xc3\xc2\x91\x98\x00\x02\x02\x03\xa1e\x91\xa1x\xc0\xc0\xc0"
     )  # fmt: skip
 

@@ -11,7 +11,7 @@ _ROW = re.compile(
 )
 
 
-def grant_documented_acls(admin, name):
+def grant_documented_acls(admin, name, but=None):
     rows = _ROW.findall((ROOT / "docs" / "operations.md").read_text())
     assert len(rows) > 5
     bindings = [
@@ -25,6 +25,7 @@ def grant_documented_acls(admin, name):
             "allow",
         )
         for role, kind, resource, operations in rows
+        if resource != but
         for operation in operations.split(", ")
     ]
     for created in admin.create_acls(bindings).values():

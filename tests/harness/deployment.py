@@ -13,7 +13,7 @@ from pathlib import Path
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.harness import ROOT, wait_for
+from tests.harness import ROOT, raw, release, wait_for
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -75,6 +75,15 @@ class Worker:
     def await_metric(self, name, value, **labels):
         self.wait_until(lambda: self.metric(name, **labels) == value, f"{name} to be {value}")
 
+    def await_status(self, status, timeout=30):
+        """Wait until /readyz answers with ``status``, and return its words."""
+
+        def answered():
+            found, words = self.get("/readyz")
+            return found == status and words
+
+        return self.wait_until(answered, f"/readyz to answer {status}", timeout)
+
     def stop(self):
         self.process.terminate()
         assert self.process.wait(60) == 0, self.stderr
@@ -112,16 +121,27 @@ class Deployment:
         self.name = f"t{uuid.uuid4().hex[:8]}"
         self.settings = {"session_timeout": 3, "metrics_port": 0, **settings}
         self.workers = []
+        # To see that a test fails on the release, run it with WORKER=release.
+        self.program = release.worker() if os.getenv("WORKER") == "release" else ("-m", "enforcer")
         self.producer = Producer(
             {"bootstrap.servers": broker, "log_level": 0, "enable.idempotence": True}
         )
 
-    def start(self, spec, *flags, data="data", program=("-m", "enforcer"), wrapper=(), **settings):
+    def start(self, spec, *flags, data="data", program=None, wrapper=(), **settings):
         """Start a worker. `settings` go in as ENFORCER_* variables."""
         chosen = {"broker": self.broker, "name": self.name} | self.settings | settings
         variables = {f"ENFORCER_{key.upper()}": str(value) for key, value in chosen.items()}
         folder = self.folder / data
-        command = [*wrapper, sys.executable, *program, "run", spec, "--data-dir", folder, *flags]
+        command = [
+            *wrapper,
+            sys.executable,
+            *(program or self.program),
+            "run",
+            spec,
+            "--data-dir",
+            folder,
+            *flags,
+        ]
         log_file = self.folder / f"worker-{self.name}-{len(self.workers)}.log"
         self.workers.append(
             Worker(list(map(str, command)), os.environ | variables, folder, log_file)
@@ -142,6 +162,25 @@ class Deployment:
                 except BufferError:
                     self.producer.poll(0.05)
         assert self.producer.flush(120) == 0
+
+    def send_raw(self, suffix, value, header_name):
+        raw.produce(self.broker, self.topic(suffix), value, header_name)
+
+    def request(self, subject, ts=None, **options):
+        """Ask whether the starter policy allows a use, and return the request's id."""
+        request = uuid.uuid4().hex
+        use = event("use", ts, subject=subject, item="email", purpose="ads")
+        self.send(use | {"request": request}, **options)
+        return request
+
+    def answer(self, request):
+        return next(
+            (each for each in self.records("decisions") if each["request"] == request), None
+        )
+
+    def ask(self, subject, timeout=20, **options):
+        request = self.request(subject, **options)
+        return wait_for(lambda: self.answer(request), lambda: f"an answer:\n{self.logs()}", timeout)
 
     def messages(self, suffix, isolation="read_committed"):
         """All that the topic holds now."""
@@ -238,6 +277,14 @@ class Deployment:
 
 def event(name, ts=None, **args):
     return {"name": name, "args": args} | ({} if ts is None else {"ts": ts})
+
+
+def consent(subject):
+    return event("consent", subject=subject, purpose="ads")
+
+
+def withdrawal(subject):
+    return event("withdrawal", subject=subject, purpose="ads")
 
 
 def gist(commands):

@@ -6,11 +6,13 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.properties.checks import check_seed
+from tests.properties.test_late import check_seed as check_late_seed
 
 
 def attempt(seed):
     try:
-        return check_seed(seed)
+        late = check_late_seed(seed)
+        return check_seed(seed) + Counter({"late arrivals compared": late["compared"]})
     except Exception as error:
         print("".join(traceback.format_exception(error, limit=-2)), flush=True)
         return Counter(policies=1, failures=1)

@@ -36,7 +36,7 @@ class Merging:
         items = [Item(start + n, ts, ts, 0, "e", (ts,)) for n, ts in enumerate(times)]
         mark = Watermark(max(times, default=-1), 0, caught_up)
         run = Run(f"t:{partition}", start, end, mark, seen, start, earliest, False, items)
-        return [item.ts for item in self.merge.take(Batch(seen, "", [run], self.roster))]
+        return [item.ts for item in self.merge.take(Batch(seen, b"", [run], self.roster))]
 
     def restart(self):
         for key, row in self.merge.take_changes().items():

@@ -101,3 +101,39 @@ def test_a_request_that_this_policy_cannot_read_is_refused():
     RigShard(rig, deployment=retyped).run()
     (answer,) = rig.records("decisions")
     assert (answer["allow"], "another policy" in answer["reason"]) == (False, True)
+
+
+def test_a_request_is_refused_if_its_router_left_out_an_event_that_the_rule_reads():
+    forgetful = (
+        STARTER.read_text().split("scenario")[0].replace("withdrawal(subject, purpose) or ", "")
+    )
+    rig = Rig(partitions=1)
+    rig.send(0, consent("ann"), event("withdrawal", subject="ann", purpose="ads"), ask("ann"))
+    rig.router(0, deployment=rig.deployment_of(forgetful)).run()
+    RigShard(rig).run()
+    assert answers(rig) == [("ann", False)]
+
+
+def test_a_gated_record_that_could_not_be_judged_is_reported_and_not_copied():
+    rig = Rig(partitions=1, sources=[{"topic": "t.events", "gate": "clean"}])
+    retyped = STARTER.read_text().split("scenario")[0].replace("item: string", "item: int")
+    rig.send(0, event("use", subject="ann", item="email", purpose="ads"))
+    rig.router(0).run()
+    assert RigShard(rig, deployment=rig.deployment_of(retyped)).run().shard.answers.copies == []
+    (rejected,) = rig.records("rejected")
+    assert (rejected["code"], rejected["origin"]["offset"], "ann" in rejected["value"]) == (
+        "unjudged",
+        0,
+        True,
+    )
+
+
+def test_what_was_known_to_be_unread_in_a_source_that_is_made_again_is_a_loss():
+    rig = Rig(partitions=1)
+    router = rig.router(0).run()
+    router.reader.pause(("t.events", 0), True)
+    rig.send(0, consent("ann"))
+    router.run()
+    rig.broker.ids["t.events"] = "another"
+    router.run()
+    assert "up to 1 records of t.events[0]" in failure(RigShard(rig).run)[0]

@@ -33,6 +33,7 @@ def deployment_of(verdict, shard_count, sizes, starts=None, **settings):
         log_identity="t.shards",
         source_topics=tuple(SourceTopic(name, name, count) for name, count in sizes.items()),
         starts=starts or {},
+        origins={},
     )
     return attach(Settings(name="t", **settings), verdict, facts)
 
@@ -50,6 +51,7 @@ class Message:
 class Broker:
     def __init__(self, sizes=()):
         self.sizes = dict(sizes)
+        self.ids = {}
         self.logs = defaultdict(list)
         #: The first offset that has not expired, for each partition.
         self.firsts = defaultdict(int)
@@ -75,7 +77,7 @@ class Producer:
         self.underway = {}
         self._reports = []
 
-    def produce(self, topic, value, key, partition, report):
+    def produce(self, topic, value, key, partition, report, headers=None):
         self.underway.setdefault((topic, max(partition, 0)), deque()).append((value, key, report))
 
     def deliver(self, place):
@@ -108,6 +110,10 @@ class TransactionalProducer:
         self._broker.meanwhile()
         self._epoch = self._broker.epochs[self._name] = self._broker.epochs[self._name] + 1
         self._broker.meanwhile()
+
+    def list_topics(self, topic, _timeout):
+        partitions = range(self._broker.sizes.get(topic, 1))
+        return SimpleNamespace(topics={topic: SimpleNamespace(partitions=partitions)})
 
     def begin_transaction(self):
         self._broker.meanwhile()
@@ -193,13 +199,17 @@ class SourceReader:
                 self._offsets[place] += len(taken)
         return messages
 
-    def survey(self, topics, firsts, ends):
+    def survey(self, questions):
         # The broker may answer as of the very moment of asking, which is the hardest case.
         broker = self._broker
         answer = Survey(
-            {name: Described(name, broker.sizes.get(name, 1)) for name in topics},
-            {place: broker.firsts[place] for place in firsts},
-            {place: len(broker.logs[place]) for place in ends},
+            {
+                name: Described(broker.ids.get(name, name), broker.sizes.get(name, 1))
+                for name in questions.topics
+            },
+            {place: broker.firsts[place] for place in questions.firsts},
+            {place: len(broker.logs[place]) for place in questions.ends},
+            {},
         )
         self._asked = Future(), answer
         return self._asked[0]

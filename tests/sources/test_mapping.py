@@ -1,11 +1,19 @@
+import json
+from gzip import BadGzipFile
+from urllib.error import HTTPError, URLError
+
 import pytest
 
-from enforcer.deployment.settings import SourceSettings
+from enforcer import TryAgain
+from enforcer.deployment.settings import SourceSettings, load_settings
 from enforcer.language.loader import load_specification
+from enforcer.sources.decoders import will_pass
 from enforcer.sources.mapping import Mapper
 from enforcer.traces.items import BadRecord
-from tests.harness import STARTER
+from tests.harness import ROOT, STARTER
 from tests.support import failure
+
+ARGS = {"subject": "key", "purpose": {"const": "ads"}}
 
 
 def mapper(args, **source):
@@ -42,3 +50,102 @@ def test_a_decoder_can_be_plugged_in(tmp_path):
 def test_a_mapping_that_does_not_fit_the_policy_is_refused_at_the_start():
     assert "must name each argument" in failure(mapper, {"subject": "key"})[0]
     assert "const" in failure(mapper, {"subject": "key", "purpose": "ads"})[2]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "value", "matches"),
+    [
+        (0.0, 0, True),
+        (0, 0.0, True),
+        (7.0, "7", True),
+        (1.5, 1.5, True),
+        (0.0, False, False),
+        (1, 1.5, False),
+    ],
+)
+def test_a_whole_number_matches_however_it_is_written(wanted, value, matches):
+    found = mapper(ARGS, when={"value.n": wanted})
+    assert bool(found.time_point(b"ann", json.dumps({"n": value}).encode(), [], 0)) == matches
+
+
+def example(name):
+    (source,) = load_settings(str(ROOT / "examples" / "mappings" / f"{name}.toml"), {}).sources
+    return Mapper(source, load_specification(STARTER).events)
+
+
+def change(op, before, after):
+    rows = (
+        row and {"customer_id": 7, "purpose": "ads", "granted": True} | row
+        for row in (before, after)
+    )
+    record = dict(zip(("before", "after"), rows, strict=True)) | {"op": op, "source": {"ts_ms": 0}}
+    _, events = example("debezium").time_point(None, json.dumps(record).encode(), [], 0)
+    return sorted((name, *row) for name, rows in events.items() for row in rows)
+
+
+def test_the_debezium_example_misses_no_end_of_a_consent():
+    given, ended = ("consent", "7", "ads"), ("withdrawal", "7", "ads")
+    assert (
+        change("c", None, {"granted": 1})
+        == change("u", {"granted": 0}, {"granted": True})
+        == [given]
+    )
+    for no in (False, 0, None):
+        assert change("u", {"granted": 1}, {"granted": no}) == [ended]
+    assert change("u", {"granted": 1}, {"purpose": "news"}) == [("consent", "7", "news"), ended]
+    assert change("u", {"granted": 1}, {"customer_id": 8}) == [("consent", "8", "ads"), ended]
+    with pytest.raises(BadRecord, match="truncated"):
+        change("t", None, None)
+    assert example("debezium").time_point(b"7", None, [], 0) is None
+
+
+def test_cloudevents_go_by_their_content_type_and_may_hold_any_data():
+    closed = {"specversion": "1.0", "type": "com.example.account.closed", "subject": "ann"}
+    binary = [(f"ce_{name}", text.encode()) for name, text in closed.items()]
+
+    def subjects(value, *headers):
+        return list(
+            example("cloudevents").time_point(None, value, headers, 0).events["erasure_request"]
+        )
+
+    structured = json.dumps(closed | {"subject": "bob"}).encode()
+    content_type = "content-type", b"Application/CloudEvents+JSON; charset=utf-8"
+    assert subjects(structured, *binary, content_type) == subjects(structured) == [("bob",)]
+    for data, kind in (
+        (b"<a/>", b"text/xml"),
+        (b"\xff", b"application/octet-stream"),
+        (b"hi", None),
+    ):
+        assert subjects(data, *binary, ("content-type", kind)) == [("ann",)]
+    with pytest.raises(BadRecord, match="not JSON"):
+        subjects(b"{oops", *binary, ("content-type", b"application/json"))
+
+
+def caused_by(cause):
+    error = ValueError()
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    ("error", "passes"),
+    [
+        (ConnectionRefusedError(), True),
+        (TimeoutError(), True),
+        (TryAgain(), True),
+        (caused_by(URLError("down")), True),
+        (HTTPError("", 503, "", {}, None), True),
+        (HTTPError("", 404, "", {}, None), False),
+        (BadGzipFile(), False),
+        (KeyError("connection"), False),
+    ],
+)
+def test_only_a_failure_that_is_not_the_records_is_tried_again(error, passes):
+    assert will_pass(error) == passes
+
+
+def test_text_that_is_not_unicode_is_rejected(tmp_path):
+    (tmp_path / "mine.py").write_text("def lax(data): return data.decode(errors='surrogateescape')")
+    found = mapper(ARGS | {"subject": "value"}, decoder=f"{tmp_path}/mine.py:lax")
+    with pytest.raises(BadRecord, match="valid Unicode"):
+        found.time_point(None, b"\xff", [], 0)

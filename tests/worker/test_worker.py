@@ -103,7 +103,9 @@ def test_metrics_count_by_rule_and_nothing_shows_personal_data(on_embedded):
     exposed = worker.get("/metrics")[1]
     worker.stop()
     assert "zelda" not in exposed + worker.stderr
-    assert all(json.loads(line)["level"] == "info" for line in worker.stderr.splitlines())
+    entries = map(json.loads, worker.stderr.splitlines())
+    warnings = [(e["message"], e["code"]) for e in entries if e["level"] != "info"]
+    assert warnings == [("rejected a record", "unknown_event")]
 
 
 def test_monitor_mode_reports_what_replay_does(on_embedded):

@@ -9,6 +9,37 @@ rules:
       summary: "A command of the rule {{ $labels.rule }} is past its deadline and unconfirmed."
       description: A promise is being broken. Check that its handler runs, and read the handler's log.
 
+  - alert: EnforcerServiceOverdue
+    expr: sum by (deployment, service) (enforcer_service_overdue_commands{WORKERS}) > 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: "The service {{ $labels.service }} has not confirmed a command that is past its deadline."
+      description: Check that its handler runs under that name, and read the handler's log.
+
+  - alert: EnforcerNotReady
+    expr: max by (deployment, cause) (enforcer_unready{WORKERS, cause!="starting"}) > 0
+    for: 2m
+    labels: {severity: critical}
+    annotations:
+      summary: "Requests are not answered in time, and so are refused. The cause: {{ $labels.cause }}."
+      description: The worker's /readyz and its log say which source, shard or broker it is.
+
+  - alert: EnforcerRecordRejected
+    expr: time() - max by (deployment) (enforcer_last_rejection_timestamp_seconds{WORKERS}) < 1800
+    labels: {severity: warning}
+    annotations:
+      summary: A record was rejected in the last half hour. It may be a withdrawal.
+      description: Read the reason with `enforcer tail --rejected --from-start`, and send it again.
+
+  - alert: EnforcerClockWrong
+    expr: max by (deployment) (abs(enforcer_clock_error_seconds{WORKERS})) > 2
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: A worker's clock disagrees with the broker's.
+      description: Time goes by the earlier of the two, so deadlines may be late. Set both right.
+
   - alert: EnforcerClockStalled
     expr: |
       count by (deployment) (

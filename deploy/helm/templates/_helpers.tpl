@@ -76,3 +76,62 @@ resources:
   limits:
     memory: {{ include "enforcer.memoryMB" . }}Mi
 {{- end }}
+
+{{/* The config file. */}}
+{{- define "enforcer.config" -}}
+{{- $config := merge (include "enforcer.specification" . | fromYaml) (dict
+  "broker" .Values.broker
+  "name" (include "enforcer.deployment" .)
+  "mode" .Values.mode
+  "partitions" (int .Values.partitions)
+  "cache_mb" (int .Values.cacheMB)
+  "session_timeout" (int .Values.sessionTimeoutSeconds)
+  "standbys" (int .Values.standbys)
+  "handover_timeout" (sub (int .Values.terminationGracePeriodSeconds) 25)
+  "data_dir" "/var/lib/enforcer"
+  "metrics_port" 9464
+) .Values.config }}
+{{- with .Values.tls }}
+  {{- if and .existingSecret (not .enabled) }}{{ fail "tls.existingSecret needs tls.enabled" }}{{ end }}
+  {{- if .enabled }}{{ $_ := set $config "tls" true }}{{ end }}
+  {{- if .existingSecret }}
+    {{- range $setting, $key := dict "tls_ca_file" .caKey "tls_cert_file" .certKey "tls_key_file" .keyKey }}
+      {{- if $key }}{{ $_ := set $config $setting (printf "/etc/enforcer/tls/%s" $key) }}{{ end }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- with .Values.sasl }}
+  {{- if ne (empty .mechanism) (empty .existingSecret) }}
+    {{- fail "sasl.mechanism and sasl.existingSecret go together" }}
+  {{- end }}
+  {{- if .mechanism }}
+    {{- $_ := set $config "sasl_mechanism" .mechanism }}
+    {{- $_ := set $config "sasl_password_file" (printf "/etc/enforcer/sasl/%s" .passwordKey) }}
+  {{- end }}
+{{- end }}
+{{- toToml $config -}}
+{{- end }}
+
+{{/* The files of the specification, as YAML. */}}
+{{- define "enforcer.policyFiles" -}}
+{{- $paths := include "enforcer.specification" . | fromYaml }}
+{{- $policy := .Values.policy | default "import \"starter.policy\"\n" }}
+{{- $texts := dict "spec" $policy "sig" .Values.signature "functions" .Values.functions }}
+{{- $data := deepCopy .Values.files }}
+{{- range $key, $path := $paths }}{{ $_ := set $data (base $path) (get $texts $key) }}{{ end }}
+{{- toYaml $data -}}
+{{- end }}
+
+{{/*
+What follows the name of a ConfigMap. It changes with the content, so a pod that restarts in the
+middle of a rollout loads what it had. Takes the root, a word, and the template of the content.
+*/}}
+{{- define "enforcer.versioned" -}}
+-{{ .word }}-{{ include .content .root | sha256sum | trunc 10 }}
+{{- end }}
+
+{{/* Helm would delete the last release's while old pods still need it. */}}
+{{- define "enforcer.kept" -}}
+annotations:
+  helm.sh/resource-policy: keep
+{{- end }}

@@ -1,13 +1,11 @@
 {{- if not .Values.policyConfigMap.name }}
-{{- $paths := include "enforcer.specification" . | fromYaml }}
-{{- $policy := .Values.policy | default "import \"starter.policy\"\n" }}
-{{- $texts := dict "spec" $policy "sig" .Values.signature "functions" .Values.functions }}
-{{- $data := deepCopy .Values.files }}
-{{- range $key, $path := $paths }}{{ $_ := set $data (base $path) (get $texts $key) }}{{ end }}
+{{- $suffix := include "enforcer.versioned" (dict "root" . "word" "policy" "content" "enforcer.policyFiles") }}
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "enforcer.metadata" (dict "root" . "suffix" "-policy") | nindent 2 }}
+  {{- include "enforcer.metadata" (dict "root" . "suffix" $suffix) | nindent 2 }}
+  {{- include "enforcer.kept" . | nindent 2 }}
+immutable: true
 data:
-  {{- toYaml $data | nindent 2 }}
+  {{- include "enforcer.policyFiles" . | nindent 2 }}
 {{- end }}

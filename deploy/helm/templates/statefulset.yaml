@@ -113,9 +113,11 @@ spec:
         - name: scratch
           emptyDir: {sizeLimit: 64Mi}
         - name: config
-          configMap: {name: {{ $fullname }}-config}
+          configMap:
+            name: {{ $fullname }}{{ include "enforcer.versioned" (dict "root" . "word" "config" "content" "enforcer.config") }}
         - name: policy
-          configMap: {name: {{ .Values.policyConfigMap.name | default (print $fullname "-policy") | quote }}}
+          {{- $suffix := include "enforcer.versioned" (dict "root" . "word" "policy" "content" "enforcer.policyFiles") }}
+          configMap: {name: {{ .Values.policyConfigMap.name | default (print $fullname $suffix) | quote }}}
         {{- range $name := list "tls" "sasl" }}{{ with (get $.Values $name).existingSecret }}
         - name: {{ $name }}
           secret: {secretName: {{ quote . }}, defaultMode: 288}

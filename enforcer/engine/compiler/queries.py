@@ -9,15 +9,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from enforcer.analysis.guards import Vars, guards, triggers
-from enforcer.analysis.nodes import Promised, Recall, Stored, Table, Tally
+from enforcer.analysis.lateness import endings_of
+from enforcer.analysis.nodes import Promised, Recall, Stored, Table, Tally, stored_name
 from enforcer.engine.aggregates import Recount, RunningTally
 from enforcer.engine.compiler.module import Module, guarded, indent, junction, negated, tuple_of
 from enforcer.engine.rows import SavedSummary
+from enforcer.engine.sightings import Projected, Sightings
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows
 from enforcer.engine.tables import PastTable
 from enforcer.engine.watches import Recalled
 from enforcer.language.logic import conjuncts, disjoin, disjuncts, negate
+from enforcer.language.printer import canonical
 from enforcer.language.tree import (
     FALSE,
     And,
@@ -57,6 +60,7 @@ class Queries:
         self._temporaries = 0
         #: The tables, each after those that it reads.
         self.tables: list[tuple[Table, PastTable]] = []
+        self.sighted: list[tuple[Formula, Sightings]] = []
 
     def function(self, hint: str, parameters: Iterable[Var], body: list[str]) -> str:
         return self.module.define(hint, [*self.context, *self.module.variables(parameters)], body)
@@ -324,7 +328,18 @@ class Queries:
         if (ending := withdrawal(table)) != FALSE:
             function = self.function(f"{label} withdrawn", key, [f"return {self.test(ending)}"])
             self.module.attach(past, "withdrawn", function)
+        if (endings := endings_of(table)) is not None:
+            past.endings = [self.sightings(ending, key) for ending in endings]
         return past
+
+    def sightings(self, query: Formula, key: tuple[Var, ...]) -> Projected:
+        """When ``query`` last held, by a key that has all its variables."""
+        name = stored_name("seen", canonical(query, query.free))
+        if name not in self._state.sightings:
+            self.sighted.append((query, new := self._state.add_sightings(name)))
+            lines = [f"return {self.solutions(query.free, query, frozenset())}"]
+            self.module.attach(new, "found", self.function("sighted", (), lines))
+        return Projected(self._state.sightings[name], tuple(map(key.index, query.free)))
 
     def tally(self, tally: Tally) -> str:
         state, source = self._state, tally.source

@@ -59,13 +59,16 @@ def record(queries: Queries) -> list[str]:
             continue
         call = [f"{constant(past, 'table')}.record({queries.events}, now)"]
         if end is not None and not queries.may_occur(end):
-            # With nothing to end, the rows can go straight in. Without a bound, the first stays.
+            # With nothing to end, the rows can go straight in. If none can end, the first stays.
             row = queries.row(table.key)
             call = [f"{constant(past, 'table')}.begin({row}, now)"]
-            if table.interval == Interval():
+            if table.interval == Interval() and not past.endings:
                 call = guarded(f"{row} not in {constant(past.rows, 'rows')}", call)
             call = queries.loops(table.begin, call)
         if begin is not None and end is not None:
             call = guarded(queries.any_present(begin + end), call)
         lines += call
+    for sighted, sightings in queries.sighted:
+        call = [f"{constant(sightings, 'sightings')}.record({queries.events}, now)"]
+        lines += guarded(queries.any_present(triggers(sighted) or ()), call)
     return lines

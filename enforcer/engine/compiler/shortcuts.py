@@ -43,7 +43,7 @@ class _OneEvent(Queries):
         super().__init__(general.module, state)
         self._general = general
         self._name = name
-        self.tables = general.tables
+        self.tables, self.sighted = general.tables, general.sighted
         self.events = f"{{{self.module.constant(name, name)}: rows}}" if name else "{}"
 
     def may_occur(self, events: Iterable[Event]) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from enforcer.analysis.guards import guards, triggers
+from enforcer.analysis.lateness import completion_of
 from enforcer.analysis.nodes import unused_name
 from enforcer.analysis.plan import (
     Change,
@@ -205,6 +206,8 @@ class Steps:
             lines = [f"return {queries.test(test)}"]
             function = queries.function(f"{self._rule.name} {attribute}", formula.free, lines)
             self._module.attach(holder, attribute, function)
+        if met := completion_of(step):
+            holder.completions = queries.sightings(met, formula.free)
         concern = disjoin(completes, negate(lasts))
         lines = [f"return {queries.touched(holder, formula.free, concern)}"]
         self._module.attach(

@@ -1,0 +1,37 @@
+"""The wall clock, checked against the broker's. Time that has been closed stays closed."""
+
+from __future__ import annotations
+
+import time
+
+#: By how many seconds the two may differ before the worker's own is distrusted.
+TOLERANCE = 2.0
+#: With no broker to ask, a jump of the own clock is believed once it has lasted so long.
+_PROBATION = 60.0
+_PROMPT = 1.0
+
+
+class Clock:
+    def __init__(self) -> None:
+        #: The trusted time less `time.monotonic`, which all processes of a machine share.
+        self.offset = time.time() - time.monotonic()
+        self._has_heard = False
+        self._jumped: float | None = None
+
+    def now(self) -> float:
+        """The own clock's time, unless that is ahead."""
+        own, trusted = time.time(), time.monotonic() + self.offset
+        return trusted if own > trusted + TOLERANCE else own
+
+    def error(self) -> float:
+        """By how many seconds the own clock is ahead, or with a minus behind."""
+        return time.time() - time.monotonic() - self.offset
+
+    def hear(self, stamp: float | None, sent: float, received: float) -> None:
+        """Take in the broker's timestamp on a record, if any, and when that went and came."""
+        if stamp is None:
+            self._jumped = (self._jumped or received) if self.error() > TOLERANCE else None
+            if self._jumped is None or received - self._jumped > _PROBATION:
+                self.offset = time.time() - time.monotonic()
+        elif received - sent < _PROMPT or not self._has_heard:
+            self.offset, self._has_heard = stamp - received, True

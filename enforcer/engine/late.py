@@ -1,0 +1,55 @@
+"""Taking a late time-point into the state, as of its own timestamp."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from enforcer.analysis.lateness import obstacle, permissive_events
+from enforcer.analysis.plan import RulePlan
+from enforcer.engine.commands import Events
+from enforcer.engine.point import Late
+from enforcer.engine.state import State
+
+
+class LateRecorder:
+    """What the enforcer has caused at that time-point still happens now."""
+
+    def __init__(self, plans: Sequence[RulePlan], state: State) -> None:
+        self._state = state
+        self._permissive = permissive_events(plans)
+        #: The rules that cannot date late events back exactly.
+        self._inexact = frozenset(plan.rule.name for plan in plans if obstacle(plan))
+
+    def record(self, events: Events, now: int, late: Late) -> None:
+        state, point = self._state, self._state.point
+        caused: Events = {}
+        for command in point.caused:
+            caused.setdefault(command.event or "", {})[command.args] = None
+            late.in_doubt |= command.rule.name in self._inexact
+        late.in_doubt |= not self._inexact.isdisjoint(late.opened_for)
+        came = {
+            name: rest
+            for name, rows in events.items()
+            if (rest := {row: None for row in rows if row not in caused.get(name, ())})
+        }
+        withheld = self._permissive.intersection(came)
+        cautious = {name: rows for name, rows in events.items() if name not in withheld}
+        cautious |= {name: caused[name] for name in withheld.intersection(caused)}
+
+        def doubt(read: Collection[str]) -> None:
+            late.in_doubt |= not came.keys().isdisjoint(read)
+            late.is_applied &= withheld.isdisjoint(read)
+
+        # A table's operands read the tables inside it as they were, so the outer ones go first.
+        for table in reversed(state.tables.values()):
+            if table.endings is not None and table.reads.isdisjoint(caused):
+                table.record_late(came, now, late, is_safe=withheld.isdisjoint(table.reads))
+            else:
+                doubt(table.reads)
+                table.record(cautious, now)
+        for sightings in state.sightings.values():
+            sightings.record(came, now, late.dated)
+            sightings.record(caused, now)
+        if state.keeps_history:
+            doubt(state.history.names)
+            point.events = cautious
