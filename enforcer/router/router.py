@@ -300,6 +300,7 @@ class Router:
             self.has_news |= self._is_pressing
         if self._closing and self._packer.is_idle:
             self._let_go |= {feed.source: feed.progress for feed in self._closing}
+            self._reader.publish({feed.place: feed.delivered for feed in self._closing})
             self._closing, self.has_news = [], True
 
     def _settle(self) -> None:

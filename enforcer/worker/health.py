@@ -88,10 +88,10 @@ class Health:
 
     def set(self, troubles: list[Trouble]) -> None:
         self._checked = now = time.monotonic()
-        self._since = self._since if self._troubles else now
         self._troubles = troubles
         lasting = [each for each in troubles if each.cause not in ("starting", "stopping")]
-        if lasting != self._logged and (not troubles or (lasting and now - self._since > _QUIET)):
+        self._since = self._since if lasting else now
+        if lasting != self._logged and (not troubles or now - self._since > _QUIET):
             self._logged, self._since = lasting, now
             if lasting:
                 log.warning(

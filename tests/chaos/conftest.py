@@ -4,7 +4,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 @pytest.fixture
 def admin(apache_kafka):
-    return AdminClient({"bootstrap.servers": apache_kafka.address})
+    return AdminClient({"bootstrap.servers": apache_kafka.address, "log_level": 0})
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import time
 import pytest
 from confluent_kafka.admin import ConfigResource, NewPartitions
 
+from loadtest.throughput import create
 from tests.harness import STARTER, wait_for
 from tests.harness.deployment import consent
 
@@ -24,6 +25,8 @@ def gated(deployment, subject="value.to", **more):
 
 
 def with_consents(deployment, names):
+    if deployment.topic("events") not in deployment.producer.list_topics(timeout=10).topics:
+        create(deployment, "events")
     deployment.send(*(consent(name) | {"ts": int(time.time()) - 7_200} for name in names))
 
 

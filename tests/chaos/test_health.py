@@ -79,7 +79,9 @@ def test_a_worker_with_no_shard_is_ready_so_that_a_rollout_can_finish(on_apache)
 @pytest.fixture
 def open_transaction(on_apache, create_topic):
     topic = create_topic("crm")
-    producer = Producer({"bootstrap.servers": on_apache.broker, "transactional.id": topic})
+    producer = Producer(
+        {"bootstrap.servers": on_apache.broker, "transactional.id": topic, "log_level": 0}
+    )
     producer.init_transactions(60)
     producer.begin_transaction()
     producer.produce(topic, json.dumps(withdrawal("ann") | {"ts": int(time.time())}))

@@ -68,9 +68,14 @@ def test_input_that_is_deleted_unread_stops_a_running_worker(on):
 
 
 def test_positions_outlive_the_offsets_that_kafka_keeps(on, admin):
-    with_consent(on).stop()
-    group = f"{on.name}.router"
-    assert admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])[group].result()
+    worker, group = with_consent(on), f"{on.name}.router"
+
+    def committed():
+        found = admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])[group]
+        return sum(place.offset for place in found.result().topic_partitions)
+
+    wait_for(lambda: committed() == 2, "the offsets for lag monitors")
+    worker.stop()
     admin.delete_consumer_groups([group])[group].result()
     on.send(withdrawal("ann"), partition=0)
     on.expire("events")
