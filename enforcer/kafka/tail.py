@@ -56,11 +56,11 @@ class Tail:
         self._consumer.unassign()
 
     def read(self, timeout: float) -> list[Message]:
-        consumer, records = self._consumer, []
-        for message in read_waiting(consumer, timeout, _AT_ONCE):
-            if not (error := message.error()):
-                records.append(message)
-            elif error.code() == KafkaError._PARTITION_EOF:
+        consumer = self._consumer
+        records = read_waiting(consumer, timeout, _AT_ONCE)
+        for place, error in reversed([(n, e) for n, m in enumerate(records) if (e := m.error())]):
+            message = records.pop(place)
+            if error.code() == KafkaError._PARTITION_EOF:
                 self.position = max(self.position, message.offset() or 0)
             elif is_out_of_range(error):
                 raise KafkaException(error)
@@ -72,6 +72,6 @@ class Tail:
             self._end = max(self._end, end)
         elif self.position < self._end:
             # The end of a transaction takes an offset too, but comes as no record.
-            (place,) = consumer.position([self._place])
-            self.position = max(self.position, place.offset)
+            (reached,) = consumer.position([self._place])
+            self.position = max(self.position, reached.offset)
         return records

@@ -14,7 +14,7 @@ from enforcer.engine.storage import Storage
 from enforcer.language.values import Row
 
 _LONGEST_PAUSE = 3_600
-_RESEND, _OVERDUE = "resend", "overdue"
+_RESEND, _OVERDUE, _BOTH = "resend", "overdue", "both"
 
 
 class Unconfirmed:
@@ -48,10 +48,13 @@ class Unconfirmed:
             command["rule"], key.decode(), data.decode(), self._pause, False, awaiting
         )
         self._change(identifier, None, row)
-        self._agenda.push(at + self._pause, _RESEND, identifier)
         # With no lead, the deadline is the moment of sending. The handler still gets one pause.
         allowed = max(self._pause, command.get("due", 0) - command["ts"])
-        self._agenda.push(at + allowed, _OVERDUE, identifier)
+        if allowed == self._pause:
+            self._agenda.push(at + allowed, _BOTH, identifier)
+        else:
+            self._agenda.push(at + self._pause, _RESEND, identifier)
+            self._agenda.push(at + allowed, _OVERDUE, identifier)
 
     def _change(
         self, identifier: Row, before: UnconfirmedCommand | None, after: UnconfirmedCommand | None
@@ -86,9 +89,9 @@ class Unconfirmed:
         while self._agenda.next_due <= at:
             for chore, identifier in self._agenda.pop():
                 row: UnconfirmedCommand | None = self._rows.get(identifier)
-                if row and chore == _OVERDUE:
-                    self._change(identifier, row, row._replace(overdue=True))
-                elif row and self._pause:
+                if row and chore != _RESEND:
+                    self._change(identifier, row, row := row._replace(overdue=True))
+                if row and chore != _OVERDUE and self._pause:
                     pause = min(2 * row.pause, max(_LONGEST_PAUSE, self._pause))
                     self._agenda.push(at + pause, _RESEND, identifier)
                     # A service that is no longer named is no longer waited for.

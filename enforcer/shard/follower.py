@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.tail import Tail
@@ -49,14 +50,14 @@ class Follower:
         """Take in what has come, or comes within ``timeout`` seconds."""
         if not self._is_reading:
             self._start()
-        pending, whole, position = self._pending, 0, 0
-        for message in self._tail.read(timeout):
-            pending.append((key := message.key() or b"", message.value()))
-            # Compaction leaves only the last marker, so a long run is written without one.
-            if key == MARKER or len(pending) - whole >= _ROWS_AT_ONCE:
-                whole, position = len(pending), (message.offset() or 0) + 1
-        if whole:
-            self._rocks.write(pending[:whole], position)
+        messages: Any = self._tail.read(timeout)
+        pending, before = self._pending, len(self._pending)
+        pending += [(message.key(), message.value()) for message in messages]
+        markers = (n + 1 for n in reversed(range(before, len(pending))) if pending[n][0] == MARKER)
+        # Compaction leaves only the last marker, so a long run is written without one.
+        whole = len(pending) if messages and len(pending) >= _ROWS_AT_ONCE else 0
+        if whole := next(markers, whole):
+            self._rocks.write(pending[:whole], messages[whole - before - 1].offset() + 1)
             del pending[:whole]
 
     def catch_up(self, keep_waiting: Callable[[], None]) -> list[bytes]:

@@ -33,6 +33,7 @@ from enforcer.deployment.ordering import LATEST, NOTHING_KNOWN, closed_by_wall, 
 
 _rank: Callable[[Item], Rank] = attrgetter("time", "sent")
 _offset: Callable[[Item], int] = attrgetter("offset")
+_time, _sent = attrgetter("time"), attrgetter("sent")
 _MOMENTS_A_SECOND = 20
 
 #: Called with a topic, a partition, and how many offsets are gone. It raises unless that may be.
@@ -258,5 +259,7 @@ class Merge:
         self._passed, self._origins = passed, None
         released = list(chain.from_iterable(items for _, items in passed))
         if len(passed) > 1:
-            released.sort(key=_rank)
+            # Two sorts by a number cost less than one by a pair.
+            released.sort(key=_sent)
+            released.sort(key=_time)
         return released

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, Protocol
 
 from enforcer.language.values import Row
-from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_all
+from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_rows
 
 #: A key and its new value, or None to delete it.
 Change = tuple[bytes, bytes | None]
@@ -58,13 +58,8 @@ class CachedRows(dict[Row, Any]):
             del self._dirty[key]
 
     def take_changes(self) -> list[Change]:
-        dirty, self._dirty = list(self._dirty), {}
-        values = list(map(self.get, dirty))
-        keys, encoded = encode_all(dirty, self._prefix), encode_all(values)
-        return [
-            (key, None if value is None else data)
-            for key, value, data in zip(keys, values, encoded, strict=True)
-        ]
+        dirty, self._dirty = self._dirty, {}
+        return encode_rows(self._prefix, dirty, self.get) if dirty else []
 
     def written(self) -> None:
         pass

@@ -8,7 +8,7 @@ then JSON.
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import msgspec
@@ -30,13 +30,23 @@ def encode(value: object) -> bytes:
         return _WIDE + json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
 
 
-def encode_all(values: list[Any], prefix: bytes = b"") -> list[bytes]:
-    """`encode` of each, after ``prefix``."""
+def encode_rows(
+    prefix: bytes, keys: Collection[Any], value_of: Callable[[Any], Any]
+) -> list[tuple[bytes, bytes | None]]:
+    """Each key after ``prefix``, with its value or None. It is `encode`, with fewer calls."""
     start, dumps = prefix + _PLAIN, orjson.dumps
     try:
-        return [start + dumps(value, _fields) for value in values]
+        return [
+            (
+                start + dumps(key),
+                None if (v := value_of(key)) is None else _PLAIN + dumps(v, _fields),
+            )
+            for key in keys
+        ]
     except orjson.JSONEncodeError:
-        return [prefix + encode(value) for value in values]
+        return [
+            (prefix + encode(k), None if (v := value_of(k)) is None else encode(v)) for k in keys
+        ]
 
 
 def decode(data: bytes) -> Any:

@@ -105,7 +105,7 @@ class Replica:
         topic = deployment.topics.changelog
         self._rocks = Rocks(await self._apart(lambda: self._around.open_database(self.number)))
         config = deployment.connection.consumer_config(
-            deployment.topics.reader_group, fetch_wait_max_ms=250, auto_offset_reset="error"
+            deployment.topics.reader_group, fetch_wait_max_ms=500, auto_offset_reset="error"
         )
         consumer = await self._apart(lambda: warmed(Consumer(config), topic))
         tail = Tail(consumer, topic, self.number, lambda: self._span(topic))
@@ -162,7 +162,7 @@ class Replica:
     async def _follow(self, follower: Follower) -> None:
         def follow_until_news() -> bool:
             while self.role == Role.FOLLOWER:
-                follower.follow(0.1)
+                follower.follow(0.2)
                 if ((follower.lag or 0) < _WARM_LAG) != self.is_warm:
                     return not self.is_warm
             return self.is_warm

@@ -17,7 +17,7 @@ def test_alerts_fire_when_the_broker_is_away(java, tmp_path):
     rules = render({"prometheusRule": {"enabled": True}})["PrometheusRule", "shop-enforcer"]["spec"]
     (tmp_path / "rules.yaml").write_text(re.sub(r"\b(\d+)m\b", r"\1s", yaml.safe_dump(rules)))
     settings = {"resend_after": 1, "services": '{"erase": ["billing"]}'}
-    with ApacheKafka(tmp_path) as broker, Deployment(broker.address, tmp_path) as on:
+    with ApacheKafka(tmp_path / "kafka") as broker, Deployment(broker.address, tmp_path) as on:
         policy = tmp_path / "quick.policy"
         policy.write_text(STARTER.read_text().replace("within 1 month", "within 1 second"))
         worker = on.start(policy, **settings).ready()

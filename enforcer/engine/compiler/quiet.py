@@ -8,7 +8,7 @@ from enforcer.analysis.guards import triggers
 from enforcer.analysis.nodes import Recall
 from enforcer.analysis.plan import ForEach, InTurn, RulePlan
 from enforcer.analysis.queries import query
-from enforcer.engine.compiler.module import guarded, junction
+from enforcer.engine.compiler.module import guarded, indent, junction
 from enforcer.engine.compiler.queries import Queries
 from enforcer.engine.obligations import Obligations
 from enforcer.language.intervals import Interval
@@ -64,6 +64,9 @@ def record(queries: Queries) -> list[str]:
             call = [f"{constant(past, 'table')}.begin({row}, now)"]
             if table.interval == Interval() and not past.endings:
                 call = guarded(f"{row} not in {constant(past.rows, 'rows')}", call)
+            elif table.interval == Interval():
+                rows = constant(past.rows, "rows")
+                call = [f"if {row} in {rows}:", f"    {rows}[{row}] = now", "else:", *indent(call)]
             call = queries.loops(table.begin, call)
         if begin is not None and end is not None:
             call = guarded(queries.any_present(begin + end), call)
