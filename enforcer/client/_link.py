@@ -27,7 +27,8 @@ from confluent_kafka import (
 from enforcer.deployment.addressing import AWAITING, decision_partition
 from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.topics import Inspector, Topics, is_refusal, require_deployment
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.topics import Topics, is_refusal, require_deployment
 
 log = logging.getLogger("enforcer.client")
 

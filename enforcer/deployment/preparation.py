@@ -21,10 +21,10 @@ from enforcer.deployment.settings import Settings
 from enforcer.deployment.upgrade import await_old_workers, old_positions
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.kafka.connection import Connection
+from enforcer.kafka.inspector import describe_all
 from enforcer.kafka.topics import (
     Topics,
     create_topics,
-    describe_all,
     has_controller,
     partition_counts,
     topic_config,

@@ -15,7 +15,8 @@ from confluent_kafka.admin import AdminClient
 
 from enforcer.deployment.formats import SourceTopic
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.topics import TIMEOUT, Inspector, Topics, has_controller, raise_if_lasting
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.topics import TIMEOUT, Topics, has_controller, raise_if_lasting
 
 log = logging.getLogger(__name__)
 

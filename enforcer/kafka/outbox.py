@@ -7,6 +7,8 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
+from enforcer.kafka.topics import broker_error
+
 
 class Receipt:
     """Stands for a run of records."""
@@ -30,12 +32,15 @@ class Receipt:
         if len(self._reports) < self.sent:
             return False
         if error := next(filter(None, self._reports), None):
-            raise KafkaException(error)
+            raise broker_error(KafkaException(error))
         return True
 
 
 class Outbox:
-    """``keep_waiting`` is called while the broker is slow, and may raise to give up."""
+    """``keep_waiting`` is called while the broker is slow, and may raise to give up.
+
+    Its producers never give up on a record, so whatever they report is final: a `BrokerError`.
+    """
 
     def __init__(
         self, producer: Producer, keep_waiting: Callable[[], None], express: Producer | None = None
@@ -67,6 +72,8 @@ class Outbox:
             except BufferError:
                 producer.poll(0.05)
                 self._keep_waiting()
+            except KafkaException as error:
+                raise broker_error(error) from error
             else:
                 receipt.sent += 1
                 return

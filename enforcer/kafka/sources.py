@@ -11,8 +11,9 @@ from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from enforcer.kafka.connection import Connection
+from enforcer.kafka.inspector import Described, Inspector, Place
 from enforcer.kafka.tail import read_waiting
-from enforcer.kafka.topics import Described, Inspector, Place, raise_if_lasting, warmed
+from enforcer.kafka.topics import raise_if_lasting, warmed
 
 log = logging.getLogger(__name__)
 

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import TypeVar
 
 from confluent_kafka import (
     Consumer,
-    IsolationLevel,
     KafkaError,
     KafkaException,
     Message,
     Producer,
-    TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
-from confluent_kafka.cimpl import NewPartitions, NewTopic
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka.cimpl import NewTopic
 
 from enforcer.diagnostics import did_you_mean
 from enforcer.kafka.connection import MAX_MESSAGE_BYTES, BrokerError, Connection
@@ -28,8 +25,6 @@ from enforcer.kafka.connection import MAX_MESSAGE_BYTES, BrokerError, Connection
 TIMEOUT = 30
 _DAY_MS = 86_400_000
 
-#: A topic's name and one of its partitions.
-Place = tuple[str, int]
 _Client = TypeVar("_Client", Consumer, Producer)
 
 
@@ -98,8 +93,9 @@ class Topics:
         names = (self.events, self.commands, self.decisions, self.rejected, self.shards)
         # Heartbeats are compared by when they arrived, whatever the workers' clocks say.
         fleeting = passing | {
-            "retention.ms": str(_DAY_MS),
+            "retention.ms": str(_DAY_MS // 24),
             "segment.ms": str(_DAY_MS),
+            "segment.bytes": str(64 * 2**20),
             "message.timestamp.type": "LogAppendTime",
         }
         others = {self.changelog: lasting, self.layout: lasting, self.workers: fleeting}
@@ -160,112 +156,6 @@ def create_topics(
         time.sleep(0.05)
         counts = partition_counts(admin)
     return counts
-
-
-class Described(NamedTuple):
-    #: What tells the topic from an earlier one of the same name.
-    id: str
-    partitions: int
-
-
-class Inspector:
-    """Questions about topics. Each blocks, and leaves out what the broker cannot answer in time."""
-
-    def __init__(self, admin: AdminClient, timeout: float = TIMEOUT) -> None:
-        self._admin = admin
-        self._timeout = timeout
-        self._has_controller: bool | None = None
-
-    def describe(self, names: list[str]) -> dict[str, Described]:
-        admin = self._admin
-        if self._has_controller is None:
-            self._has_controller = has_controller(admin)
-        if not self._has_controller:
-            # The embedded broker deletes no topics, so a new one means a new cluster.
-            cluster = admin.list_topics(timeout=self._timeout)
-            return {
-                name: Described(_digest(f"{cluster.cluster_id} {name}"), len(topic.partitions))
-                for name in names
-                if (topic := cluster.topics.get(name))
-            }
-        asked = admin.describe_topics(TopicCollection(names), request_timeout=self._timeout)
-        return {
-            name: Described(
-                f"{found.topic_id.get_most_significant_bits() % 2**48:012x}", len(found.partitions)
-            )
-            for name, answer in asked.items()
-            if not _failed(answer.exception()) and (found := answer.result())
-        }
-
-    def firsts(self, places: Iterable[Place]) -> dict[Place, int]:
-        return self._offsets(places, OffsetSpec.earliest())
-
-    def ends(self, places: Iterable[Place], *, committed: bool = False) -> dict[Place, int]:
-        """The offsets after the last records, or if ``committed`` before any open transaction."""
-        level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
-        return self._offsets(places, OffsetSpec.latest(), isolation_level=level)
-
-    def grow(self, topic: str, partitions: int) -> str | None:
-        """Give ``topic`` so many partitions. Return why not, if the broker will never do so."""
-        if not self._has_controller:
-            return "the broker takes no such request"
-        request = [NewPartitions(topic, partitions)]
-        error = self._admin.create_partitions(request, request_timeout=TIMEOUT)[topic].exception()
-        # Another worker may have come first.
-        if error is None or error.args[0].code() == KafkaError.INVALID_PARTITIONS:
-            return None
-        if is_refusal(error.args[0]) or error.args[0].code() == KafkaError.POLICY_VIOLATION:
-            return str(error.args[0].name())
-        raise error
-
-    def _offsets(self, places: Iterable[Place], which: OffsetSpec, **how: Any) -> dict[Place, int]:
-        wanted = {TopicPartition(*place): which for place in places}
-        if not wanted:
-            return {}
-        asked = self._admin.list_offsets(wanted, request_timeout=self._timeout, **how)
-        # A request to a node that has gone can end with no error, and the offset -1.
-        found = {
-            (place.topic, place.partition): offset
-            for place, answer in asked.items()
-            if not _failed(answer.exception()) and (offset := answer.result().offset) >= 0
-        }
-        # The client would go on asking the former leader, or under its epoch.
-        if len(found) < len(wanted):
-            with contextlib.suppress(KafkaException):
-                self._admin.list_topics(timeout=self._timeout)
-        return found
-
-    def span(self, topic: str, partition: int, keep_waiting: Callable[[], None]) -> tuple[int, int]:
-        """The first offset and the one after the last, however long the answer takes."""
-        place = topic, partition
-        while not ((firsts := self.firsts([place])) and (ends := self.ends([place]))):
-            keep_waiting()
-            time.sleep(0.1)
-        return firsts[place], ends[place]
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-
-def _failed(error: BaseException | None) -> bool:
-    if isinstance(error, KafkaException):
-        raise_if_lasting(error.args[0])
-    return error is not None
-
-
-def topic_ids(admin: AdminClient, names: list[str]) -> dict[str, str]:
-    return {name: found.id for name, found in describe_all(admin, names).items()}
-
-
-def describe_all(admin: AdminClient, names: list[str]) -> dict[str, Described]:
-    """Topics that exist, though some node of the broker may not have heard of them yet."""
-    inspector, deadline = Inspector(admin), time.monotonic() + TIMEOUT
-    while absent := set(names) - set(found := inspector.describe(names)):
-        if time.monotonic() > deadline:
-            raise BrokerError(f"the broker does not describe the topic {min(absent)}")
-        time.sleep(0.1)
-    return found
 
 
 def topic_config(admin: AdminClient, name: str) -> Mapping[str, str]:

@@ -161,6 +161,10 @@ class Intake:
                 log.warning("a decoder has failed, and is tried again", extra=where)
             feed.stall, feed.failures = "decoder", feed.failures + 1
             feed.retry_at = now + min(_FIRST_PAUSE * 2 ** min(feed.failures, 10), _LONGEST_PAUSE)
+        except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError) as error:
+            # A decoder can return anything, and no record may stop the deployment.
+            fault = BadRecord("bad_record", f"reading it raised {type(error).__name__}")
+            return self._rejected(message, fault, None)
         else:
             feed.stall, feed.failures = None, 0
             return routed

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from enforcer.deployment.formats import Roster, SourceTopic
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
-from enforcer.kafka.topics import Described, Place
+from enforcer.kafka.inspector import Described, Place
 
 log = logging.getLogger(__name__)
 

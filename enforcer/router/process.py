@@ -28,7 +28,8 @@ from enforcer.engine.engine import tune_garbage_collector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.sources import SourceReader
 from enforcer.kafka.topics import broker_error, warmed
-from enforcer.router.router import Orders, Report, Router
+from enforcer.router.orders import Orders, Report
+from enforcer.router.router import Router
 
 log = logging.getLogger(__name__)
 

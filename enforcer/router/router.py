@@ -9,25 +9,26 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
 from confluent_kafka import KafkaError, Message
 from msgspec.structs import replace
 
-from enforcer.deployment.formats import NOWHERE, Roster, SourceTopic, Watermark
+from enforcer.deployment.formats import NOWHERE, Roster
 from enforcer.deployment.ordering import NOTHING_KNOWN, furthest
 from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError
+from enforcer.kafka.inspector import Place
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.sources import Questions, SourceReader, Survey
 from enforcer.kafka.tail import is_out_of_range
-from enforcer.kafka.topics import Place, is_unknown_topic, raise_if_lasting
+from enforcer.kafka.topics import is_unknown_topic, raise_if_lasting
 from enforcer.router.counts import RouterCounts
 from enforcer.router.feed import Feed, Progress
 from enforcer.router.intake import Intake
 from enforcer.router.known_topics import KnownTopics
+from enforcer.router.orders import Orders, Report
 from enforcer.router.packer import ROUND_BYTES, Packer
 
 log = logging.getLogger(__name__)
@@ -40,35 +41,6 @@ _WAITING_BYTES = 8 * 2**20
 #: A partition that has not been read to its end for so many seconds may have an open transaction.
 _SUSPICIOUS = 1.5
 _PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0, 0.1
-
-
-@dataclass(frozen=True)
-class Orders:
-    roster: Roster = field(default_factory=Roster)
-    #: The sources to route, each with where to start if it is new here, once that is known.
-    sources: dict[str, Progress | None] = field(default_factory=dict)
-    #: What every shard has heard of each source.
-    watermarks: dict[str, Watermark] = field(default_factory=dict)
-    #: The offsets from which some shard needs a source again.
-    wanted: dict[str, int] = field(default_factory=dict)
-    #: For each gated source, the offset below which every copy has been committed.
-    settled: dict[str, int] = field(default_factory=dict)
-    #: `Clock.offset`, and how far the worker's own clock is behind the broker's.
-    clock_offset: float | None = None
-    slow_by: float = 0
-
-
-@dataclass(frozen=True)
-class Report:
-    #: The source topics as it last saw them.
-    topics: tuple[SourceTopic, ...]
-    routing: list[str]
-    #: For those, and for the sources that it has let go.
-    progress: dict[str, Progress]
-    #: Why a source does not go on, where that is known.
-    stalls: dict[str, str]
-    decision_partitions: int
-    counts: RouterCounts
 
 
 class Router:

@@ -63,7 +63,7 @@ def convert(value: object, event: EventType, place: int) -> Value:
     kind = event.types[place]
     if isinstance(value, str):
         if kind is Type.STRING and (value.isascii() or not _SURROGATE.search(value)):
-            return normal_text(value)
+            return normal_text(value if type(value) is str else str.__str__(value))
         if kind is Type.INT and _WHOLE.fullmatch(value):
             value = int(value)
         elif kind is Type.FLOAT and _DECIMAL.fullmatch(value):

@@ -15,10 +15,11 @@ from enforcer.deployment import formats
 from enforcer.deployment.clock import Clock
 from enforcer.deployment.formats import Roster, Watermark
 from enforcer.deployment.preparation import Deployment
+from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
-from enforcer.kafka.topics import Inspector, warmed
-from enforcer.router.router import Orders
+from enforcer.kafka.topics import warmed
+from enforcer.router.orders import Orders
 from enforcer.worker.membership import Duties, Membership
 from enforcer.worker.status import Standing, Status
 
@@ -55,7 +56,10 @@ class Coordinator:
         self._membership = Membership(standing.id, identity, deployment.shards, settings)
         self._on_duties, self._on_orders = on_duties, on_orders
         self._topic = topic = deployment.topics.workers
-        self._outbox = Outbox(warmed(Producer(connection.producer_config()), topic), lambda: None)
+        self._outbox = Outbox(
+            warmed(Producer(connection.producer_config(compression_type="lz4")), topic),
+            lambda: None,
+        )
         consumer = warmed(
             Consumer(connection.consumer_config(deployment.topics.reader_group)), topic
         )

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from enforcer.deployment.formats import NOWHERE, Watermark
 from enforcer.deployment.settings import Settings
 from enforcer.router.feed import Board, Progress
-from enforcer.router.router import Orders
+from enforcer.router.orders import Orders
 from enforcer.worker.placement import next_plan
 from enforcer.worker.status import Plan, Standing, Status
 

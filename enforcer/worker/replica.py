@@ -15,9 +15,10 @@ import rocksdict
 from confluent_kafka import Consumer, KafkaException, Producer
 
 from enforcer.deployment.preparation import Deployment
+from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
-from enforcer.kafka.topics import Inspector, is_refusal, warmed
+from enforcer.kafka.topics import is_refusal, warmed
 from enforcer.shard.changelog import Changelog
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower

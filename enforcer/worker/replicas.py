@@ -11,7 +11,8 @@ from pathlib import Path
 from confluent_kafka import KafkaException, Producer
 
 from enforcer.deployment.preparation import Deployment
-from enforcer.kafka.topics import Inspector, warmed
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.topics import warmed
 from enforcer.shard.shard import Shard
 from enforcer.worker.coordinator import View
 from enforcer.worker.faust_app import App, Options

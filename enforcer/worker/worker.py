@@ -21,9 +21,10 @@ from enforcer.deployment.preparation import Deployment, prepare
 from enforcer.deployment.settings import Settings, misspelt_variables
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import tune_garbage_collector
-from enforcer.kafka.topics import Inspector, plain_errors
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.topics import plain_errors
+from enforcer.router.orders import Orders, Report
 from enforcer.router.process import RouterProcess
-from enforcer.router.router import Orders, Report
 from enforcer.worker.coordinator import Coordinator, View
 from enforcer.worker.endpoints import serve
 from enforcer.worker.folder import locked

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.topics import topic_ids
+from enforcer.kafka.inspector import describe_all
 from tests.compatibility.story import AFTER, BEFORE, DAY, STORED_AT
 from tests.harness.deployment import gist, replayed
 
@@ -36,7 +36,7 @@ def test_a_worker_goes_on_from_it(on_embedded, folder, origin):
     on.send()
     if origin == "rocksdb":
         changelog = on.topic("changelog")
-        identity = topic_ids(Connection(broker=on.broker).reach(), [changelog])[changelog]
+        identity = describe_all(Connection(broker=on.broker).reach(), [changelog])[changelog].id
         with tarfile.open(folder / "rocksdb.tar.xz") as archive:
             archive.extractall(on.folder / "data" / on.name / identity, filter="data")
 

@@ -113,3 +113,27 @@ def test_a_source_that_has_shrunk_stops_it():
     rig = Rig()
     rig.send(0, consent(1))
     assert "ends at offset 1, but 5 were read" in failure(rig.router(0, start=5).run)[0]
+
+
+def test_whatever_a_decoder_returns_stops_nothing(tmp_path):
+    odd = """
+class Text(str):
+    pass
+
+def decode(data):
+    return {b"1": {"id": Text("ann"), "n": 10**400}, b"2": {"id": Text("ann"), "n": 1}}[data]
+"""
+    (tmp_path / "odd.py").write_text(odd)
+    mapping = {"name": "pay", "args": {"who": "value.id", "amount": "value.n"}}
+    source = {"topic": "t.events", "decoder": f"{tmp_path}/odd.py:decode", "events": [mapping]}
+    text = "suppressable event pay(who: string, amount: float)\nrule no forbid pay(w, _)"
+    rig = Rig(partitions=1, text=text, sources=[source])
+    rig.send(0, 1, 2)
+    rig.router(0).run()
+    RigShard(rig).run()
+    assert [record["reason"] for record in rig.records("rejected")] == [
+        "reading it raised OverflowError"
+    ]
+    assert [command["event"]["args"] for command in rig.records("commands")] == [
+        {"who": "ann", "amount": 1.0}
+    ]

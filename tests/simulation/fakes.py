@@ -15,8 +15,8 @@ from enforcer.deployment.formats import SourceTopic
 from enforcer.deployment.layout import layout_of
 from enforcer.deployment.preparation import Facts, attach
 from enforcer.deployment.settings import Settings
+from enforcer.kafka.inspector import Described
 from enforcer.kafka.sources import Survey
-from enforcer.kafka.topics import Described
 from enforcer.store.rocks import Position
 from tests.support import MemoryDatabase
 

@@ -7,7 +7,8 @@ from enforcer.deployment import formats
 from enforcer.deployment.formats import NOWHERE, Roster
 from enforcer.kafka.outbox import Outbox
 from enforcer.router.feed import Board, Progress
-from enforcer.router.router import Orders, Router
+from enforcer.router.orders import Orders
+from enforcer.router.router import Router
 from enforcer.shard.changelog import MARKER
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.shard import Shard

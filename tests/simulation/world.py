@@ -17,7 +17,8 @@ from enforcer.deployment.formats import NOWHERE, Roster
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
 from enforcer.router.feed import Board, Progress
-from enforcer.router.router import Orders, Router
+from enforcer.router.orders import Orders
+from enforcer.router.router import Router
 from enforcer.shard.changelog import Changelog
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower
