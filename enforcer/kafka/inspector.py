@@ -52,13 +52,21 @@ class Inspector:
                 if (topic := cluster.topics.get(name))
             }
         asked = admin.describe_topics(TopicCollection(names), request_timeout=self._timeout)
-        return {
+        described = {
             name: Described(
                 f"{found.topic_id.get_most_significant_bits() % 2**48:012x}", len(found.partitions)
             )
             for name, answer in asked.items()
             if not _failed(answer.exception()) and (found := answer.result())
         }
+        if len(described) < len(asked):
+            self._refresh()
+        return described
+
+    def _refresh(self) -> None:
+        """The client would go on asking a former controller or leader, or under its epoch."""
+        with contextlib.suppress(KafkaException):
+            self._admin.list_topics(timeout=self._timeout)
 
     def firsts(self, places: Iterable[Place]) -> dict[Place, int]:
         return self._offsets(places, OffsetSpec.earliest())
@@ -92,10 +100,8 @@ class Inspector:
             for place, answer in asked.items()
             if not _failed(answer.exception()) and (offset := answer.result().offset) >= 0
         }
-        # The client would go on asking the former leader, or under its epoch.
         if len(found) < len(wanted):
-            with contextlib.suppress(KafkaException):
-                self._admin.list_topics(timeout=self._timeout)
+            self._refresh()
         return found
 
     def span(self, topic: str, partition: int, keep_waiting: Callable[[], None]) -> tuple[int, int]:

@@ -4,7 +4,9 @@ import json
 import time
 
 import pytest
+from confluent_kafka.admin import AdminClient
 
+from enforcer.kafka.inspector import Inspector
 from loadtest.asking import SUBJECTS, Asker, has_consented
 from loadtest.workload import (
     SIGNATURE,
@@ -92,16 +94,25 @@ def test_nothing_is_lost_or_wrong_when_a_broker_loses_its_leaders(java, shared, 
                 for p in cluster.partitions(on.topic("events")).values()
             )
 
+        def asking(node):
+            """An inspector whose client takes that node for the controller, as any may."""
+            inspector = Inspector(admin := AdminClient({"bootstrap.servers": cluster.address}), 2)
+            inspector.describe([on.topic("events")])
+            wait_for(lambda: admin.list_topics(timeout=10).controller_id == node.node, "its turn")
+            return inspector
+
         arguments = policy, "--sig", SIGNATURE, "--clock", "event"
         workers = [on.start(*arguments, data=name, checkpoint_interval=0.2) for name in "abc"]
         on.await_balance(*(worker.ready(200) for worker in workers))
         for suffix in ("shards", "changelog", "workers"):
             feed()
-            (lost := cluster.leader_of(on.topic(suffix))).stop()
+            inspector = asking(lost := cluster.leader_of(on.topic(suffix)))
+            lost.stop()
             if suffix == "changelog":
                 workers[0].kill(wipe=True)
                 workers[0] = on.start(*arguments, data="a")
             wait_for(lambda: has_leaders(lost), "new leaders", pause=0.5)
+            wait_for(lambda i=inspector: i.describe([on.topic("events")]), "another node's answer")
             feed()
             on.await_balance(*workers, timeout=200)
             lost.start()
