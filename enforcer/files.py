@@ -24,6 +24,7 @@ _MARKS = (
 MAX_SOURCE = 4 * 2**20
 _BLOCK = 65_536
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_SUSPECT = re.compile("[\udc80-\udcff\ufeff]")
 
 
 def bundled(name: str) -> Path:
@@ -56,10 +57,15 @@ def read_source(path: str | Path) -> Source:
 
 def read_lines(path: str | Path) -> Iterator[str]:
     """Stream the lines of a file, or of standard input for ``-``, with any newline as ``\\n``."""
-    return itertools.chain.from_iterable(_blocks(path))
+    return itertools.chain.from_iterable(map(lines_of, read_blocks(path)))
 
 
-def _blocks(path: str | Path) -> Iterator[Iterable[str]]:
+def lines_of(block: str) -> list[str]:
+    return io.StringIO(block, "\n").readlines()
+
+
+def read_blocks(path: str | Path) -> Iterator[str]:
+    """`read_lines`, many whole lines at a time."""
     name, done = display_name(path), 0
     try:
         with open(
@@ -67,10 +73,13 @@ def _blocks(path: str | Path) -> Iterator[Iterable[str]]:
         ) as raw:
             text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), "surrogateescape")
             # A pipe may be live, so each of its lines goes on as soon as it is whole.
-            while lines := text.readlines(_BLOCK if raw.seekable() else 1):
-                checked = map(_checked, lines, itertools.repeat(name), itertools.count(done + 1))
-                yield lines if all(map(str.isascii, lines)) else checked
-                done += len(lines)
+            while block := text.read(_BLOCK * raw.seekable()) + text.readline():
+                if block.isascii() or not _SUSPECT.search(block):
+                    yield block
+                else:
+                    numbers = itertools.count(done + 1)
+                    yield from map(_checked, lines_of(block), itertools.repeat(name), numbers)
+                done += block.count("\n")
     except UnicodeError as error:
         message = "from here on, the file is cut off or damaged in the middle of a character"
         raise EnforcerError(message, Span(name, done + 1, 1)) from error

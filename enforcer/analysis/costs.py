@@ -6,15 +6,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import Recall, Table, Tally
+from enforcer.analysis.guards import impulses, triggers
+from enforcer.analysis.nodes import Awaited, Recall, Table, Tally
 from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
-from enforcer.analysis.queries import completion, query, state_in
+from enforcer.analysis.queries import completion, outlook, query, searched, state_in
 from enforcer.analysis.timing import lookahead, lookback
 from enforcer.language.intervals import Duration
 from enforcer.language.logic import disjoin, negate
 from enforcer.language.printer import brief
-from enforcer.language.tree import TRUE, WILDCARD, Formula, Next, Previous, Since, Var
+from enforcer.language.tree import FALSE, TRUE, WILDCARD, Formula, Next, Previous, Since, Var
 
 #: The work for a time-point depends on its events alone; or on the rows stored; or on the history.
 INDEXED, SCAN, HISTORY = "indexed", "scan", "history"
@@ -34,46 +34,56 @@ def costs_of(plan: RulePlan) -> list[Cost]:
 def _costs(plan: RulePlan) -> Iterator[Cost]:
     violation = negate(plan.rule.body)
     if plan.rule.variables and not plan.rule.initial and triggers(query(violation, False)) is None:
-        yield Cost(brief(violation), "nothing, but no event triggers it", SCAN)
-    for step in plan.step.walk():
+        if any(impulses(searched(case, is_first=True)) is None for case in plan.cases):
+            yield Cost(brief(violation), "nothing, but no event triggers it", SCAN)
+    for step in plan.steps:
         match step:
-            case Watch(_, watched):
+            case Watch(_, watched, None):
                 yield _history(watched, max(0, lookahead(watched)))
             case Oblige(formula):
                 completes, lasts = completion(step)
-                # Rows that each need an event to last are as few as the events.
-                few = isinstance(formula, Next) or not formula.free or triggers(lasts) is not None
-                indexed = few or triggers(disjoin(completes, negate(lasts))) is not None
-                keeps = f"{_one_for('an obligation', formula.free)} while it is open"
-                yield Cost(brief(formula), keeps, INDEXED if indexed else SCAN)
-        for piece in _state_of(step):
+                yield _open(formula, disjoin(completes, negate(lasts)), lasts, "an obligation")
+        queries = queries_of(step)
+        for piece in state_in(*queries):
             match piece:
                 case Table():
                     yield _table(piece)
+                    queries += (piece.outlook,) if piece.outlook else ()
                 case Tally(source=source, table=table):
                     keeps = _one_for("a summary", source.groups) if table else "nothing of its own"
                     yield Cost(brief(source), keeps, INDEXED if table else SCAN)
                 case Recall(body):
                     yield _history(body, 0)
+        for node in (node for each in queries for node in each.walk()):
+            if isinstance(node, Awaited):
+                yield _open(node.source, node.concern, node.lasts, "a question")
 
 
-def state_of(plan: RulePlan) -> Iterator[Table | Tally | Recall]:
+def _open(formula: Formula, concern: Formula, lasts: Formula, thing: str) -> Cost:
+    # Rows that each need an event to last are as few as the events.
+    few = isinstance(formula, Next) or not formula.free or triggers(lasts) is not None
+    keeps = f"{_one_for(thing, formula.free)} while it is open"
+    return Cost(brief(formula), keeps, INDEXED if few or triggers(concern) is not None else SCAN)
+
+
+def state_of(plan: RulePlan) -> list[Table | Tally | Recall]:
     """The state that a rule reads, besides its obligations."""
-    return (piece for step in plan.step.walk() for piece in _state_of(step))
+    return state_in(*(each for step in plan.steps for each in queries_of(step)))
 
 
-def _state_of(step: Step) -> Iterator[Table | Tally | Recall]:
-    queries: tuple[Formula, ...] = ()
+def queries_of(step: Step) -> tuple[Formula, ...]:
     match step:
         case Unless(_, condition):
-            queries = (query(condition, True),)
+            return (query(condition, True),)
         case ForEach(_, _, condition, sure):
-            queries = (query(condition, sure),)
+            return (query(condition, sure),)
         case Choose(_, _, hint):
-            queries = (query(hint, True),)
+            return (query(hint, True),)
         case Oblige():
-            queries = completion(step)
-    return (piece for each in queries for piece in state_in(each))
+            return *completion(step), outlook(step.excuse, True) or FALSE
+        case Watch(variables, violation, Formula() as later):
+            return (later, query(violation, False)) if variables else (later,)
+    return ()
 
 
 def _one_for(thing: str, key: tuple[Var, ...]) -> str:
@@ -87,8 +97,8 @@ def _table(table: Table) -> Cost:
         limits = ["until the next time-point"]
     elif isinstance(table.source, Since) and table.keep != TRUE:
         limits.append(f"until {brief(negate(table.source.left))}")
-    ends_cheaply = triggers(table.keep) is not None or triggers(negate(table.keep)) is not None
-    indexed = not table.key or (triggers(table.begin) is not None and ends_cheaply)
+    ends_cheaply = triggers(table.keep) is not None or impulses(negate(table.keep)) is not None
+    indexed = not table.key or (impulses(table.begin) is not None and ends_cheaply)
     keeps = f"{_one_for('a row', table.key)}, {' or '.join(limits) or 'for good'}"
     return Cost(brief(table.source), keeps, INDEXED if indexed else SCAN)
 

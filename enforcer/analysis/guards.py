@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import cast
 
-from enforcer.analysis.nodes import Recall, Stored, Tally
+from enforcer.analysis.nodes import Recall, Stirred, Stored, Tally, Undecided
 from enforcer.analysis.timing import is_settled
 from enforcer.language.logic import negate
 from enforcer.language.tree import (
@@ -32,6 +33,7 @@ from enforcer.language.tree import (
     Term,
     Until,
     Var,
+    is_total,
     subterms,
     variables,
 )
@@ -40,7 +42,7 @@ Vars = frozenset[Var]
 NOTHING: Vars = frozenset()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Guards:
     """What may serve as a guard."""
 
@@ -50,19 +52,33 @@ class Guards:
     ignored: frozenset[str] = frozenset()
     #: Terms and aggregates that make new values may not.
     stable_only: bool = False
+    #: What may have no value may not.
+    total_only: bool = False
 
     def __call__(self, formula: Formula, bound: Vars = NOTHING) -> Vars:
         """The variables outside ``bound`` that are guarded wherever ``formula`` may hold."""
         if bound.issuperset(formula.free):
             return NOTHING
-        return self._guards(formula, bound) - bound
+        # Only its own variables matter to it.
+        key = self, bound.intersection(formula.free)
+        found: Vars | None = formula.memo.get(key)
+        if found is None:
+            found = formula.memo[key] = self._guards(formula, key[1]) - bound
+        return found
 
     def _guards(self, formula: Formula, bound: Vars) -> Vars:
         match formula:
             case Event(args, name, observable):
                 return _direct(args) if observable and name not in self.ignored else NOTHING
-            case Clock(args) | Stored(args):
+            case Stored(args, table) | Undecided(args, table) if self.total_only:
+                return _direct(tuple(a for i, a in enumerate(args) if i not in table.open_places))
+            case Clock(args) | Stored(args) | Undecided(args) | Stirred(args):
                 return _direct(args)
+            case Compare() | Tally() if self.total_only and formula.in_doubt:
+                keys = (
+                    formula.args[: len(formula.source.groups)] if isinstance(formula, Tally) else ()
+                )
+                return _direct(keys) if is_total(*keys) else NOTHING
             case Compare(args, "="):
                 for one, other in (args, args[::-1]):
                     if bound.issuperset(variables(other)) and self._may_compute(other):
@@ -114,6 +130,9 @@ class Guards:
         keys, results = atom.args[: len(source.groups)], atom.args[len(source.groups) :]
         pairs = list(zip(source.groups, keys, strict=True))
         given = frozenset(group for group, key in pairs if bound.issuperset(variables(key)))
+        # Where an empty group has a result, there are endlessly many groups.
+        if source.has_default and len(given) < len(source.groups):
+            return NOTHING
         inner = given | self(source.body, given)
         if not inner.issuperset((*source.groups, *source.locals)):
             return NOTHING
@@ -126,6 +145,7 @@ class Guards:
 
 guards = Guards()
 future_guards = Guards(future=True)
+total_guards = Guards(total_only=True)
 
 
 def _direct(args: tuple[Term, ...]) -> Vars:
@@ -138,22 +158,33 @@ def is_stable(*terms: Term) -> bool:
 
 def triggers(formula: Formula) -> list[Event] | None:
     """Events of which one is present wherever ``formula`` holds, or None if it needs none."""
+    return cast(list[Event] | None, _needed(formula, (Event,)))
+
+
+def impulses(formula: Formula) -> list[Atom] | None:
+    """`triggers`, among which may also be keys that have been stirred."""
+    return _needed(formula, (Event, Stirred))
+
+
+def _needed(formula: Formula, kinds: tuple[type[Atom], ...]) -> list[Atom] | None:
     match formula:
-        case Event(observable=True):
-            return [formula]
+        case Event(observable=False):
+            return None
+        case Atom():
+            return [formula] if isinstance(formula, kinds) else None
         case Exists(_, body):
-            return triggers(body)
+            return _needed(body, kinds)
         case And(parts):
-            options = [found for part in parts if (found := triggers(part)) is not None]
+            options = [found for part in parts if (found := _needed(part, kinds)) is not None]
             return max(options, key=_selectivity, default=None)
         case Or(parts):
-            each = [triggers(part) for part in parts]
-            return None if None in each else [event for found in each for event in found or ()]
+            each = [_needed(part, kinds) for part in parts]
+            return None if None in each else [atom for found in each for atom in found or ()]
     return [] if formula == FALSE else None
 
 
-def _selectivity(events: list[Event]) -> tuple[int, int]:
-    return min((len(_direct(event.args)) for event in events), default=0), -len(events)
+def _selectivity(atoms: list[Atom]) -> tuple[int, int]:
+    return min((len(_direct(atom.args)) for atom in atoms), default=0), -len(atoms)
 
 
 def compared_only(formula: Formula, bound: Vars) -> Vars:
@@ -228,8 +259,10 @@ def unsearchable(formula: Formula) -> tuple[Formula, Var] | None:
 
 def is_knowable(formula: Formula) -> bool:
     """Whether the formula's value can be known, given time."""
-    observable = all(node.observable for node in formula.walk() if isinstance(node, Event))
-    return observable and unsearchable(formula) is None
+    if "knowable" not in formula.memo:
+        observable = all(node.observable for node in formula.walk() if isinstance(node, Event))
+        formula.memo["knowable"] = observable and unsearchable(formula) is None
+    return bool(formula.memo["knowable"])
 
 
 def is_decided(formula: Formula) -> bool:

@@ -16,6 +16,7 @@ from enforcer.analysis.queries import completion
 from enforcer.language.logic import can_fail, disjuncts, negate
 from enforcer.language.printer import brief
 from enforcer.language.tree import (
+    FALSE,
     TRUE,
     Aggregate,
     Clock,
@@ -48,7 +49,12 @@ def can_sight(query: Formula) -> bool:
 def endings_of(table: Table) -> list[Formula] | None:
     """The queries that end its rows, if a late event can be dated back in it. Else None."""
     is_plain = all(isinstance(node, (*_OF_THE_PRESENT, Clock)) for node in table.begin.walk())
-    if not isinstance(table.source, Since) or not is_plain or triggers(table.begin) is None:
+    if (
+        table.outlook
+        or not isinstance(table.source, Since)
+        or not is_plain
+        or triggers(table.begin) is None
+    ):
         return None
     if table.keep == TRUE:
         return []
@@ -68,7 +74,7 @@ def obstacle(plan: RulePlan) -> str | None:
     """Why the rule cannot date late events back exactly, or None if it can."""
     if plan.rule.initial:
         return "it speaks of the first time-point"
-    state = list(state_of(plan))
+    state = state_of(plan)
     for piece in state:
         if isinstance(piece, Recall):
             return f"`{brief(piece.body)}` is judged on history, in the order of arrival"
@@ -76,6 +82,8 @@ def obstacle(plan: RulePlan) -> str | None:
             return f"`{brief(piece.source)}` cannot be dated back"
     for step in plan.step.walk():
         if isinstance(step, Watch):
+            if step.outlook:
+                return f"`{brief(step.violation)}` does not remember all that came between"
             return f"`{brief(step.violation)}` is judged on history, in the order of arrival"
         if isinstance(step, Oblige) and not _is_exact(step, plan):
             return f"`{brief(step.formula)}` does not remember what came between"
@@ -88,6 +96,8 @@ def obstacle(plan: RulePlan) -> str | None:
 def _is_exact(step: Oblige, plan: RulePlan) -> bool:
     formula = step.formula
     if not isinstance(formula, Until) or formula.left != TRUE or len(plan.obligations) > 1:
+        return False
+    if step.excuse != FALSE:
         return False
     if not step.truth:
         return not plan.rule.monitored and can_sight(completion(step)[0])

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
+from enforcer.analysis.traps import traps
+from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import Diagnostic, warning
 from enforcer.language.logic import conjuncts, disjuncts, events_in, negate
 from enforcer.language.specification import Ontology, Rule, Specification
@@ -31,6 +34,32 @@ def lint(specification: Specification) -> list[Diagnostic]:
     for rule in specification.rules:
         found += _rule(rule, specification.events)
     return list(dict.fromkeys(found))
+
+
+def cautions(verdict: Verdict) -> list[Diagnostic]:
+    """What whoever runs the policy should know, though they never ran `check`."""
+    found = [each for each in verdict.specification.warnings if each.code == "dialect"]
+    found += [
+        replace(
+            plan.doubt, message=f"rule `{plan.rule.name}` is not transparent: {plan.doubt.message}"
+        )
+        for plan in verdict.plans
+        if plan.doubt
+    ]
+    return [*found, *first_only(verdict, explicit_too=True), *traps(verdict)]
+
+
+def first_only(verdict: Verdict, *, explicit_too: bool = False) -> Iterator[Diagnostic]:
+    """``explicit_too`` takes in the rules that say `initially` in so many words."""
+    for rule in (rule for rule in verdict.specification.rules if rule.initial):
+        message = f"rule `{rule.name}` judges only the first time-point"
+        if rule.draft and rule.draft.is_mfotl:
+            advice = (
+                "put ALWAYS around it, or give a MonPoly file to `replay --query` or `--negate`"
+            )
+            yield warning("first-time-point", message, rule.span, advice)
+        elif explicit_too:
+            yield warning("first-time-point", message, rule.span)
 
 
 def _events(specification: Specification) -> Iterator[Diagnostic]:

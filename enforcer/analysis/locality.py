@@ -40,7 +40,7 @@ def when_empty(formula: Formula) -> bool | None:
             return value
         case Event(observable=True):
             return False
-        case Aggregate(groups=(_, *_), body=body):
+        case Aggregate(groups=(_, *_), body=body, has_default=False):
             return False if when_empty(body) is False else None
         case Not(body):
             inner = when_empty(body)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from enforcer.analysis.guards import future_guards, guards, is_decided, unsearchable
 from enforcer.analysis.obstacles import Blocked, all_of, blocked
 from enforcer.analysis.plan import ForEach, InTurn, Oblige, Report, Step, Watch
+from enforcer.analysis.queries import outlook, query
 from enforcer.analysis.strategy import unguarded
 from enforcer.analysis.timing import is_settled
 from enforcer.language.logic import conjoin, conjuncts, disjuncts, negate
@@ -55,7 +56,9 @@ def _case(rule: Rule, violation: Formula) -> Step | Blocked:
             for node in endless
         )
     else:
-        then = Watch(tuple(var for var in wanted if var not in known), conjoin(*later))
+        rest, waiting = tuple(var for var in wanted if var not in known), conjoin(*later)
+        present = guards(query(waiting, False), known).issuperset(rest)
+        then = Watch(rest, waiting, outlook(waiting, True) if present else None)
     return ForEach(then, tuple(var for var in wanted if var in known), conjoin(*now), sure=True)
 
 

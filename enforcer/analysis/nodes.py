@@ -6,9 +6,11 @@ import hashlib
 import itertools
 from collections.abc import Container
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 from enforcer.language.intervals import Interval
-from enforcer.language.tree import Aggregate, Atom, Formula, Var
+from enforcer.language.tree import Aggregate, Atom, Formula, Next, Until, Var
 
 
 def stored_name(kind: str, text: str) -> str:
@@ -33,6 +35,12 @@ class Table:
     keep: Formula = field(compare=False)
     #: The subformula that it serves, as the author wrote it.
     source: Formula = field(compare=False)
+    #: The places of the key that can have no value. Such a row stands for every value there.
+    open_places: tuple[int, ...] = field(default=(), compare=False)
+    #: If the future decides the operand: its outlook. ``begin`` then says where it may hold.
+    outlook: Formula | None = field(default=None, compare=False)
+    #: The name under which version 1 kept these rows, if that was another.
+    former_name: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,33 @@ class Tally(Atom):
     source: Aggregate = field(compare=False)
     body: Formula = field(compare=False)
     table: Table | None = field(compare=False)
+    #: Comparisons that a row of the table must pass.
+    filter: Formula = field(compare=False)
+    #: If it can be in doubt whether a row belongs: the count of those that may.
+    wider: Tally | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Undecided(Atom):
+    """The table awaits a row for ``args``: now certain if ``sure``, or else possible."""
+
+    table: Table
+    sure: bool
+
+
+class Feed(NamedTuple):
+    """An event or a table, and the places at which it has a key."""
+
+    source: str | Table
+    places: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Stirred(Atom):
+    """One of the ``feeds`` has changed for ``args`` since the last time-point."""
+
+    name: str
+    feeds: tuple[Feed, ...] = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -71,3 +106,55 @@ class Recall(Formula):
     @property
     def children(self) -> tuple[Formula, ...]:
         return (self.body,)
+
+
+@dataclass(frozen=True)
+class Unfolding(Formula):
+    """A part of an *outlook*: a query whose value may be left to later time-points."""
+
+
+@dataclass(frozen=True)
+class Awaited(Unfolding):
+    """``source`` from the next time-point on. Nothing changes for it unless ``concern`` holds."""
+
+    source: Until | Next
+    completes: Formula
+    lasts: Formula
+    concern: Formula
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return self.completes, self.lasts, self.concern
+
+    @cached_property
+    def free(self) -> tuple[Var, ...]:
+        return self.source.free
+
+
+@dataclass(frozen=True)
+class Some(Unfolding):
+    """``body`` for one of the values that ``guard`` finds."""
+
+    variables: tuple[Var, ...]
+    guard: Formula
+    body: Formula
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return self.guard, self.body
+
+    @cached_property
+    def free(self) -> tuple[Var, ...]:
+        inner = dict.fromkeys((*self.guard.free, *self.body.free))
+        return tuple(var for var in inner if var not in self.variables)
+
+
+@dataclass(frozen=True)
+class Carried(Unfolding):
+    """One of the rows that a table awaits turns out to be there."""
+
+    row: Undecided
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        return (self.row,)

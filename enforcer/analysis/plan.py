@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from enforcer.diagnostics import Diagnostic
 from enforcer.language.specification import Rule
-from enforcer.language.tree import Event, Formula, Next, Until, Var
+from enforcer.language.tree import FALSE, Event, Formula, Next, Term, Until, Var
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,13 @@ class Change(Step):
 @dataclass(frozen=True)
 class Report(Step):
     """Report a violation."""
+
+
+@dataclass(frozen=True)
+class Concede(Step):
+    """Report a violation if ``term`` has no value, which no command can change."""
+
+    term: Term
 
 
 @dataclass(frozen=True)
@@ -82,13 +90,14 @@ class Oblige(Step):
     """Open an obligation to give ``formula`` the value ``truth`` here.
 
     ``goal`` acts on the operand that completes the formula. ``hold``, if given, keeps the left
-    operand of an UNTIL true.
+    operand of an UNTIL true. If ``excuse`` turns out to hold here, the obligation is void.
     """
 
     formula: Until | Next
     truth: bool
     goal: Step
     hold: Step | None = None
+    excuse: Formula = FALSE
 
     @property
     def children(self) -> tuple[Step, ...]:
@@ -97,6 +106,10 @@ class Oblige(Step):
     @property
     def has_deadline(self) -> bool:
         return self.truth and self.formula.interval.high is not None
+
+    @property
+    def suppresses(self) -> bool:
+        return any(isinstance(step, Change) and not step.truth for step in self.walk())
 
     @property
     def takes_lead(self) -> bool:
@@ -109,6 +122,8 @@ class Watch(Step):
 
     variables: tuple[Var, ...]
     violation: Formula
+    #: Its outlook, if indexes can follow that. Else it is judged on history.
+    outlook: Formula | None
 
 
 @dataclass(frozen=True)
@@ -119,9 +134,19 @@ class RulePlan:
     step: Step
     doubt: Diagnostic | None = None
 
+    @cached_property
+    def steps(self) -> tuple[Step, ...]:
+        return tuple(self.step.walk())
+
+    @property
+    def cases(self) -> tuple[ForEach, ...]:
+        """The steps with which it starts: one for each way to break the rule."""
+        steps = self.step.steps if isinstance(self.step, InTurn) else (self.step,)
+        return tuple(step for step in steps if isinstance(step, ForEach))
+
     def changes(self, truth: bool) -> list[str]:
         """The events that it may cause if ``truth``, and else suppress."""
-        changes = (step for step in self.step.walk() if isinstance(step, Change))
+        changes = (step for step in self.steps if isinstance(step, Change))
         return list(dict.fromkeys(step.event.name for step in changes if step.truth == truth))
 
     @property
@@ -130,7 +155,7 @@ class RulePlan:
 
     @property
     def obligations(self) -> list[Oblige]:
-        return [step for step in self.step.walk() if isinstance(step, Oblige)]
+        return [step for step in self.steps if isinstance(step, Oblige)]
 
     @property
     def inserts(self) -> bool:

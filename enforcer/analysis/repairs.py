@@ -13,6 +13,7 @@ from enforcer.language.printer import brief
 from enforcer.language.specification import Ontology, Rule
 
 _MAX_SUGGESTIONS = 4
+_QUERY = "for a MonPoly query, use `replay --query`, or write ALWAYS FORALL x. NOT (...)"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class Problem:
         message = f"rule `{self.rule.name}` cannot be {verb}: {self.message}"
         kinds = [[r for r in self.repairs if bool(r.changes) is edits] for edits in (False, True)]
         advice = tuple(", or ".join(map(str, repairs)) for repairs in kinds if repairs)
+        if (
+            self.rule.initial
+            and "is not guarded" in message
+            and self.rule.draft
+            and self.rule.draft.is_mfotl
+        ):
+            advice += (_QUERY,)
         return Diagnostic(message, self.span or self.rule.span, advice)
 
 

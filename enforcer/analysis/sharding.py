@@ -194,7 +194,9 @@ def _for_stranger(formula: Formula, routes: Routes) -> bool | None:
         case Exists(_, body):
             return _for_stranger(body, routes)
         case (
-            Aggregate(groups=(_, *_), body=operand) | Neighbour(_, operand) | Stretch(_, _, operand)
+            Aggregate(groups=(_, *_), body=operand, has_default=False)
+            | Neighbour(_, operand)
+            | Stretch(_, _, operand)
         ):
             return False if _for_stranger(operand, routes) is False else None
     return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
+from enforcer.analysis.excuses import excused, is_in_time
 from enforcer.analysis.guards import (
     compared_only,
     guards,
@@ -13,7 +14,7 @@ from enforcer.analysis.guards import (
     unsearchable,
 )
 from enforcer.analysis.obstacles import Blocked, Capability, all_of, any_of, blocked
-from enforcer.analysis.plan import Change, Choose, ForEach, InTurn, Oblige, Step, Unless
+from enforcer.analysis.plan import Change, Choose, Concede, ForEach, InTurn, Oblige, Step, Unless
 from enforcer.analysis.timing import is_settled
 from enforcer.diagnostics import Diagnostic, Span, warning
 from enforcer.language.intervals import Duration
@@ -60,6 +61,9 @@ class Strategy:
     doubt: Diagnostic | None = None
     causes: bool = False
     ignored_marks: tuple[Span | None, ...] = ()
+    #: The events of a premise that it causes, so that the premise does not hold.
+    undoes: tuple[Event, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def cost(self) -> tuple[int, int, int]:
@@ -81,11 +85,14 @@ def _together(outcomes: Iterable[Outcome], build: Callable[..., Step]) -> Outcom
         next((strategy.doubt for strategy in found if strategy.doubt), None),
         any(strategy.causes for strategy in found),
         tuple(mark for strategy in found for mark in strategy.ignored_marks),
+        tuple(event for strategy in found for event in strategy.undoes),
+        tuple(each for strategy in found for each in strategy.warnings),
     )
 
 
 def _in_turn(*steps: Step) -> Step:
-    return steps[0] if len(steps) == 1 else InTurn(steps)
+    ordered = sorted(steps, key=lambda step: isinstance(step, Concede))
+    return steps[0] if len(steps) == 1 else InTurn(tuple(ordered))
 
 
 def _best(options: list[Outcome], named: int | None, mark: Span | None) -> Outcome:
@@ -96,6 +103,29 @@ def _best(options: list[Outcome], named: int | None, mark: Span | None) -> Outco
         return any_of(option for option in options if isinstance(option, Blocked))
     best = min(found, key=lambda strategy: strategy.cost)
     return best if named is None else replace(best, ignored_marks=(*best.ignored_marks, mark))
+
+
+def _heeding_premise(best: Outcome, options: list[Outcome], *, switch: bool) -> Outcome:
+    """To undo a premise by causing something is sound, but seldom what the author had in mind."""
+    direct = [o for o in options if isinstance(o, Strategy) and o.causes and not o.undoes]
+    if not isinstance(best, Strategy) or not best.undoes or not direct:
+        return best
+    undoing, other = best.undoes[0], min(direct, key=lambda strategy: strategy.cost)
+    meant = next(s.event.name for s in other.step.walk() if isinstance(s, Change) and s.truth)
+    # A deployment's open obligations are those of its strategy, which must then stay.
+    if (
+        switch
+        and other.cost == best.cost
+        and not any(isinstance(s, Oblige) for s in best.step.walk())
+    ):
+        message = f"`{meant}` is caused, though causing `{undoing.name}` would undo the premise"
+        advice = "say which is meant with `IMPLIES:R` or `IMPLIES:L`"
+        best = other
+    else:
+        message = f"`{undoing.name}` is caused just to undo the premise, though `{meant}` could be"
+        advice = "write `IMPLIES:R`" if switch else f"add `by causing {meant}` to the rule"
+    found = warning("undone-premise", message, undoing.span, advice)
+    return replace(best, warnings=(*best.warnings, found))
 
 
 def _reading(outcome: Outcome, *conditions: Formula) -> Outcome:
@@ -129,16 +159,18 @@ def unguarded(var: Var, span: Span | None) -> Blocked:
 
 class Strategist:
     def __init__(self, events: Ontology, bans: Bans) -> None:
+        self._is_mfotl = False
         self._events = events
         self._bans = bans
 
     def rule(self, rule: Rule) -> Outcome:
+        self._is_mfotl = bool(rule.draft and rule.draft.is_mfotl)
         cases = (self._prevent(rule.variables, case, rule.span) for case in _cases(rule))
         outcome = _together(cases, _in_turn)
         if rule.lead and isinstance(outcome, Strategy) and not outcome.doubt:
             if any(isinstance(step, Oblige) and step.takes_lead for step in outcome.step.walk()):
                 why = (
-                    f"its lead makes it act {Duration(0, rule.lead)} before the deadline, "
+                    f"its lead makes it act {rule.lead} before the deadline, "
                     "even where the system would still have complied"
                 )
                 return replace(outcome, doubt=warning("not-transparent", why, rule.span))
@@ -153,14 +185,17 @@ class Strategist:
                 return Strategy(InTurn())
             case Compare((one, other), "=") if truth and one == other:
                 # This is left where a variable gave way to a term that may have no value.
-                return Strategy(InTurn())
+                return Strategy(Concede(one))
             case Event():
                 return self._change(node, truth)
             case And(parts):
                 return _together(map(self.make, parts), _in_turn)
             case Or(parts, side):
                 options = [self._through(parts, place) for place in range(len(parts))]
-                return _best(options, side, node.span)
+                best = _best(options, side, node.span)
+                if side is None:
+                    return _heeding_premise(best, options, switch=self._is_mfotl)
+                return best
             case Exists(bound, body):
                 return self._witness(node) if truth else self._prevent(bound, body, node.span)
             case Since():
@@ -169,7 +204,7 @@ class Strategist:
                 return self._until(node) if truth else self._not_until(node)
             case Next():
                 return self._next(node, truth)
-            case Aggregate() if node.groups and not truth:
+            case Aggregate() if node.groups and not truth and not node.has_default:
                 group = substitute(node.body, dict(zip(node.groups, node.keys, strict=True)))
                 return self._unless(formula, self.make(negate(exists(node.locals, group))))
             case Previous():
@@ -187,10 +222,15 @@ class Strategist:
             return blocked(f"`{event.name}` cannot be {verb}", event.span, capability)
         if capability in self._bans or (truth and event in self._bans):
             return blocked(f"the other rules do not let `{event.name}` be {verb}", event.span)
-        return Strategy(Change(event, truth), causes=truth)
+        return Strategy(
+            Change(event, truth), causes=truth, undoes=(event,) * (truth and event.is_premise)
+        )
 
     def _unless(self, condition: Formula, outcome: Outcome) -> Outcome:
-        return _reading(_together([outcome], lambda step: Unless(step, condition)), condition)
+        guarded = _together([outcome], lambda step: Unless(excused(step, condition), condition))
+        if isinstance(outcome, Strategy) and is_in_time(outcome.step, condition):
+            return guarded
+        return _reading(guarded, condition)
 
     def _through(self, parts: tuple[Formula, ...], chosen: int) -> Outcome:
         outcome = self.make(parts[chosen])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from enforcer.analysis.guards import NOTHING, Guards, Vars, is_stable
-from enforcer.analysis.plan import Change, Choose, ForEach, Step
+from enforcer.analysis.plan import Change, Choose, ForEach, RulePlan, Step
+from enforcer.diagnostics import EnforcerError
 from enforcer.language.logic import events_in
-from enforcer.language.tree import Event, variables
+from enforcer.language.tree import Event, Formula, Not, variables
+
+_MINUTE = 60
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,56 @@ def _makes_new_values(site: _Site, fed: frozenset[str]) -> bool:
         outside.issuperset(variables(arg)) or (reused.issuperset(variables(arg)) and is_stable(arg))
         for arg in site.event.args
     )
+
+
+def feeding_back(plans: Sequence[RulePlan]) -> dict[str, frozenset[str]]:
+    """For each rule that can set itself off again: the events of its own that it leads to."""
+    causing = [
+        (
+            plan,
+            {e.name for case in plan.cases for e in _helping(case.condition, helps=True)},
+            caused,
+        )
+        for plan in plans
+        if (caused := plan.changes(True))
+    ]
+    found = {}
+    for plan, premises, own in causing:
+        reached = set(own)
+        while (
+            more := {n for _, reads, caused in causing if reads & reached for n in caused} - reached
+        ):
+            reached |= more
+        if reached & premises:
+            found[plan.rule.name] = frozenset(reached & premises)
+    return found
+
+
+def _helping(formula: Formula, *, helps: bool) -> Iterator[Event]:
+    """The events whose presence can make ``formula`` true."""
+    if isinstance(formula, Event) and helps:
+        yield formula
+    for child in formula.children:
+        yield from _helping(child, helps=helps != isinstance(formula, Not))
+
+
+def refuse_floods(plans: Sequence[RulePlan]) -> None:
+    """A duty that renews itself, and that a lead makes due at once, would never let up."""
+    led = [plan for plan in plans if plan.rule.lead]
+    looping = feeding_back(plans) if led else {}
+    for plan in (plan for plan in led if plan.rule.name in looping):
+        lead = plan.rule.lead
+        for step in (step for step in plan.obligations if step.takes_lead):
+            low, high = step.formula.interval.low, step.formula.interval.high
+            assert lead and high
+            rest = replace(high, months=high.months - lead.months)
+            left = (
+                rest.shortest - lead.seconds if rest.months >= 0 else high.shortest - lead.longest
+            )
+            if 0 < low.longest <= _MINUTE < high.shortest and left <= low.longest:
+                raise EnforcerError(
+                    f"rule `{plan.rule.name}` would flood commands: what it causes sets it off "
+                    f"again, and a lead of {lead.in_words()} can take up its whole window",
+                    plan.rule.span,
+                    "make the lead shorter than the window, in its shortest month too",
+                )

@@ -9,6 +9,12 @@ from enforcer.language.tree import Formula, Next, Previous, Since, Until
 
 def lookahead(formula: Formula) -> float:
     """The most seconds after now at which a time-point still to come can matter."""
+    if "lookahead" not in formula.memo:
+        formula.memo["lookahead"] = _lookahead(formula)
+    return float(formula.memo["lookahead"])
+
+
+def _lookahead(formula: Formula) -> float:
     inner = [lookahead(child) for child in formula.children]
     match formula:
         case Next(interval) | Until(interval):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from enforcer.analysis.choice import Chooser
+from enforcer.analysis.doubts import with_doubts
 from enforcer.analysis.guards import future_guards
 from enforcer.analysis.locality import apply_per
 from enforcer.analysis.monitoring import monitor
@@ -13,6 +14,7 @@ from enforcer.analysis.obstacles import Blocked
 from enforcer.analysis.plan import RulePlan
 from enforcer.analysis.repairs import Problem, explain
 from enforcer.analysis.strategy import Strategy
+from enforcer.analysis.termination import refuse_floods
 from enforcer.diagnostics import Diagnostic, EnforcerError, warning
 from enforcer.language.logic import events_in
 from enforcer.language.specification import Ontology, Rule, Specification
@@ -57,7 +59,7 @@ def analyse(specification: Specification, mode: str = "enforce") -> Verdict:
     """With ``mode`` "monitor", every rule is only monitored."""
     events = specification.events
     rules = [
-        apply_per(replace(rule, monitored=rule.monitored or mode == "monitor"), events)
+        with_doubts(apply_per(replace(rule, monitored=rule.monitored or mode == "monitor"), events))
         for rule in specification.rules
     ]
     for rule in rules:
@@ -76,6 +78,8 @@ def analyse(specification: Specification, mode: str = "enforce") -> Verdict:
         for strategy in strategies
         for span in strategy.ignored_marks
     )
+    warnings += tuple(dict.fromkeys(each for strategy in strategies for each in strategy.warnings))
+    refuse_floods(plans)
     return Verdict(specification, _writers_first(plans), tuple(problems), warnings)
 
 

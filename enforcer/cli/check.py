@@ -12,10 +12,11 @@ import click
 
 from enforcer.analysis.costs import HISTORY, SCAN, costs_of
 from enforcer.analysis.lateness import obstacle
-from enforcer.analysis.lints import lint
+from enforcer.analysis.lints import first_only, lint
 from enforcer.analysis.plan import RulePlan
 from enforcer.analysis.repairs import Problem
 from enforcer.analysis.sharding import ShardPlan, plan_shards
+from enforcer.analysis.traps import traps
 from enforcer.analysis.verdict import Verdict
 from enforcer.cli.options import (
     load_verdict,
@@ -44,7 +45,11 @@ def command(shard_key: str | None, as_json: bool, show_code: bool, **source: Any
     """Say whether, and how, a policy can be enforced."""
     verdict = load_verdict(**source)
     shards = plan_shards(verdict.plans, verdict.specification.events, shard_key)
-    warnings = [*lint(verdict.specification), *verdict.warnings]
+    warnings = list(
+        dict.fromkeys(
+            [*lint(verdict.specification), *verdict.warnings, *traps(verdict), *first_only(verdict)]
+        )
+    )
     report = _report(verdict, shards, warnings)
     code = Engine(verdict.plans).program.source
     print_diagnostics([*warnings, *(problem.diagnostic for problem in verdict.problems)])

@@ -73,8 +73,11 @@ def load_verdict(
     functions: str | None,
     lead: dict[str, str] | None,
     mode: str | None = None,
+    query: bool | None = None,
 ) -> Verdict:
-    return analyse(load_specification(spec, sig, dialect, functions, lead), mode or "enforce")
+    return analyse(
+        load_specification(spec, sig, dialect, functions, lead, query), mode or "enforce"
+    )
 
 
 def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:

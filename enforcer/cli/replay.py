@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import sys
 import time
 from collections import Counter
@@ -13,17 +14,19 @@ from typing import Any
 
 import click
 
+from enforcer.analysis.lints import cautions
 from enforcer.cli.options import load_verdict, mode_option, print_diagnostics, specification_options
 from enforcer.diagnostics import plural, warning
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.engine.engine import Engine, tune_garbage_collector
 from enforcer.files import STDIN, refuse_to_overwrite
-from enforcer.traces.items import BadRecord, Entry
+from enforcer.language.logic import events_in
+from enforcer.traces.items import BadRecord, Entry, Run
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe, dump_json
-from enforcer.traces.reader import read_trace
+from enforcer.traces.reader import Trace
 from enforcer.traces.records import read_timestamp
-from enforcer.traces.replay import replay
+from enforcer.traces.replay import end_of_time, replay
 
 
 def _timestamp(_ctx: click.Context, _option: click.Parameter, text: str | None) -> int | None:
@@ -41,21 +44,48 @@ def _timestamp(_ctx: click.Context, _option: click.Parameter, text: str | None) 
 @click.option("--until", metavar="TS", callback=_timestamp, help="Run the clock on to this time.")
 @click.option("--trace", metavar="FILE", help="Write the enforced trace to this .log file.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON command a line.")
-def command(log: str, until: int | None, trace: str | None, as_json: bool, **source: Any) -> None:
+@click.option("--query", is_flag=True, help="As MonPoly does: report what satisfies the formula.")
+@click.option("--negate", is_flag=True, help="As `monpoly -negate` does: report what breaks it.")
+def command(
+    log: str,
+    until: int | None,
+    trace: str | None,
+    as_json: bool,
+    query: bool,
+    negate: bool,
+    **source: Any,
+) -> None:
     """Enforce a policy on a .log or JSON Lines file, or on - for standard input."""
+    if query or negate:
+        if source["mode"] == "enforce":
+            raise click.UsageError("`--query` and `--negate` only monitor")
+        source |= {
+            "mode": "monitor",
+            "dialect": source["dialect"] or "monpoly",
+            "query": not negate,
+        }
+    tune_garbage_collector()
     verdict = load_verdict(**source)
     verdict.require_runnable()
-    specification, engine = verdict.specification, Engine(verdict.plans)
-    print_diagnostics(each for each in specification.warnings if each.code == "dialect")
+    specification = verdict.specification
+    print_diagnostics(cautions(verdict))
+    read = {event.name for rule in specification.rules for event in events_in(rule.body)}
+    file, is_monpoly = Trace(log), specification.dialect == "monpoly"
+    engine = Engine(verdict.plans, takes_late=file.is_json)
+    items = file.read(
+        specification.events,
+        specification.events if trace else read,
+        ticks_are_events=is_monpoly or "tick" in read,
+    )
     inputs = [log, *(source[name] for name in ("spec", "sig", "functions"))]
-    items = read_trace(log, specification.events)
     counts: Counter[tuple[str, str]] = Counter()
     # Standard output may have been set to write each line by itself.
     output = sys.stdout.buffer
     output = io.BufferedWriter(output, 65_536) if isinstance(output, io.FileIO) else output
-    tune_garbage_collector()
     with _tracing(engine, trace, inputs), contextlib.closing(_with_progress(items)) as shown:
-        for found in replay(engine, shown if sys.stderr.isatty() else items, until):
+        commands = replay(engine, shown if sys.stderr.isatty() else items, until)
+        ends_as_monpoly = is_monpoly and source["mode"] == "monitor" and until is None
+        for found in itertools.chain(commands, end_of_time(engine) if ends_as_monpoly else ()):
             record = command_record(found, specification, "replay")
             if found.action == VIOLATION:
                 record["tp"] = found.position
@@ -66,7 +96,7 @@ def command(log: str, until: int | None, trace: str | None, as_json: bool, **sou
     output.flush()
     print_diagnostics(
         warning("function", f"`{name}` had no value {plural(times, 'time')} ({error})", None)
-        for (name, error), times in engine.state.point.faults.items()
+        for (name, error), times in engine.state.point.calls.faults.items()
     )
     click.echo(
         "\n".join(_summary(engine, [rule.name for rule in specification.rules], counts)), err=True
@@ -85,13 +115,14 @@ def _tracing(engine: Engine, path: str | None, inputs: list[str | None]) -> Iter
         yield
 
 
-def _with_progress(items: Iterator[Entry]) -> Generator[Entry, None, None]:
+def _with_progress(items: Iterator[Entry | Run]) -> Generator[Entry | Run, None, None]:
     """Once a replay has taken a second, keep a count on the terminal's last line."""
-    start, shown = time.monotonic(), False
+    start, shown, count, due = time.monotonic(), False, 0, 20_000
     try:
-        for count, item in enumerate(items, 1):
-            if count % 20_000 == 0 and (seconds := time.monotonic() - start) > 1:
-                shown = True
+        for item in items:
+            count += len(item.times) if type(item) is Run else 1
+            if count >= due and (seconds := time.monotonic() - start) > 1:
+                shown, due = True, count + 20_000
                 status = (
                     f"{count:,} time-points, {count / seconds:,.0f} a second, now at @{item.ts}"
                 )

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from enforcer.analysis.lints import cautions
 from enforcer.cli.options import (
     deployment_options,
     load_verdict,
@@ -55,8 +56,8 @@ def command(config: str | None, **flags: Any) -> None:
     )
     verdict.require_runnable()
     configure_logging(settings.log_format, settings.log_level)
-    for each in verdict.specification.warnings:
-        log.warning(each.message, extra={"place": each.span})
+    for each in dict.fromkeys([*verdict.specification.warnings, *cautions(verdict)]):
+        log.warning(each.message, extra={"place": each.span, "code": each.code})
     # A plain exit would wait for the worker's threads, for as long as the broker is away.
     os._exit(_exit_status(Worker(settings, verdict)))
 

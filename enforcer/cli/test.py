@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from enforcer.cli.options import load_verdict, specification_options
+from enforcer.analysis.traps import traps
+from enforcer.cli.options import load_verdict, print_diagnostics, specification_options
 from enforcer.diagnostics import printable
 from enforcer.review.scenarios import Trial, run_scenarios, show_offset, show_outcome, untriggered
 
@@ -20,6 +21,7 @@ def command(**source: Any) -> None:
     """Run the scenarios of a policy, and of those that it imports."""
     verdict = load_verdict(**source)
     verdict.require_runnable()
+    print_diagnostics(traps(verdict))
     trials = run_scenarios(verdict)
     for trial in trials:
         mark = click.style("ok  ", fg="green") if trial.passed else click.style("FAIL", fg="red")

@@ -29,6 +29,7 @@ from enforcer.diagnostics import EnforcerError
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import Topics, is_refusal, require_deployment
+from enforcer.traces.output import plain_json
 
 log = logging.getLogger("enforcer.client")
 
@@ -86,7 +87,7 @@ class KafkaLink:
                 "a client does not survive a fork", None, "make one in each process"
             )
         request = f"{self._identity}:{next(self._numbers)}" if answered else None
-        data = orjson.dumps({**record, "request": request} if request else record)
+        data = orjson.dumps({**record, "request": request} if request else record, plain_json)
         if request:
             self._waiting[request] = future
             future.add_done_callback(lambda _: self._waiting.pop(request, None))

@@ -22,7 +22,7 @@ from enforcer.engine.engine import Engine
 from enforcer.engine.point import Late
 from enforcer.language.loader import load_specification
 from enforcer.traces.items import BadRecord, Tick
-from enforcer.traces.output import command_record, decision_record
+from enforcer.traces.output import command_record, decision_record, plain_json
 from enforcer.traces.records import read_record, subject_of
 
 
@@ -97,7 +97,9 @@ class StandIn:
             ontology = self._specification.events
             try:
                 # Through JSON, so that what would not survive the wire does not pass here.
-                item = read_record(orjson.loads(orjson.dumps(record)), ontology, self._now)
+                item = read_record(
+                    orjson.loads(orjson.dumps(record, plain_json)), ontology, self._now
+                )
                 assert not isinstance(item, Tick)
                 subject = subject_of(item.events, ontology) if answered else None
             except BadRecord as fault:

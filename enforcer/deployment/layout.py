@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -63,13 +63,16 @@ class Layout:
         shared = (name for name in mine.routes if name in before.routes)
         return before if all(self.shapes[n] == earlier.shapes[n] for n in shared) else None
 
-    def losses(self, earlier: Layout) -> Iterator[str]:
-        """What is missing or dropped when this layout takes over from ``earlier``."""
+    def losses(self, earlier: Layout, recovered: Container[tuple[str, str]]) -> Iterator[str]:
+        """What is missing or dropped when this layout takes over from ``earlier``.
+
+        The tables that are ``recovered``, by group and name, can be made from what that kept.
+        """
         for name, group in self.groups.items():
             before = self.carried_over(name, earlier)
             kept = before.tables | before.recalled if before else {}
             for stored, words in (group.tables | group.recalled).items():
-                if stored not in kept:
+                if stored not in kept and (name, stored) not in recovered:
                     moved = any(stored in g.tables | g.recalled for g in earlier.groups.values())
                     why = "is kept under another key" if moved else "was never kept"
                     yield f"the history of {words} {why}, so it would start empty"
@@ -103,7 +106,11 @@ def _group_layout(group: Group) -> GroupLayout:
     return GroupLayout(
         routes=dict(group.routes),
         tables={name: f"`{brief(table.source)}`" for name, table in state.tables.items()},
-        obligations={each.name: f"rule `{each.rule.name}`" for each in state.open},
+        obligations={
+            name: f"rule `{each.rule.name}`"
+            for holders in (state.obligations, state.watchlists, state.questions)
+            for name, each in holders.items()
+        },
         recalled=recalled,
         derived=[*state.derived(), *state.sightings],
     )

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 
+from enforcer.analysis.sharding import Group
+from enforcer.deployment.inheritance import Inherited, inheritance
 from enforcer.deployment.layout import Layout
 from enforcer.engine.engine import Engine
+from enforcer.engine.state import State
+from enforcer.engine.storage import MemoryStorage
+from enforcer.language.values import Row
 from enforcer.store.cache import Cache, Namespace
 
 
@@ -36,13 +42,64 @@ def drop_unused(cache: Cache, old: Layout, new: Layout, generations: dict[str, i
 
 
 def derive_missing(
-    cache: Cache, old: Layout, new: Layout, group: str, engine: Engine, storage: Namespace
+    cache: Cache, old: Layout, new: Layout, group: Group, engine: Engine, storage: Namespace
 ) -> None:
-    """Work out the indexes and tallies that the new policy adds to the tables that it keeps."""
-    if before := new.carried_over(group, old):
-        for name, (table, take_in) in engine.state.derived().items():
-            if name not in before.derived:
-                for key in cache.stored_keys(storage.prefix + table):
-                    take_in(key)
-        if not engine.state.keeps_history:
-            cache.drop(f"{storage.prefix}history\0")
+    """Work out the tables, indexes and tallies that the new policy adds to what it keeps."""
+    if not (before := new.carried_over(group.name, old)):
+        return
+    state, inherited = engine.state, inheritance(group.plans, before)
+    relived = [name for name, how in inherited.items() if how is Inherited.FROM_HISTORY]
+    made = _from_history(group, state, relived) if relived else {}
+    for name in (name for name, how in inherited.items() if how is Inherited.RENAMED):
+        table = state.tables[name]
+        assert table.former_name
+        former = storage.rows(table.former_name)
+        made[name] = list(cache.stored_keys(storage.prefix + table.former_name))
+        for key in made[name]:
+            table.adopt(key, former.get(key))
+    for name, (source, take_in) in state.derived().items():
+        if source in made:
+            keys: Iterable[Row] = made[source]
+        else:
+            is_new = source and name not in before.derived
+            keys = cache.stored_keys(storage.prefix + source) if is_new else ()
+        for key in keys:
+            take_in(key)
+
+
+def _from_history(group: Group, state: State, names: list[str]) -> dict[str, list[Row]]:
+    """Fill these tables by going through the retained history again. Return the keys it made."""
+    scratch, history = Engine(group.plans, memory := MemoryStorage()), state.history
+    scratch.skip_to(history.first)
+    for position in range(history.first, history.last + 1):
+        scratch.relive(history.time(position), history.events_at(position))
+    scratch.close(state.point.closed)
+    scratch.state.save()
+    made = {}
+    for name, rows in memory.tables.items():
+        if name in names:
+            for key, row in rows.items():
+                state.tables[name].adopt(key, row)
+        elif name.partition(".")[0] in names and not name.endswith(".counted"):
+            target = state.storage.rows(name)
+            for key, row in rows.items():
+                target[key] = row
+        else:
+            continue
+        made[name] = list(rows)
+    # What an awaited row waits for has its deadlines, and its table holds counts in memory.
+    while (due := scratch.state.deadlines.next_due) < math.inf:
+        for owner, key in scratch.state.deadlines.pop():
+            if owner.partition(".")[0] in names:
+                state.deadlines.push(int(due), owner, key)
+    for table in (each for each in state.awaiting if each.name in names):
+        table.circuit.reload()
+        for queues in (table.awaited, *table.circuit.waitings):
+            queues.reload()
+    return made
+
+
+def drop_history(cache: Cache, engine: Engine, storage: Namespace) -> None:
+    """Once no formula is judged on it."""
+    if not engine.state.keeps_history:
+        cache.drop(f"{storage.prefix}history\0")

@@ -14,6 +14,7 @@ from enforcer.analysis.sharding import ShardPlan, plan_shards
 from enforcer.analysis.verdict import Verdict
 from enforcer.deployment.formats import SourceTopic
 from enforcer.deployment.gates import gate_config
+from enforcer.deployment.inheritance import inheritance
 from enforcer.deployment.layout import Layout, layout_of
 from enforcer.deployment.record import LayoutRecord, find_origins, read_record, write_record
 from enforcer.deployment.routing import Routing, named, named_as_before
@@ -100,9 +101,18 @@ class Deployment(Facts):
     def how_to_accept_loss(self) -> str:
         return f"to go on all the same, start with `--accept-loss {self.specification.revision}`"
 
+    def losses(self, earlier: Layout) -> list[str]:
+        recovered = {
+            (group.name, table)
+            for group in self.shard_plan.groups
+            if (before := self.layout.carried_over(group.name, earlier))
+            for table in inheritance(group.plans, before)
+        }
+        return list(self.layout.losses(earlier, recovered))
+
     def check_takeover(self, earlier: Layout) -> None:
         """Refuse to go on from the state of another policy if something would be lost."""
-        losses = list(self.layout.losses(earlier))
+        losses = self.losses(earlier)
         if losses and not self.accepts_loss:
             raise EnforcerError(
                 f"this policy cannot go on from the stored state of revision {earlier.revision}: "
@@ -166,7 +176,7 @@ def prepare(
     )
     if earlier:
         deployment.check_takeover(earlier)
-        for loss in deployment.layout.losses(earlier):
+        for loss in deployment.losses(earlier):
             log.warning("accepted a loss", extra={"loss": loss})
     return _agree(deployment, admin, record, on_waiting)
 

@@ -1,104 +1,19 @@
-"""The aggregate operators, and keeping them up to date."""
+"""Aggregates at the time-point under judgement, and keeping them up to date."""
 
 from __future__ import annotations
 
-import bisect
-import math
-import sys
 from collections.abc import Callable, Iterable
-from fractions import Fraction
 from typing import Any
 
 from enforcer.engine.commands import Events
+from enforcer.engine.ordered import Draft
 from enforcer.engine.point import Point
-from enforcer.engine.rows import SavedSummary
-from enforcer.engine.storage import Rows
+from enforcer.engine.rows import Node, SavedSummary
+from enforcer.engine.storage import Storage, variants
+from enforcer.engine.summaries import Operator, Summary, results_of
 from enforcer.engine.tables import PastTable
-from enforcer.language.functions import Function
-from enforcer.language.tree import Aggregate, type_of
-from enforcer.language.values import Row, Type, Value
-
-_ORDERED = ("MIN", "MAX", "MED")
-
-
-class Summary:
-    """What an operator needs to know of a multiset. Sums are exact, so removing undoes adding."""
-
-    def __init__(self, operator: str, saved: SavedSummary | None = None) -> None:
-        self._operator = operator
-        count, total, squares, values = saved or SavedSummary()
-        self._count: int = count
-        self._total: int | Fraction = Fraction(total) if isinstance(total, str) else total
-        self._squares: int | Fraction = Fraction(squares) if isinstance(squares, str) else squares
-        self._values: list[Any] = list(values)
-
-    def save(self) -> SavedSummary | None:
-        sums = self._total, self._squares
-        total, squares = (str(s) if isinstance(s, Fraction) else s for s in sums)
-        saved = SavedSummary(self._count, total, squares, tuple(self._values))
-        return saved if self._count else None
-
-    def change(self, value: Any, by: int) -> None:
-        """Add ``value`` if ``by`` is 1, and remove it if -1."""
-        self._count += by
-        if self._operator in _ORDERED:
-            if by > 0:
-                bisect.insort(self._values, value)
-            else:
-                del self._values[bisect.bisect_left(self._values, value)]
-        elif self._operator != "CNT":
-            exact = Fraction(value) if isinstance(value, float) else value
-            self._total += by * exact
-            if self._operator == "STD":
-                self._squares += by * exact * exact
-
-    def results(self, aggregate: Aggregate) -> list[Row]:
-        if not self._count and (aggregate.groups or self._operator not in ("SUM", "CNT")):
-            return []
-        return [(self._value(type_of(aggregate.terms[0])),)]
-
-    def _value(self, kind: Type) -> Value:
-        count, total, values = self._count, self._total, self._values
-        value: Value
-        match self._operator:
-            case "CNT":
-                value = count
-            case "SUM":
-                value = int(total) if kind is Type.INT else _to_float(total)
-            case "MIN" | "MAX":
-                value = values[0 if self._operator == "MIN" else -1]
-            case "MED":
-                value = _to_float(
-                    (Fraction(values[count // 2]) + Fraction(values[~(count // 2)])) / 2
-                )
-            case "AVG":
-                value = _to_float(Fraction(total, count))
-            case _:
-                value = math.sqrt(_to_float(Fraction(self._squares * count - total**2, count**2)))
-        return value
-
-
-def _to_float(number: int | Fraction) -> float:
-    """Saturate: a sum too large for a float must still exceed every limit."""
-    try:
-        return float(number) + 0.0
-    except OverflowError:
-        return sys.float_info.max if number > 0 else -sys.float_info.max
-
-
-def results_of(aggregate: Aggregate, inputs: list[Any], point: Point) -> list[Row] | None:
-    """The results for one group whose terms have these values, or None if a function failed."""
-    if any(None in row for row in inputs):
-        return None
-    if isinstance(aggregate.operator, Function):
-        if aggregate.groups and not inputs:
-            return []
-        rows: list[Row] | None = point.guard(aggregate.operator)([list(r) for r in sorted(inputs)])
-        return rows
-    summary = Summary(aggregate.operator)
-    for (value,) in inputs:
-        summary.change(value, 1)
-    return summary.results(aggregate)
+from enforcer.language.tree import Aggregate, Since
+from enforcer.language.values import Row
 
 
 class Recount:
@@ -108,58 +23,141 @@ class Recount:
     inputs: Callable[..., Iterable[Row]]
 
     def __init__(self, aggregate: Aggregate, point: Point) -> None:
+        #: Counts the rows that may belong, if that can be in doubt.
+        self.wider: Recount | None = None
         self._aggregate = aggregate
         self._point = point
+        self._open_places = tuple(i for i, var in enumerate(aggregate.groups) if var.partial)
+        self._void: list[Any] = [(None,) * len(aggregate.results)]
+        self._version: object = None
+        self._events: Events | None = None
+        self._known: dict[Row, list[Row] | None] = {}
+
+    def size(self, events: Events, now: int, group: Row) -> int:
+        return len(list(self.inputs(events, now, *group)))
+
+    def _results(self, events: Events, now: int, group: Row) -> list[Row] | None:
+        point = self._point
+        if self._version != (point.position, len(point.journal)) or self._events is not events:
+            self._version, self._events = (point.position, len(point.journal)), events
+            self._known = {}
+        if group not in self._known:
+            inputs = list(self.inputs(events, now, *group))
+            self._known[group] = results_of(self._aggregate, inputs, point)
+        return self._known[group]
 
     def results(self, events: Events, now: int, group: Row) -> list[Row] | None:
-        return results_of(self._aggregate, list(self.inputs(events, now, *group)), self._point)
+        """None if it has no value."""
+        if None in group:
+            return None
+        if wider := self.wider:
+            most = sum(wider.size(events, now, g) for g in variants(group, self._open_places))
+            if most != self.size(events, now, group):
+                return None
+        return self._results(events, now, group)
 
     def has(self, events: Events, now: int, group: Row, results: Row, in_doubt: bool) -> bool:
         found = self.results(events, now, group)
         return in_doubt if found is None else results in found
 
-    def each(self, events: Events, now: int, group: Row) -> list[Row]:
+    def each(self, events: Events, now: int, group: Row, in_doubt: bool) -> list[Row]:
         found = self.results(events, now, group)
-        self._point.unbound |= found is None
-        return found or []
+        return (self._void if in_doubt else []) if found is None else found
 
 
 class RunningTally(Recount):
-    """An aggregate over a past table. It keeps a summary for each group as rows come and go."""
+    """An aggregate over a past table. It keeps a summary for each group as rows come and go.
 
-    #: Compiled: the group and the term's value for a key of the table.
-    split: Callable[..., tuple[Row, Value]]
+    That ends at the last time-point. This one's changes are applied to a draft, which follows each
+    event that is suppressed or caused.
+    """
 
-    def __init__(self, aggregate: Aggregate, point: Point, table: PastTable, rows: Rows) -> None:
+    #: Compiled: the group and the term's value for a key of the table, or None if it is left out.
+    split: Callable[..., tuple[Row, Any] | None]
+    #: Compiled: whether a key begins now, and whether its row ends now.
+    begins: Callable[..., bool]
+    ends: Callable[..., bool]
+    #: Compiled: the keys that an event bears on, or None if it does not name them whole.
+    keys_of: Callable[[str, Row, int], list[Row] | None]
+
+    def __init__(
+        self, name: str, aggregate: Aggregate, point: Point, table: PastTable, storage: Storage
+    ) -> None:
         super().__init__(aggregate, point)
-        self._operator = str(aggregate.operator)
         self.table = table
-        self._rows = rows
-        table.followers.append(self)
+        self._operator = Operator(aggregate)
+        self._rows = storage.rows(name, SavedSummary)
+        self._nodes = storage.rows(f"{name}.nodes", Node)
+        self._counts_present = isinstance(table.source, Since) and table.interval.has_zero
+        self._position = self._followed = -2
+        #: By group: the value of each key that this time-point adds (1) or removes (-1).
+        self._changes: dict[Row, dict[Row, tuple[Any, int]]] = {}
+        self._drafts: dict[Row, Summary] = {}
+        table.follow(self)
 
-    def added(self, key: Row) -> None:
-        self._change(key, 1)
+    def change(self, key: Row, by: int = 1) -> None:
+        if found := self.split(*key):
+            group, value = found
+            summary = Summary(self._operator, self._rows.get(group), self._nodes, group)
+            summary.change(value, by)
+            if saved := summary.save():
+                self._rows[group] = saved
+            else:
+                del self._rows[group]
 
-    def removed(self, key: Row) -> None:
-        self._change(key, -1)
+    def size(self, events: Events, now: int, group: Row) -> int:
+        return self._draft(events, now, group).size
 
-    def _change(self, key: Row, by: int) -> None:
-        group, value = self.split(*key)
-        summary = Summary(self._operator, self._rows.get(group))
-        summary.change(value, by)
-        if saved := summary.save():
-            self._rows[group] = saved
-        else:
-            del self._rows[group]
+    def _results(self, events: Events, now: int, group: Row) -> list[Row] | None:
+        return self._draft(events, now, group).results()
 
-    def results(self, events: Events, now: int, group: Row) -> list[Row]:
-        # The stored summary ends at the last time-point, so apply this one's changes to a copy.
-        summary, table = Summary(self._operator, self._rows.get(group)), self.table
-        begun = table.begun(events, now)
-        changes = [(key, 1) for key in begun if key not in table.rows]
-        changes += [(key, -1) for key in table.ended(events, now) if key not in begun]
-        for key, by in changes:
-            its_group, value = self.split(*key)
-            if its_group == group:
+    def _draft(self, events: Events, now: int, group: Row) -> Summary:
+        point = self._point
+        is_current = self._position == point.position and self._events is events
+        if not is_current or (
+            self._followed != len(point.journal) and not self._follow(events, now)
+        ):
+            self._start(events, now)
+        if (summary := self._drafts.get(group)) is None:
+            nodes = Draft(self._nodes) if self._operator.is_ordered else self._nodes
+            summary = Summary(self._operator, self._rows.get(group), nodes, group)
+            for value, by in self._changes.get(group, {}).values():
                 summary.change(value, by)
-        return summary.results(self._aggregate)
+            self._drafts[group] = summary
+        return summary
+
+    def _start(self, events: Events, now: int) -> None:
+        point, table = self._point, self.table
+        self._position, self._events, self._followed = point.position, events, len(point.journal)
+        self._changes, self._drafts = {}, {}
+        begun = table.begun(events, now) if self._counts_present else ()
+        for key in begun:
+            if key not in table.counted:
+                self._note(key, 1)
+        for key in table.ended(events, now):
+            if key not in begun and key in table.counted:
+                self._note(key, -1)
+
+    def _follow(self, events: Events, now: int) -> bool:
+        """Take in the events that were changed since the draft was made, if that can be done."""
+        journal = self._point.journal
+        for name, row in journal[self._followed :]:
+            if name in self.table.reads:
+                if (keys := self.keys_of(name, row, now)) is None:
+                    return False
+                for key in keys:
+                    was = key in self.table.counted
+                    begins = self._counts_present and self.begins(events, now, *key)
+                    self._note(key, (begins or (was and not self.ends(events, now, *key))) - was)
+        self._followed = len(journal)
+        return True
+
+    def _note(self, key: Row, by: int) -> None:
+        if found := self.split(*key):
+            group, value = found
+            changes = self._changes.setdefault(group, {})
+            _, before = changes.pop(key, (None, 0))
+            if by:
+                changes[key] = value, by
+            if by != before and group in self._drafts:
+                self._drafts[group].change(value, by - before)

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import gc
+import itertools
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 from enforcer.analysis.plan import RulePlan
-from enforcer.engine.commands import Command, Events
+from enforcer.engine.commands import Command, Events, events_of
 from enforcer.engine.compiler.program import compile_plans
 from enforcer.engine.late import LateRecorder
 from enforcer.engine.obligations import Monitored, Obligations
 from enforcer.engine.point import Late
 from enforcer.engine.recall import Judge
 from enforcer.engine.state import State
-from enforcer.engine.storage import MemoryStorage, Storage
+from enforcer.engine.storage import MemoryStorage, Storage, in_order
 from enforcer.language.values import Row
 
-# Analysis shows that causing ends, but it takes a user's word that a function is stable.
-_MAX_PASSES = 2_000
+#: After so many passes, a chain of causes is followed from its newest links alone.
+_LONG_CHAIN = 16
 
 Due = Sequence[tuple[Obligations, list[Row]]]
 
@@ -33,14 +34,18 @@ def tune_garbage_collector() -> None:
 class Engine:
     """Enforces ``plans`` on one trace. Its answers depend on nothing but the calls so far."""
 
-    def __init__(self, plans: Sequence[RulePlan], storage: Storage | None = None) -> None:
-        self.state = State(storage or MemoryStorage())
+    def __init__(
+        self, plans: Sequence[RulePlan], storage: Storage | None = None, takes_late: bool = True
+    ) -> None:
+        """Unless it ``takes_late`` events, it remembers nothing that only those would need."""
+        self.state = State(storage or MemoryStorage(), takes_late)
         self.program = compile_plans(plans, self.state)
         #: Called with each time-point of the enforced trace.
         self.on_time_point: Callable[[int, Events], None] | None = None
         self._plans = plans
         self._point = self.state.point
         self._keeps_history = self.state.keeps_history
+        self._circuits = self.state.circuits if self.state.circuits.all else None
         self._is_eventful, self._record = self.program.is_eventful, self.program.record
         self._shortcuts = self.program.shortcuts
 
@@ -53,6 +58,8 @@ class Engine:
         counts: Counter[str] = Counter()
         for each in self.state.open:
             counts[each.rule.name] += each.count
+        for questions in self.state.questions.values():
+            counts[questions.rule.name] += questions.circuit.count
         return counts
 
     def step(self, ts: int, events: Events) -> list[Command]:
@@ -81,6 +88,38 @@ class Engine:
             point.events = {name: {row: None}}
             return self._judge(ts, point.events, ())
         return commands
+
+    def step_each(
+        self, times: Iterable[int], names: Iterable[str], rows: Iterable[Row]
+    ) -> list[Command]:
+        """`step_one` for each of many time-points, with less to do between them."""
+        point, shortcuts, commands = self._point, self._shortcuts, list[Command]()
+        if self._keeps_history or self.on_time_point:
+            return [c for each in map(self.step_one, times, names, rows) for c in each]
+        now = -1
+        for ts, name, row in zip(times, names, rows, strict=True):
+            if ts != now:
+                commands += self._move_to(now := ts)
+            point.position += 1
+            if found := shortcuts[name](row, ts):
+                commands += found
+            elif found is None:
+                point.events = {name: {row: None}}
+                commands += self._judge(ts, point.events, ())
+        return commands
+
+    def skip_to(self, position: int) -> None:
+        """Let the first time-point have this index."""
+        self._point.position = position - 1
+        self.state.history.skip_to(position)
+
+    def relive(self, ts: int, events: Events) -> None:
+        """Take a time-point of the enforced trace into the tables, and apply no rule to it."""
+        self._move_to(ts)
+        self._point.events = events
+        self._point.position += 1
+        self._advance(events, ts)
+        self._conclude(ts, events)
 
     def step_late(self, ts: int, events: Events, late: Late) -> list[Command]:
         """`step`, for events that happened at the earlier ``late.dated``.
@@ -116,7 +155,8 @@ class Engine:
         while state.deadlines.next_due <= time:
             commands += self._meet_deadlines(int(state.deadlines.next_due))
         point.closed = time
-        state.expire(time + 1)
+        if state.expiries.next_due <= time:
+            state.expire(time + 1)
         if state.watchlists:
             self._review_watchlists()
             commands += self._take_violations()
@@ -126,18 +166,23 @@ class Engine:
         state, point = self.state, self._point
         keys: dict[str, set[Row]] = {}
         for owner, key in state.deadlines.pop():
-            if owner in state.obligations and state.obligations[owner].is_due(key, time):
+            if owner in state.circuits.waitings:
+                state.circuits.ending.setdefault(owner, set()).add(key)
+            elif owner in state.obligations and state.obligations[owner].due(key, time):
                 keys.setdefault(owner, set()).add(key)
         due = [
-            (each, sorted(keys[name])) for name, each in state.obligations.items() if name in keys
+            (each, in_order(keys[name])) for name, each in state.obligations.items() if name in keys
         ]
         commands = []
         point.closed = time
-        if enforced := [(each, late) for each, late in due if not each.rule.monitored]:
+        enforced = [(each, late) for each, late in due if not each.rule.monitored]
+        if not all(each.is_excused(key, time) for each, late in enforced for key in late):
             state.expire(time)
             point.now, point.events = time, {}
             point.position += 1
             commands = self._judge(time, point.events, enforced)
+        elif state.circuits.ending:
+            state.circuits.advance(None, time)
         for obligations, late in due:
             if isinstance(obligations, Monitored):
                 for key in late:
@@ -148,9 +193,23 @@ class Engine:
         point = self._point
         self._settle(events, now, due)
         self.program.monitor(events, now)
-        if point.reviewed or point.opened:
-            self._store_obligations()
+        for (obligations, key), pages in point.reviewed.items():
+            obligations.store(key, pages)
+        if self._circuits:
+            self._advance(events, now)
+        for obligations, key, entry, excuse in point.opened:
+            obligations.add(key, entry, excuse)
+        self._start_pass()
         return self._conclude(now, events)
+
+    def _advance(self, events: Events, now: int) -> None:
+        """New questions have had this time-point already, so they are stored after it."""
+        for table in self.state.awaiting:
+            table.ask(events, now)
+        self.state.circuits.advance(events, now)
+        for circuit, question, subject in self._point.asked:
+            circuit.open(question, subject)
+        self._point.asked.clear()
 
     def _conclude(self, now: int, events: Events) -> list[Command]:
         """Take the enforced time-point into the state, and hand over the commands."""
@@ -165,8 +224,9 @@ class Engine:
             self.state.record_history()
         if self.on_time_point:
             self.on_time_point(now, events)
-        if not (point.suppressed or point.caused or point.violations):
+        if not (point.journal or point.violations):
             return []
+        point.journal.clear()
         commands = point.suppressed + point.caused + self._take_violations()
         point.suppressed.clear()
         point.caused.clear()
@@ -192,16 +252,32 @@ class Engine:
                 return
             suppressions = len(point.suppressed)
             point.causing = True
-            for _ in range(_MAX_PASSES):
+            for passes in itertools.count(1):
+                count = len(point.caused)
                 self._start_pass()
                 for obligations, keys in due:
                     obligations.visit(events, now, keys)
                 program.enforce(events, now)
                 if not point.changed or suppressions != len(point.suppressed):
                     break
-            else:
-                rule = point.caused[-1].rule
-                point.give_up(rule, (), "causing did not end: a function is not stable as declared")
+                if name := point.calls.unstable:
+                    reason = f"causing did not end: the function {name} is not stable as declared"
+                    point.give_up(point.caused[-1].rule, (), reason)
+                    break
+                if passes >= _LONG_CHAIN:
+                    self._follow_chain(events, now, count)
+            point.calls.depths = point.calls.unstable = None
+
+    def _follow_chain(self, events: Events, now: int, count: int) -> None:
+        """Apply the rules to the causes from ``count`` on alone, and then to what those cause."""
+        point, calls = self._point, self._point.calls
+        calls.depths = calls.depths or {}
+        while self.program.follow and count < len(point.caused) and not calls.unstable:
+            point.fresh = events_of([(each.event, each.args) for each in point.caused[count:]])
+            count = len(point.caused)
+            self._start_pass()
+            self.program.follow(events, now)
+        point.fresh = None
 
     def _start_pass(self) -> None:
         point = self._point
@@ -209,13 +285,6 @@ class Engine:
         if point.reviewed or point.opened:
             point.reviewed.clear()
             point.opened.clear()
-
-    def _store_obligations(self) -> None:
-        for (obligations, key), entries in self._point.reviewed.items():
-            obligations.store(key, entries)
-        for obligations, key, entry in self._point.opened:
-            obligations.add(key, entry)
-        self._start_pass()
 
     def _review_watchlists(self) -> None:
         judge = Judge(self.state.history, self._point)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 from collections.abc import Collection, Iterable
 
+from enforcer.engine.commands import Events
 from enforcer.engine.point import Point
 from enforcer.engine.rows import RetainedTimePoint
 from enforcer.engine.storage import Storage
@@ -43,6 +44,12 @@ class History:
         if position > self._recorded:
             return self._point.events.get(name, ())
         return next((rows for key, rows in self._rows.get((position,)).events if key == name), ())
+
+    def events_at(self, position: int) -> Events:
+        return {name: dict.fromkeys(rows) for name, rows in self._rows.get((position,)).events}
+
+    def skip_to(self, position: int) -> None:
+        self.first, self._recorded = position, position - 1
 
     def record(self) -> None:
         point = self._point

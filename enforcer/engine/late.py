@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 
 from enforcer.analysis.lateness import obstacle, permissive_events
 from enforcer.analysis.plan import RulePlan
+from enforcer.engine.awaiting import AwaitingTable
 from enforcer.engine.commands import Events
 from enforcer.engine.point import Late
 from enforcer.engine.state import State
@@ -17,6 +18,7 @@ class LateRecorder:
     def __init__(self, plans: Sequence[RulePlan], state: State) -> None:
         self._state = state
         self._permissive = permissive_events(plans)
+        self._awaited = {name for each in state.circuits.waitings.values() for name in each.reads}
         #: The rules that cannot date late events back exactly.
         self._inexact = frozenset(plan.rule.name for plan in plans if obstacle(plan))
 
@@ -46,10 +48,16 @@ class LateRecorder:
                 table.record_late(came, now, late, is_safe=withheld.isdisjoint(table.reads))
             else:
                 doubt(table.reads)
+                if isinstance(table, AwaitingTable) and not withheld.isdisjoint(table.reads):
+                    table.ask(cautious, now)
                 table.record(cautious, now)
+        for stir in state.stirs.values():
+            stir.record(events)
         for sightings in state.sightings.values():
             sightings.record(came, now, late.dated)
             sightings.record(caused, now)
+        # A question may have been answered already, for want of these events.
+        late.in_doubt |= not came.keys().isdisjoint(self._awaited)
         if state.keeps_history:
             doubt(state.history.names)
             point.events = cautious

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.plan import Oblige
 from enforcer.engine.agenda import Agenda
-from enforcer.engine.commands import Events
+from enforcer.engine.circuits import Circuit
+from enforcer.engine.commands import Events, new_tuple
 from enforcer.engine.point import Late, Point
+from enforcer.engine.questions import Answer, every
+from enforcer.engine.queues import HEAD, Page, Queues
 from enforcer.engine.rows import Obligation, Origin
 from enforcer.engine.sightings import Keys, Projected
-from enforcer.engine.storage import IndexedRows, Rows, Storage
+from enforcer.engine.storage import Storage
 from enforcer.language.intervals import Interval
 from enforcer.language.logic import events_in, negate
 from enforcer.language.specification import Rule
@@ -23,7 +28,7 @@ Entries = tuple[Obligation, ...]
 _HOUR = 3_600
 
 
-class Obligations(IndexedRows):
+class Obligations(Queues):
     """The open obligations of one future operator, by the values of its free variables.
 
     Each pass over a time-point reviews them afresh, and only what the last pass found is stored.
@@ -47,9 +52,13 @@ class Obligations(IndexedRows):
         self.count = 0
         self._point = point
         self._agenda = agenda
-        self._lead = rule.lead if step.takes_lead and not rule.monitored else 0
+        self._lead = rule.lead if step.takes_lead and not rule.monitored else None
         #: When each was last met, if that is remembered.
         self.completions: Projected | None = None
+        #: Asks of each whether it is void, if the future can make it so.
+        self.excuses: Circuit | None = None
+        #: During a review: whether all that it is for are void. Duties that it opens inherit that.
+        self.excuse: Answer = False
         self._opened_by = {event.name for event in triggers(negate(rule.body)) or ()}
         self._ended_by = {event.name for event in events_in(step.formula)}
         self._by_hour = storage.rows(f"{name}.hours") if step.has_deadline else None
@@ -58,27 +67,40 @@ class Obligations(IndexedRows):
         """Do what ``entries`` call for at this time-point, and return those that stay open."""
         raise NotImplementedError
 
-    def merge(self, entries: Entries, new: Obligation) -> Entries:
-        return (*entries, new)
+    def covers(self, earlier: Obligation, new: Obligation) -> bool:
+        """Whether seeing to ``earlier`` sees to ``new`` too."""
+        return False
 
-    def open(self, events: Events, now: int, key: Row, origin: Origin) -> None:
-        late = self._point.late
+    def supersedes(self, new: Obligation, earlier: Obligation) -> bool:
+        return False
+
+    def open(
+        self, events: Events, now: int, key: Row, origin: Origin, excuse: Answer = False
+    ) -> None:
+        late, is_next = self._point.late, isinstance(self.step.formula, Next)
         if late and origin.position == self._point.position and not self._caused(self._opened_by):
-            if not isinstance(self.step.formula, Next):
-                self._open_late(events, now, key, origin, late)
+            if not is_next:
+                self._open_late(events, now, key, origin, late, excuse)
                 return
             late.in_doubt = True
-        entry = self._entry(origin, now)
-        if isinstance(self.step.formula, Next) or self.review(events, now, key, (entry,)):
-            self._point.opened.append((self, key, entry))
+        entry, self.excuse = self._entry(origin, now), excuse
+        if excuse is not True and (is_next or self.review(events, now, key, (entry,))):
+            self._point.opened.append((self, key, entry, excuse))
 
     def _entry(self, origin: Origin, start: int) -> Obligation:
         first, due = self.step.formula.interval.window(start)
-        return Obligation(first, due if due is None else max(first, due - self._lead), origin, due)
+        last = max(first, self._lead.before(due)) if self._lead and due is not None else due
+        return new_tuple(Obligation, (first, last, origin, due, 0, 0))
 
-    def _open_late(self, events: Events, now: int, key: Row, origin: Origin, late: Late) -> None:
+    def _open_late(
+        self, events: Events, now: int, key: Row, origin: Origin, late: Late, excuse: Answer
+    ) -> None:
         entry = self._entry(origin._replace(ts=late.dated), late.dated)
         late.opened_for.add(self.rule.name)
+        # Not all that came between is known, and that must not let anything through.
+        self.excuse = excuse = not self.step.suppresses and excuse
+        if excuse is True:
+            return
         if self.completions:
             met = self.completions.last(key)
             if met > late.dated and met >= entry.first:
@@ -90,11 +112,11 @@ class Obligations(IndexedRows):
         if not self.review(events, now, key, (entry,)):
             return
         if entry.last is None or entry.last >= now:
-            self._point.opened.append((self, key, entry))
+            self._point.opened.append((self, key, entry, excuse))
         elif self.step.truth and self.rule.monitored:
             self.goal(events, now, entry, *key)
         elif self.step.truth:
-            self._point.opened.append((self, key, entry._replace(last=now)))
+            self._point.opened.append((self, key, entry._replace(last=now), excuse))
 
     def _caused(self, names: set[str]) -> bool:
         return any(command.event in names for command in self._point.caused)
@@ -111,55 +133,106 @@ class Obligations(IndexedRows):
     def visit(self, events: Events, now: int, keys: Iterable[Row]) -> None:
         reviewed = self._point.reviewed
         for key in keys:
-            if (entries := self.rows.get(key)) and (self, key) not in reviewed:
-                reviewed[self, key] = self.review(events, now, key, entries)
+            if (self, key) not in reviewed and key in self.rows:
+                reviewed[self, key] = pages = []
+                for number, entries in self.pages(key):
+                    entries = (
+                        self._unexcused(events, now, key, entries) if self.excuses else entries
+                    )
+                    pages.append(
+                        (number, rest := entries and self.review(events, now, key, entries))
+                    )
+                    if rest and number != HEAD:
+                        break
 
-    def store(self, key: Row, entries: Entries) -> None:
-        before = self.rows.get(key) or ()
-        self.count += len(entries) - len(before)
-        if self._by_hour is not None and len(entries) != len(before):
-            _recount(self._by_hour, before, entries)
-        if not before:
-            self.insert(key, entries)
-        elif not entries:
-            self.delete(key)
-        elif entries != before:
-            self.rows[key] = entries
+    def _unexcused(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+        answers = [(entry, self._is_void(entry, events, now)) for entry in entries]
+        is_all = self.newest(key)[0] == HEAD
+        self.excuse = is_all and every(answer for _, answer in answers)
+        return tuple(entry for entry, answer in answers if answer is not True)
 
-    def add(self, key: Row, new: Obligation) -> None:
-        entries = self.rows.get(key)
-        merged = self.merge(entries, new) if entries else (new,)
-        if merged is not entries and new.last is not None:
+    def _is_void(self, entry: Obligation, events: Events | None, now: int) -> Answer:
+        return self.excuses.answer(entry.excuse, events, now) if self.excuses else False
+
+    def _may_be_void(self, entry: Obligation) -> bool:
+        return self.excuses is not None and (entry.excuse,) in self.excuses.gates
+
+    def take_excuses(self, answers: list[tuple[int, Any, bool]]) -> None:
+        void: dict[Row, tuple[set[int], set[int]]] = {}
+        for gate, (key, number), is_void in answers:
+            if is_void:
+                gates, numbers = void.setdefault(key, (set(), {HEAD}))
+                gates.add(gate)
+                numbers.add(number)
+        for key, (gates, numbers) in void.items():
+            self._count(self.take_out(key, numbers, lambda e, g=gates: e.excuse in g), -1)
+
+    def store(self, key: Row, pages: list[Page]) -> None:
+        """``pages`` have only lost entries."""
+        changed = []
+        for number, rest in pages:
+            if len(rest) < len(before := self.page(key, number)):
+                changed.append((number, rest))
+                self._count((Counter(before) - Counter(rest)).elements() if rest else before, -1)
+        if changed:
+            self.rewrite(key, changed)
+
+    def add(self, key: Row, new: Obligation, excuse: Answer) -> None:
+        number, entries = self.newest(key)
+        if entries and not self._may_be_void(last := entries[-1]):
+            if self.covers(last, new):
+                if new.newest > last.newest:
+                    self.rewrite(
+                        key, [(number, (*entries[:-1], last._replace(renewed=new.newest)))]
+                    )
+                return
+            if excuse is False and self.supersedes(new, last):
+                self.store(key, [(number, entries[:-1])])
+                new = new._replace(renewed=last.newest) if last.newest > new.newest else new
+        if new.last is not None:
             self._agenda.push(new.last, self.name, key)
-        if entries and len(merged) == len(entries):
-            if (newest := max(entries[-1].newest, new.newest)) > merged[-1].newest:
-                merged = (*merged[:-1], merged[-1]._replace(renewed=newest))
-        if merged is not entries:
-            self.store(key, merged)
+        self._count((new,), 1)
+        if isinstance(excuse, bool) or not self.excuses:
+            self.append(key, new)
+        else:
+            number = self.append(key, new._replace(excuse=self.excuses.next_gate()))
+            self.excuses.open(excuse, (key, number))
+
+    def _count(self, entries: Iterable[Obligation], by: int) -> None:
+        by_hour = self._by_hour
+        for entry in entries:
+            self.count += by
+            if by_hour is not None:
+                if count := (by_hour.get(hour := (entry.last // _HOUR,)) or 0) + by:
+                    by_hour[hour] = count
+                else:
+                    del by_hour[hour]
 
     def due_within(self, now: int, seconds: int) -> int:
         """How many fall due in that time, to the hour."""
         hours = range(now // _HOUR, (now + seconds) // _HOUR + 1)
         return 0 if self._by_hour is None else sum(self._by_hour.get((h,)) or 0 for h in hours)
 
-    def is_due(self, key: Row, time: int) -> bool:
-        return any(entry.last <= time for entry in self.rows.get(key) or ())
+    def due(self, key: Row, time: int) -> list[Obligation]:
+        if not self.spilled:
+            return [entry for entry in self.rows.get(key) or () if entry.last <= time]
+        return self.without(key, lambda entry: entry.last <= time)[1]
 
-    def expire(self, key: Row, now: int) -> None:
-        """Drop the entries whose window ended before ``now``."""
-        if entries := self.rows.get(key):
-            self.store(key, tuple(e for e in entries if e.last is None or e.last >= now))
+    def is_excused(self, key: Row, time: int) -> bool:
+        """Whether all that are due are void, if no time-point is inserted."""
+        entries = self.due(key, time) if self.excuses else ()
+        return bool(entries) and all(self._is_void(e, None, time) is True for e in entries)
 
+    def expire(self, key: Row, now: int) -> list[Obligation]:
+        """Drop the entries whose window ended before ``now``, and return them."""
+        pages, over = self.without(key, lambda entry: entry.last is not None and entry.last < now)
+        if over:
+            self._count(over, -1)
+            self.rewrite(key, pages)
+        return over
 
-def _recount(by_hour: Rows, before: Entries, after: Entries) -> None:
-    grew = len(after) > len(before)
-    kept = set(() if grew else after)
-    for entry in after[len(before) :] if grew else (e for e in before if e not in kept):
-        hour = (entry.last // _HOUR,)
-        if count := (by_hour.get(hour) or 0) + (1 if grew else -1):
-            by_hour[hour] = count
-        else:
-            del by_hour[hour]
+    def _sure(self, key: Row) -> Iterator[Obligation]:
+        return (entry for entry in self.entries(key) if not self._may_be_void(entry))
 
 
 class Eventually(Obligations):
@@ -180,12 +253,12 @@ class Eventually(Obligations):
             self.hold(events, now, rest[0], *key)
         return rest
 
-    def merge(self, entries: Entries, new: Obligation) -> Entries:
-        return entries if self._within(entries[-1], new.first, new.last) else (*entries, new)
+    def covers(self, earlier: Obligation, new: Obligation) -> bool:
+        return self._within(earlier, new.first, new.last)
 
     def promises(self, key: Row, interval: Interval, now: int) -> bool:
         first, last = interval.window(now)
-        return any(self._within(entry, first, last) for entry in self.rows.get(key) or ())
+        return any(self._within(entry, first, last) for entry in self._sure(key))
 
     def _within(self, entry: Obligation, first: int, last: int | None) -> bool:
         return max(entry.first, self._point.now) >= first and (last is None or entry.last <= last)
@@ -203,14 +276,14 @@ class Never(Obligations):
         moment = self._as_of(now, entries)
         return tuple(entry for entry in entries if entry.newest > moment)
 
-    def merge(self, entries: Entries, new: Obligation) -> Entries:
-        if _covers(entries[-1], new.first, new.last):
-            return entries
-        superseded = _covers(new, max(entries[-1].first, self._point.now), entries[-1].last)
-        return (*entries[:-1], new) if superseded else (*entries, new)
+    def covers(self, earlier: Obligation, new: Obligation) -> bool:
+        return _covers(earlier, new.first, new.last)
+
+    def supersedes(self, new: Obligation, earlier: Obligation) -> bool:
+        return _covers(new, max(earlier.first, self._point.now), earlier.last)
 
     def promises(self, key: Row, interval: Interval, now: int) -> bool:
-        return any(_covers(entry, *interval.window(now)) for entry in self.rows.get(key) or ())
+        return any(_covers(entry, *interval.window(now)) for entry in self._sure(key))
 
 
 def _covers(entry: Obligation, first: int, last: int | None) -> bool:
@@ -230,9 +303,8 @@ class AtNext(Obligations):
             self.goal(events, now, current, *key)
         return ()
 
-    def merge(self, entries: Entries, new: Obligation) -> Entries:
-        same = (entries[-1].first, entries[-1].last) == (new.first, new.last)
-        return entries if same else (*entries, new)
+    def covers(self, earlier: Obligation, new: Obligation) -> bool:
+        return (earlier.first, earlier.last) == (new.first, new.last)
 
 
 class Monitored(Obligations):
@@ -251,10 +323,8 @@ class Monitored(Obligations):
 
     def miss(self, key: Row, time: int) -> None:
         """Report the entries whose deadline is ``time``, which is now closed."""
-        for entry in self.rows.get(key) or ():
-            if entry.last <= time:
-                self.goal({}, time, entry, *key)
-        self.expire(key, time + 1)
+        for entry in self.expire(key, time + 1):
+            self.goal({}, time, entry, *key)
 
 
 def kind_of(rule: Rule, step: Oblige) -> type[Obligations]:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from enforcer.engine.calls import Calls
 from enforcer.engine.commands import (
     CAUSE,
     SUPPRESS,
@@ -19,7 +18,9 @@ from enforcer.engine.commands import (
 )
 from enforcer.language.functions import Function
 from enforcer.language.specification import Rule
-from enforcer.language.values import Row, Type, Value, normal_text
+from enforcer.language.values import Row
+
+_FEW = 8
 
 
 @dataclass
@@ -52,11 +53,16 @@ class Point:
         self.violations: list[Command] = []
         #: What the current pass has decided about obligations, to be stored if it is the last.
         self.reviewed: dict[tuple[Any, Row], Any] = {}
-        self.opened: list[tuple[Any, Row, Any]] = []
-        #: Set when a failed function kept a variable from getting its value.
-        self.unbound = False
-        #: How often each function has failed, by its name and the kind of error.
-        self.faults: Counter[tuple[str, str]] = Counter()
+        self.opened: list[tuple[Any, Row, Any, Any]] = []
+        #: The questions that monitored rules raise, to be stored once the circuits have moved on.
+        self.asked: list[tuple[Any, Any, Any]] = []
+        #: Each event that has been taken out of this time-point or put into it, in turn.
+        self.journal: list[tuple[str, Row]] = []
+        #: Within a long chain of causes: the events that the last pass caused.
+        self.fresh: Events | None = None
+        self.calls = Calls()
+        self._given_up: set[object] = set()
+        self._indexes: dict[tuple[str, tuple[int, ...]], _Present] = {}
 
     def suppress(self, rule: Rule, name: str, args: Row, bindings: Bindings, reason: str) -> None:
         rows = self.events[name]
@@ -64,6 +70,7 @@ class Point:
         if not rows:
             del self.events[name]
         self.changed = True
+        self.journal.append((name, args))
         fields = (SUPPRESS, self.now, self.position, rule, name, args, bindings, reason, None)
         self.suppressed.append(new_tuple(Command, fields))
 
@@ -78,6 +85,7 @@ class Point:
     ) -> None:
         self.events.setdefault(name, {})[args] = None
         self.changed = True
+        self.journal.append((name, args))
         self.caused.append(
             Command(CAUSE, self.now, self.position, rule, name, args, bindings, reason, duty)
         )
@@ -85,58 +93,63 @@ class Point:
     def undo_causes(self) -> None:
         for command in self.caused:
             del self.events[command.event or ""][command.args]
+            self.journal.append((command.event or "", command.args))
         self.caused.clear()
         self.violations.clear()
+        self._given_up.clear()
 
     def report(self, rule: Rule, ts: int, position: int, bindings: Bindings, reason: str) -> None:
         self.violations.append(Command(VIOLATION, ts, position, rule, None, (), bindings, reason))
 
     def give_up(self, rule: Rule, bindings: Bindings, reason: str) -> None:
         """Report that ``rule`` cannot be enforced here, once however many passes find so."""
-        command = Command(VIOLATION, self.now, self.position, rule, None, (), bindings, reason)
-        if self.causing and command not in self.violations:
-            self.violations.append(command)
-
-    def refuse(self, rule: Rule, names: tuple[str, ...]) -> None:
-        """With no way to tell which events ``rule`` forbids, allow none that it could."""
-        for name in names:
-            for args in list(self.events.get(name, ())):
-                self.suppress(rule, name, args, (), "a function that the rule needs has no value")
-
-    def bind(self, value: Value | None) -> Row:
-        """The values to try for a variable that equals a term."""
-        self.unbound |= value is None
-        return () if value is None else (value,)
+        if (
+            self.causing
+            and (instance := (self.position, rule.name, bindings)) not in self._given_up
+        ):
+            self._given_up = self._given_up if self.violations else set()
+            self._given_up.add(instance)
+            self.report(rule, self.now, self.position, bindings, reason)
 
     def guard(self, function: Function) -> Callable[..., Any]:
-        """``function``, giving None where it has no value. No failure of it stops the engine."""
-        call, kinds = function.call, function.results
+        return self.calls.guard(function)
 
-        def guarded(*args: Any) -> Any:
-            if call is None or None in args:
-                return None
-            try:
-                result = call(*args)
-                if not function.tabular:
-                    return _checked(result, kinds[0])
-                rows = (zip(row, kinds, strict=True) for row in result)
-                return list(dict.fromkeys(tuple(_checked(*cell) for cell in row) for row in rows))
-            except Exception as error:
-                # Only the kind of error is kept: its text may hold personal data.
-                self.faults[function.name, type(error).__name__] += 1
-                return None
-
-        return guarded
+    def matching(
+        self, rows: Collection[Row], name: str, places: tuple[int, ...], values: Row
+    ) -> Collection[Row]:
+        """Present events, among which are all that have ``values`` at ``places``."""
+        if len(rows) <= _FEW:
+            return rows
+        index = self._indexes.get((name, places))
+        if index is None or index.rows is not rows or index.position != self.position:
+            index = self._indexes[name, places] = _Present(rows, places, self)
+        for changed, row in self.journal[index.followed :]:
+            if changed == name:
+                index.take(row)
+        index.followed = len(self.journal)
+        return index.found.get(values, ())
 
 
-def _checked(value: Any, kind: Type) -> Value:
-    if kind is Type.STRING and isinstance(value, str):
-        value.encode()
-        return normal_text(str(value))
-    if kind is Type.INT and isinstance(value, int):
-        return int(value)
-    if kind is Type.FLOAT and isinstance(value, int | float):
-        if not math.isfinite(value):
-            raise OverflowError
-        return float(value) + 0.0
-    raise TypeError
+class _Present:
+    """An index of one event's rows in a large time-point."""
+
+    def __init__(self, rows: Collection[Row], places: tuple[int, ...], point: Point) -> None:
+        self.rows = rows
+        self.position, self.followed = point.position, len(point.journal)
+        self.found: dict[Row, dict[Row, None]] = {}
+        self._places = places
+        for row in rows:
+            self.take(row)
+
+    def take(self, row: Row) -> None:
+        alike = self.found.setdefault(tuple([row[place] for place in self._places]), {})
+        if row in self.rows:
+            alike[row] = None
+        else:
+            alike.pop(row, None)
+
+
+def fitting(rows: Iterable[Row], pattern: Row) -> list[Row]:
+    """The rows that ``pattern`` may mean, where an argument with no value may be any."""
+    known = [(place, value) for place, value in enumerate(pattern) if value is not None]
+    return [row for row in rows if all(row[place] == value for place, value in known)]

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from enforcer.analysis.doubts import opposite
 from enforcer.analysis.guards import (
     Guards,
     Search,
@@ -15,11 +16,12 @@ from enforcer.analysis.guards import (
     next_search,
 )
 from enforcer.analysis.timing import is_settled
-from enforcer.engine.aggregates import results_of
 from enforcer.engine.history import History
-from enforcer.engine.point import Point
+from enforcer.engine.point import Point, fitting
+from enforcer.engine.summaries import results_of
+from enforcer.language.decimals import is_spelling
 from enforcer.language.functions import COMPARISONS
-from enforcer.language.logic import negate
+from enforcer.language.logic import can_fail, negate
 from enforcer.language.tree import (
     Aggregate,
     And,
@@ -41,6 +43,7 @@ from enforcer.language.tree import (
     Truth,
     Until,
     Var,
+    type_of,
     variables,
 )
 from enforcer.language.values import Row, Type
@@ -88,13 +91,21 @@ class Judge:
 
     def _atom(self, atom: Atom, at: int, env: Env) -> int:
         args = tuple(self._term(arg, env) for arg in atom.args)
-        if None in args or (isinstance(atom, Event) and not atom.observable):
+        if isinstance(atom, Event) and not atom.observable:
             return MAYBE
+        if None in args:
+            is_possible = not isinstance(atom, Event) or fitting(self._rows(atom, at), args)
+            return YES * bool(atom.in_doubt and is_possible)
         if isinstance(atom, Compare):
-            return YES * COMPARISONS[atom.operator](*args)
+            rank = type_of(atom.args[0]).rank
+            return YES * COMPARISONS[atom.operator](
+                *(args if atom.operator == "=" else map(rank, args))
+            )
         if isinstance(atom, Aggregate):
-            results = self._results(atom, at, args[: len(atom.groups)])
-            return MAYBE if results is None else YES * (args[len(atom.groups) :] in results)
+            if (inputs := self._inputs(atom, at, args[: len(atom.groups)])) is None:
+                return MAYBE
+            results = results_of(atom, inputs, self._point)
+            return YES * (atom.in_doubt if results is None else args[len(atom.groups) :] in results)
         return YES * (args in self._rows(atom, at))
 
     def _rows(self, atom: Atom, at: int) -> Iterable[Row]:
@@ -103,8 +114,20 @@ class Judge:
         assert isinstance(atom, Clock)
         return [(self._history.time(at) if atom.name == "ts" else at,)]
 
-    def _results(self, aggregate: Aggregate, at: int, group: Row) -> list[Row] | None:
-        body, env = aggregate.body, dict(zip(aggregate.groups, group, strict=True))
+    def _inputs(self, aggregate: Aggregate, at: int, group: Row) -> list[Any] | None:
+        """The values of the terms for each row, or None if the rows are not known yet."""
+        rows = self._members(aggregate, aggregate.body, at, group)
+        if rows is not None and can_fail(aggregate.body):
+            wider = aggregate.memo.setdefault("wider", opposite(aggregate.body))
+            if (most := self._members(aggregate, wider, at, group)) is None:
+                return None
+            return rows if len(most) == len(rows) else [(None,) * len(aggregate.terms)]
+        return rows
+
+    def _members(
+        self, aggregate: Aggregate, body: Formula, at: int, group: Row
+    ) -> list[Any] | None:
+        env = dict(zip(aggregate.groups, group, strict=True))
         all_seen = guards(body, frozenset(env)).issuperset(aggregate.locals)
         if not is_knowable(body) or not (all_seen or self.is_final(body, at)):
             return None
@@ -115,7 +138,7 @@ class Judge:
                 return None
             if value == YES:
                 inputs.append(tuple(self._term(term, inner) for term in aggregate.terms))
-        return results_of(aggregate, inputs, self._point)
+        return inputs
 
     def _temporal(self, formula: Formula, at: int, env: Env) -> int:
         assert isinstance(formula, Neighbour | Stretch)
@@ -202,7 +225,8 @@ class Judge:
             if isinstance(atom, Event | Clock):
                 values.update((v, None) for p in positions for r in self._rows(atom, p) for v in r)
         strangers = [v for v in values if type(v) is object] if search is Search.DOMAIN else []
-        return [value for value in values if Type.of(value) is var.type] + strangers
+        alike = [value for value in values if Type.of(value) is var.type.carrier]
+        return [v for v in alike if var.type is not Type.DECIMAL or is_spelling(v)] + strangers
 
     def candidates(
         self, wanted: tuple[Var, ...], formula: Formula, at: int, env: Env, how: Guards = guards
@@ -221,7 +245,7 @@ class Judge:
             case Compare(args):
                 (var,) = new
                 value = self._term(args[0] if args[1] == var else args[1], env)
-                yield from (env | {var: value} for value in self._point.bind(value))
+                yield from [env | {var: value}] if value is not None or formula.in_doubt else ()
             case Aggregate():
                 yield from _matching(formula, self._groups(formula, at, env, how), env)
             case Atom():
@@ -266,16 +290,16 @@ class Judge:
             for group, key in zip(aggregate.groups, aggregate.keys, strict=True)
             if all(var in env for var in variables(key))
         }
-        if None in given.values():
-            self._point.unbound = True
-            return
         groups = [tuple(given.values())]
         if len(given) < len(aggregate.groups):
-            groups = self.candidates(aggregate.groups, aggregate.body, at, given, how)
+            body = opposite(aggregate.body) if aggregate.in_doubt else aggregate.body
+            groups = self.candidates(aggregate.groups, body, at, given, how)
+        void: list[Any] = [(None,) * len(aggregate.results)]
         for group in groups:
-            results = self._results(aggregate, at, group)
-            self._point.unbound |= results is None
-            yield from (group + row for row in results or ())
+            inputs = void if None in group else self._inputs(aggregate, at, group)
+            results = [] if inputs is None else results_of(aggregate, inputs, self._point)
+            results = void * aggregate.in_doubt if results is None else results
+            yield from (group + row for row in results)
 
 
 def _best(values: Iterable[int]) -> int:
@@ -288,14 +312,15 @@ def _best(values: Iterable[int]) -> int:
 
 
 def _matching(atom: Atom, rows: Iterable[Row], env: Env) -> Iterator[Env]:
+    """What has no value may be any, so it rules no row out."""
     for row in rows:
         match = dict(env)
-        if all(
-            match.setdefault(arg, value) == value
-            if isinstance(arg, Var)
-            else not isinstance(arg, Const) or arg.value == value
-            for arg, value in zip(atom.args, row, strict=True)
-        ):
+        for arg, value in zip(atom.args, row, strict=True):
+            known = arg.value if isinstance(arg, Const) else None
+            known = match.setdefault(arg, value) if isinstance(arg, Var) else known
+            if None not in (known, value) and known != value:
+                break
+        else:
             yield match
 
 

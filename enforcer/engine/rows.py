@@ -31,10 +31,56 @@ class Obligation(NamedTuple):
     due: Any
     #: The latest timestamp of a duty that this one implies, and so stands for. Else 0.
     renewed: int = 0
+    #: The gate of the question whether it is void. Else 0.
+    excuse: int = 0
 
     @property
     def newest(self) -> int:
         return max(self.origin.ts, self.renewed)
+
+
+class Extent(NamedTuple):
+    """The numbers of the further pages of a key's queue."""
+
+    start: int
+    end: int
+
+
+class Leaf(NamedTuple):
+    """An input of a circuit: whether a future operator is completed within a window."""
+
+    first: int
+    last: Any
+    wire: int
+    since: int
+
+
+class Gate(NamedTuple):
+    """An OR of a circuit. The topmost stands for the question, and says what that is about."""
+
+    #: How many of them are open.
+    inputs: int
+    wire: int
+    subject: Any = None
+    #: The circuits, by name, and the wires there that take its answer too.
+    links: tuple[tuple[str, int], ...] = ()
+
+
+class AwaitedRow(NamedTuple):
+    """A beginning at ``ts`` that counts within a window, if the question at ``gate`` comes true."""
+
+    first: int
+    last: Any
+    gate: int
+    ts: int
+
+
+class Node(NamedTuple):
+    """Values in order, and how many of each. With children: the least and the size of each."""
+
+    values: tuple[Any, ...] = ()
+    sizes: tuple[int, ...] = ()
+    children: tuple[int, ...] = ()
 
 
 class Reminder(NamedTuple):
@@ -67,7 +113,14 @@ class SavedSummary(NamedTuple):
     size: int = 0
     total: int | str = 0
     squares: int | str = 0
+    #: With `sizes` and `children`, the root `Node` of its values.
     values: tuple[Value, ...] = ()
+    #: How many of its rows have a term with no value.
+    voids: int = 0
+    sizes: tuple[int, ...] = ()
+    children: tuple[int, ...] = ()
+    #: The number of its newest node.
+    serial: int = 0
 
 
 class SavedSightings(NamedTuple):

@@ -8,14 +8,17 @@ from functools import partial
 from enforcer.analysis.nodes import Table
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.aggregates import Recount, RunningTally
+from enforcer.engine.awaiting import AwaitingTable
+from enforcer.engine.circuits import Circuits
 from enforcer.engine.history import History
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.point import Point
 from enforcer.engine.rows import Clock, Header, SavedSightings
 from enforcer.engine.sightings import Sightings
-from enforcer.engine.storage import Storage, index_name
+from enforcer.engine.stirs import Stir
+from enforcer.engine.storage import IndexedRows, Storage
 from enforcer.engine.tables import PastTable
-from enforcer.engine.watches import Watchlist
+from enforcer.engine.watches import Questions, Watchlist
 from enforcer.language.tree import Formula
 from enforcer.language.values import Row
 
@@ -25,8 +28,9 @@ _FORGET_EVERY = 16
 class State:
     """The compiler adds the tables and obligations that the rules need."""
 
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: Storage, takes_late: bool) -> None:
         self.storage = storage
+        self.takes_late = takes_late
         self._header = storage.rows("engine")
         saved = Header(**dict(self._header.get(()) or ()))
         self.point = point = Point()
@@ -43,12 +47,22 @@ class State:
         self.tables: dict[str, PastTable] = {}
         self.tallies: dict[str, Recount] = {}
         self.obligations: dict[str, Obligations] = {}
+        self.circuits = Circuits(storage, point, self.deadlines)
+        self.awaiting: list[AwaitingTable] = []
+        self.stirs: dict[str, Stir] = {}
+        #: The open instances of monitored rules: those that circuits follow, and those on history.
+        self.questions: dict[str, Questions] = {}
         self.watchlists: dict[str, Watchlist] = {}
         #: The formulas that are judged on history at the current time-point.
         self.recalled: list[Formula] = []
 
     def add_table(self, table: Table) -> PastTable:
-        self.tables[table.name] = PastTable(table, self.storage, self.expiries)
+        if table.outlook:
+            circuit = self.circuits.all[table.name]
+            self.awaiting.append(AwaitingTable(table, self.storage, self.expiries, circuit))
+            self.tables[table.name] = self.awaiting[-1]
+        else:
+            self.tables[table.name] = PastTable(table, self.storage, self.expiries)
         return self.tables[table.name]
 
     def add_sightings(self, name: str) -> Sightings:
@@ -65,22 +79,35 @@ class State:
         return bool(self.recalled or self.watchlists)
 
     def derived(self) -> dict[str, tuple[str, Callable[[Row], None]]]:
-        """The indexes and running tallies, each with its table and a way to take in a key of it."""
+        """What can be worked out from a table, each with that table and a way to take in a key.
+
+        Each comes after those that it reads.
+        """
         found: dict[str, tuple[str, Callable[[Row], None]]] = {}
-        for owner in (*self.tables.values(), *self.open):
-            for places in owner.indexes:
-                found[index_name(owner.name, places)] = (
-                    owner.name,
-                    partial(owner.list_under, places),
-                )
+        owners: list[IndexedRows] = [*self.tables.values(), *self.open, *self.stirs.values()]
+        owners += [*self.circuits.waitings.values(), *(each.awaited for each in self.awaiting)]
+        for owner in owners:
+            for name in owner.indexes:
+                found[name] = owner.name, partial(owner.list_under, name)
+        for name, table in self.tables.items():
+            if table.counted is not table.rows:
+                start = partial(table.start_counting, now=self.history.soonest)
+                found[f"{name}.counted"] = name, start
         for name, tally in self.tallies.items():
             if isinstance(tally, RunningTally):
-                found[name] = tally.table.name, tally.added
+                found[name] = tally.table.name, partial(_if_counted, tally)
+                found[f"{name}.nodes"] = "", _nothing
+        for name, stir in self.stirs.items():
+            found[name] = "", _nothing
+            for number, (fed_by, feed) in enumerate(stir.feeds):
+                found[f"{name}.feed{number}"] = fed_by, feed.change
         return found
 
     def save(self) -> None:
         """Write to the storage what changes too often to be written each time."""
         point = self.point
+        for circuit in self.circuits.all.values():
+            circuit.save()
         header = Header(
             clock=Clock(point.now, point.position, point.closed),
             deadlines=self.deadlines.save(),
@@ -111,3 +138,12 @@ class State:
                     (watchlist.step.violation, history.last if oldest is None else oldest)
                 )
             history.forget(readers)
+
+
+def _if_counted(tally: RunningTally, key: Row) -> None:
+    if key in tally.table.counted:
+        tally.change(key)
+
+
+def _nothing(_key: Row) -> None:
+    """For rows that fill as others are derived."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from operator import itemgetter
 from typing import Any, Protocol
 
 from enforcer.language.values import Row
@@ -22,6 +23,7 @@ class Index(Protocol):
 
     def add(self, prefix: Row, key: Row, /) -> None: ...
     def remove(self, prefix: Row, key: Row, /) -> None: ...
+    def unordered(self, prefix: Row, /) -> Collection[Row]: ...
     def members(self, prefix: Row, /) -> list[Row]:
         """Sorted, so that commands come in one order whatever holds the state."""
         ...
@@ -33,6 +35,21 @@ class Storage(Protocol):
         ...
 
     def index(self, name: str, /) -> Index: ...
+
+
+def in_order(keys: Collection[Row]) -> list[Row]:
+    try:
+        return sorted(keys)
+    except TypeError:
+        return sorted(keys, key=lambda key: [(value is None, value) for value in key])
+
+
+def variants(key: Row, open_places: tuple[int, ...]) -> list[Any]:
+    """``key``, and the keys that stand for it by having no value at some of ``open_places``."""
+    found: list[Any] = [key]
+    for place in open_places:
+        found += [(*k[:place], None, *k[place + 1 :]) for k in found if k[place] is not None]
+    return found
 
 
 class MemoryIndex:
@@ -48,7 +65,10 @@ class MemoryIndex:
             del self.sets[prefix]
 
     def members(self, prefix: Row) -> list[Row]:
-        return sorted(self.sets.get(prefix, ()))
+        return in_order(self.sets.get(prefix, ()))
+
+    def unordered(self, prefix: Row) -> Collection[Row]:
+        return self.sets.get(prefix, ())
 
 
 class MemoryStorage:
@@ -73,24 +93,35 @@ class IndexedRows:
     def __init__(self, name: str, storage: Storage, kind: object = None) -> None:
         self.name = name
         self.rows = storage.rows(name, kind)
-        self.indexes: dict[tuple[int, ...], Index] = {}
+        #: By their stored names, each with the function from a key to its prefix.
+        self.indexes: dict[str, tuple[Index, Callable[[Row], Row]]] = {}
         self._storage = storage
 
-    def lookup(self, places: tuple[int, ...]) -> Callable[[Row], list[Row]]:
-        """A function from the values at ``places`` to the keys that have them."""
-        if places not in self.indexes:
-            self.indexes[places] = self._storage.index(index_name(self.name, places))
-        return self.indexes[places].members
+    def index(self, places: tuple[int, ...]) -> Index:
+        """Lists the keys under their values at ``places``."""
+        return self.index_by(index_name(self.name, places), _picker(places))
+
+    def index_by(self, name: str, prefix_of: Callable[[Row], Row]) -> Index:
+        if name not in self.indexes:
+            self.indexes[name] = self._storage.index(name), prefix_of
+        return self.indexes[name][0]
 
     def insert(self, key: Row, row: object) -> None:
         self.rows[key] = row
-        for places in self.indexes:
-            self.list_under(places, key)
+        for index, prefix_of in self.indexes.values():
+            index.add(prefix_of(key), key)
 
-    def list_under(self, places: tuple[int, ...], key: Row) -> None:
-        self.indexes[places].add(tuple([key[place] for place in places]), key)
+    def list_under(self, name: str, key: Row) -> None:
+        index, prefix_of = self.indexes[name]
+        index.add(prefix_of(key), key)
 
     def delete(self, key: Row) -> None:
         del self.rows[key]
-        for places, index in self.indexes.items():
-            index.remove(tuple([key[place] for place in places]), key)
+        for index, prefix_of in self.indexes.values():
+            index.remove(prefix_of(key), key)
+
+
+def _picker(places: tuple[int, ...]) -> Callable[[Row], Row]:
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))

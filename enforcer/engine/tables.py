@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Protocol
+from typing import Any, Protocol
 
 from enforcer.analysis.nodes import Table
 from enforcer.engine.agenda import Agenda
@@ -16,8 +16,8 @@ from enforcer.language.values import Row
 
 
 class Follower(Protocol):
-    def added(self, key: Row) -> None: ...
-    def removed(self, key: Row) -> None: ...
+    def change(self, key: Row, by: int, /) -> None:
+        """The key has begun to count if ``by`` is 1, and has ceased to if -1."""
 
 
 class PastTable(IndexedRows):
@@ -39,19 +39,30 @@ class PastTable(IndexedRows):
         self.reads = frozenset(event.name for event in events_in(table.source))
         #: When each thing that ends its rows last happened. None if it cannot be dated back.
         self.endings: list[Projected] | None = None
-        self.followers: list[Follower] = []
-        self._interval = interval = table.interval
+        #: Whether a row is the latest beginning, though the first would do if no event were late.
+        self.keeps_latest = False
+        self.former_name = table.former_name
+        #: The keys that are within the window, as far as followers have been told.
+        self.counted = self.rows
+        self._followers: list[Follower] = []
+        self.interval = interval = table.interval
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)
         self._expiries = expiries
         self._withdrawals = storage.rows(f"{table.name}.ended")
+
+    def follow(self, follower: Follower) -> None:
+        self._followers.append(follower)
+        if not self.interval.has_zero:
+            self.counted = self._storage.rows(f"{self.name}.counted")
 
     def holds(self, key: Row, now: int) -> bool:
         return self.began_at(key, now, None) is not None
 
     def began_at(self, key: Row, now: int, default: int | None) -> int | None:
-        row = self.rows.get(key)
-        times: Iterable[int] = () if row is None else (row,) if self._single else row
-        return next((time for time in times if self._interval.spans(time, now)), default)
+        for time in self._times(self.rows.get(key)):
+            if self.interval.spans(time, now):
+                return time
+        return default
 
     def ended_at(self, events: Events, now: int, key: Row) -> int | None:
         if self.withdrawn and self.withdrawn(events, now, *key):
@@ -69,7 +80,7 @@ class PastTable(IndexedRows):
 
     def record_late(self, events: Events, now: int, late: Late, *, is_safe: bool) -> None:
         """Take in events as of an earlier time. If in doubt, do so only if that ``is_safe``."""
-        dated, endings, high = late.dated, self.endings or (), self._interval.high
+        dated, endings, high = late.dated, self.endings or (), self.interval.high
 
         def despite_doubt() -> bool:
             late.in_doubt = True
@@ -102,16 +113,17 @@ class PastTable(IndexedRows):
             self._expiries.push(now + KEPT, self.name, key)
 
     def begin(self, key: Row, now: int, dated: int | None = None) -> None:
-        row, high, time = self.rows.get(key), self._interval.high, now if dated is None else dated
+        row, high, time = self.rows.get(key), self.interval.high, now if dated is None else dated
         if row is None:
             self.insert(key, time if self._single else (time,))
             if self.withdrawn and key in self._withdrawals:
                 del self._withdrawals[key]
-            for follower in self.followers:
-                follower.added(key)
+            if self.counted is self.rows:
+                for follower in self._followers:
+                    follower.change(key, 1)
         elif self._single:
             # With no bound and no ending, the first beginning reaches furthest.
-            if not (time > row if high or self.endings else time < row):
+            if not (time > row if high or self.keeps_latest else time < row):
                 return
             self.rows[key] = time
         else:
@@ -120,13 +132,48 @@ class PastTable(IndexedRows):
             self.rows[key] = times
         if high:
             self._expiries.push(high.after(time), self.name, key)
+        if self.counted is not self.rows:
+            self._await_window(key, time, now)
+
+    def _await_window(self, key: Row, time: int, now: int) -> None:
+        if (start := self.interval.low.after(time)) > now:
+            self._expiries.push(start - 1, self.name, key)
+        else:
+            self._recount(key, now)
+
+    def _recount(self, key: Row, now: int) -> None:
+        if (counts := self.holds(key, now)) != (key in self.counted):
+            if counts:
+                self.counted[key] = 1
+            else:
+                del self.counted[key]
+            for follower in self._followers:
+                follower.change(key, 1 if counts else -1)
+
+    def start_counting(self, key: Row, now: int) -> None:
+        """Take in a row from before the table had followers. They are not told."""
+        if self.holds(key, now):
+            self.counted[key] = 1
+        for time in self._times(self.rows.get(key)):
+            if (start := self.interval.low.after(time)) > now:
+                self._expiries.push(start - 1, self.name, key)
+
+    def adopt(self, key: Row, row: Any) -> None:
+        """Take a row over from another table. Indexes and followers are not told."""
+        self.rows[key] = row
+        if high := self.interval.high:
+            for time in self._times(row):
+                self._expiries.push(high.after(time), self.name, key)
+
+    def _times(self, row: Any) -> Iterable[int]:
+        return () if row is None else (row,) if self._single else row
 
     def _with(self, times: tuple[int, ...], new: int, now: int) -> tuple[int, ...]:
         """``times`` and ``new``, less those whose windows the rest cover from now on."""
         windows = sorted(
             (max(start, now), -(end if end is not None else float("inf")), time)
             for time in (*times, new)
-            for start, end in [self._interval.window(time)]
+            for start, end in [self.interval.window(time)]
         )
         kept: list[tuple[float, int]] = []
         for start, negated_end, time in windows:
@@ -138,15 +185,20 @@ class PastTable(IndexedRows):
 
     def expire(self, key: Row, now: int) -> None:
         """Forget what no time-point from ``now`` on can reach."""
-        row, high = self.rows.get(key), self._interval.high
+        row, high = self.rows.get(key), self.interval.high
         if row is None:
             ended = self._withdrawals.get(key)
             if ended is not None and ended + KEPT < now:
                 del self._withdrawals[key]
-        elif high and all(high.after(time) < now for time in ((row,) if self._single else row)):
+        elif high and high.after(row if self._single else max(row, key=high.after)) < now:
             self._drop(key)
+        elif self.counted is not self.rows:
+            self._recount(key, now)
 
     def _drop(self, key: Row) -> None:
         self.delete(key)
-        for follower in self.followers:
-            follower.removed(key)
+        if self.counted is not self.rows:
+            self._recount(key, 0)
+        else:
+            for follower in self._followers:
+                follower.change(key, -1)

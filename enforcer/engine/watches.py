@@ -1,11 +1,15 @@
-"""The general path in use: conditions judged now, and instances awaiting their verdict."""
+"""The instances of monitored rules that await their verdict, and the general path in use."""
 
 from __future__ import annotations
 
+from typing import Any
+
 from enforcer.analysis.guards import future_guards
 from enforcer.analysis.plan import Watch
+from enforcer.engine.circuits import Circuit
 from enforcer.engine.history import History
 from enforcer.engine.point import Point
+from enforcer.engine.questions import Answer
 from enforcer.engine.recall import MAYBE, YES, Judge
 from enforcer.engine.storage import IndexedRows, Storage
 from enforcer.engine.wording import Template, bindings_of
@@ -34,8 +38,42 @@ class Recalled:
         return judge.candidates(wanted, self._formula, self._point.position, env)
 
 
+class Questions:
+    """Instances of a monitored rule, each a question of a circuit."""
+
+    def __init__(
+        self, rule: Rule, step: Watch, variables: tuple[Var, ...], circuit: Circuit
+    ) -> None:
+        self.rule = rule
+        self.circuit = circuit
+        circuit.listener = self._take_answers
+        self._variables = variables
+        self._places = [variables.index(var) for var in step.violation.free]
+        self._text = Template(step.violation)
+
+    def open(self, answer: Answer, now: int, values: Row) -> None:
+        point = self.circuit.point
+        if answer is not False and point.late:
+            now = point.late.dated
+            point.late.opened_for.add(self.rule.name)
+        if answer is True:
+            self._report(now, point.position, values)
+        elif answer is not False:
+            point.asked.append((self.circuit, answer, (now, point.position, values)))
+
+    def _take_answers(self, answers: list[tuple[int, Any, bool]]) -> None:
+        for _, subject, is_broken in sorted(answers):
+            if is_broken:
+                self._report(*subject)
+
+    def _report(self, ts: int, position: int, values: Row) -> None:
+        reason = f"{self._text(*(values[place] for place in self._places))} at {show_time(ts)}"
+        bindings = bindings_of(dict(zip(self._variables, values, strict=True)))
+        self.circuit.point.report(self.rule, ts, position, bindings, reason)
+
+
 class Watchlist(IndexedRows):
-    """Instances of a monitored rule, by position and ``known`` values, with what was reported."""
+    """Instances of a monitored rule on history, by position and values, with what was reported."""
 
     def __init__(
         self, name: str, rule: Rule, step: Watch, known: tuple[Var, ...], storage: Storage
@@ -45,7 +83,7 @@ class Watchlist(IndexedRows):
         self.step = step
         self.count = 0
         self._known = known
-        self._pending = self.lookup(())
+        self._pending = self.index(()).members
         self._text = Template(step.violation)
 
     def oldest(self) -> int | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from json.encoder import encode_basestring
 from typing import Any
 
@@ -19,7 +19,9 @@ class Template:
 
     def __init__(self, formula: Formula, before: str = "", after: str = "") -> None:
         self._free = free = formula.free
-        self._show: Any = encode_basestring if all(v.type is Type.STRING for v in free) else show
+        is_text = all(var.type is Type.STRING and not var.partial for var in free)
+        self._show: Any = encode_basestring if is_text else show
+        self._decimals = [var.type is Type.DECIMAL for var in free]
         # No text of a formula holds a NUL: strings escape it.
         marked = show_formula(formula, lambda v: f"\0{free.index(v)}\0" if v in free else v.name)
         pieces = f"{before}{marked}{after}".split("\0")
@@ -30,10 +32,12 @@ class Template:
         ).format
 
     def __call__(self, *values: Value) -> str:
-        return self._format(*map(_shown, values))
+        return self._format(*map(_shown, values, self._decimals))
 
     def compiled(self) -> Callable[..., str]:
         """The same function, at half the cost for the usual few variables."""
+        if any(self._decimals):
+            return self
         if self._places != list(range(len(self._free))):
             return self._any
         show = self._show
@@ -61,14 +65,21 @@ class Template:
     def by_name(self, bindings: Bindings) -> str:
         known = dict(bindings)
         return self._format(
-            *(_shown(known[v.name]) if v.name in known else v.name for v in self._free)
+            *(
+                _shown(known[v.name], v.type is Type.DECIMAL) if v.name in known else v.name
+                for v in self._free
+            )
         )
 
 
-def _shown(value: Value) -> str:
-    text = show(value)
+def _shown(value: Value | None, is_decimal: bool) -> str:
+    text = value if is_decimal and isinstance(value, str) else show(value)
     return text if len(text) <= _MAX_SHOWN else f"{text[:_MAX_SHOWN]}…"
 
 
 def bindings_of(values: Mapping[Var, Value]) -> Bindings:
-    return tuple((var.name, value) for var, value in values.items() if var.name != WILDCARD)
+    return with_values((var.name, value) for var, value in values.items() if var.name != WILDCARD)
+
+
+def with_values(bindings: Iterable[tuple[str, Value | None]]) -> Bindings:
+    return tuple((name, value) for name, value in bindings if value is not None)

@@ -17,7 +17,7 @@ _CONNECTIVES = (("IFF",), ("IMPLIES",), ("OR",), ("AND", "BIND"))
 # NOT means nothing on a term, so `NOT x = y` negates the comparison in every dialect.
 _TIGHTEST = (
     ("NOT",),
-    tuple(COMPARISONS),
+    (*COMPARISONS, "SUBSTRING", "MATCHES"),
     ("+", "-", "^", "+.", "-."),
     ("*", "/", "MOD", "*.", "/."),
     ("neg", "neg."),
@@ -32,12 +32,27 @@ def _levels(*loosest_first: tuple[str, ...]) -> Binding:
 
 DIALECTS = {
     "enfguard": _levels(
-        ("LET",), ("QUANTIFIER",), *_CONNECTIVES, BINARY_TEMPORAL, UNARY_TEMPORAL, *_TIGHTEST
+        ("LET",),
+        ("QUANTIFIER", "AGGREGATE"),
+        *_CONNECTIVES,
+        BINARY_TEMPORAL,
+        UNARY_TEMPORAL,
+        *_TIGHTEST,
     ),
     "monpoly": _levels(
-        ("LET",), BINARY_TEMPORAL, UNARY_TEMPORAL, ("QUANTIFIER",), *_CONNECTIVES, *_TIGHTEST
+        ("LET",),
+        ("AGGREGATE",),
+        BINARY_TEMPORAL,
+        UNARY_TEMPORAL,
+        ("QUANTIFIER",),
+        *_CONNECTIVES,
+        *_TIGHTEST,
     ),
 }
+# MonPoly's MOD takes the least on its left and the most on its right: `a * b MOD c + d` is
+# `a * (b MOD (c + d))`.
+_MONPOLY = DIALECTS["monpoly"]
+DIALECTS["monpoly"] = {**_MONPOLY, "MOD": _MONPOLY["neg"], "right of MOD": _MONPOLY["+"]}
 DEFAULT_DIALECT = "enfguard"
 
 
@@ -59,7 +74,7 @@ def group(chain: Sequence[Operator | Expression], binding: Binding) -> Expressio
         while rest and isinstance(infix := rest[-1], Operator) and binding[infix.name] >= floor:
             rest.pop()
             level = binding[infix.name] + (infix.name not in _TO_THE_RIGHT)
-            left = infix.build(left, climb(level))
+            left = infix.build(left, climb(binding.get(f"right of {infix.name}", level)))
         return left
 
     return climb(0)

@@ -22,6 +22,10 @@ class Declarations:
     parameters: dict[str, Parameter] = field(default_factory=dict)
     omissions: list[Omission] = field(default_factory=list)
     scenarios: list[DraftScenario] = field(default_factory=list)
+    #: How an `.mfotl` file is read.
+    dialect: str | None = None
+    #: The functions that stand where an event can, by EnfGuard's word for them: `pred` or `ext`.
+    predicates: dict[str, str] = field(default_factory=dict)
     _places: dict[tuple[bool, str], Span | None] = field(default_factory=dict)
 
     def add(self, item: object) -> None:
@@ -60,7 +64,7 @@ def types_of(parameters: tuple[Name, ...]) -> tuple[Type, ...]:
             raise EnforcerError(
                 f"`{parameter.text}` has no type",
                 parameter.span,
-                f"write `{parameter.text}: string`, or int, or float",
+                f"write `{parameter.text}: string`, or int, float or decimal",
             )
         types.append(parameter.type)
     return tuple(types)

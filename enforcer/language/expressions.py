@@ -54,7 +54,7 @@ def named_type(name: Name) -> Type:
             f"unknown type `{name.text}`",
             name.span,
             did_you_mean(name.text, Type),
-            "the types are int, float and string",
+            "the types are int, float, decimal and string",
         )
     return Type(name.text)
 
@@ -107,7 +107,7 @@ class Expressions(Transformer_NonRecursive[Token, Any]):
             return Literal(span, unquote(token))
         if len(token) > _MAX_DIGITS or math.isinf(float(token)):
             raise EnforcerError("this number is too large", span)
-        return Literal(span, int(token) if token.isdigit() else float(token))
+        return Literal(span, int(token) if token.isdigit() else float(token), str(token))
 
     def call(self, name: Name, args: tuple[Expression, ...] | None) -> Call:
         return Call(name.span, name.text, args or ())
@@ -123,21 +123,24 @@ class Expressions(Transformer_NonRecursive[Token, Any]):
         return self._operator("EVENTUALLY", duration, (duration,))
 
     def infix(self, token: Token, *details: Token) -> Operator:
-        if token.type != "BIND":
-            return self._operator(_spelling(token), token, details)
-        span = self.span(token)
-        bound = Name(span, token[1:-2].strip())
+        return self._operator(_spelling(token), token, details)
+
+    def binding(self, _semicolon: Token, bound: Name) -> Operator:
+        span = bound.span
         return Operator(
             "BIND", lambda f, term: Operation(span, "AND", (f, Operation(span, "=", (bound, term))))
         )
 
+    def window(self, token: Token) -> Interval:
+        if token.type == "INTERVAL":
+            return parse_interval(token, self.span(token), self._durations)
+        return Interval(high=self.duration(token))
+
     def _operator(self, name: str, token: Token, details: tuple[Token, ...]) -> Operator:
         interval, sides, span = Interval(), "", self.span(token)
         for detail in details:
-            if detail.type == "INTERVAL":
-                interval = parse_interval(detail, self.span(detail), self._durations)
-            elif detail.type in ("DURATION", "NAME"):
-                interval = Interval(high=self.duration(detail))
+            if detail.type != "SIDES":
+                interval = self.window(detail)
             else:
                 letters = detail[1].upper() if detail.islower() else detail
                 sides = "".join(letter for letter in letters if letter in "LR")
@@ -181,5 +184,5 @@ class Expressions(Transformer_NonRecursive[Token, Any]):
         self, result: Name, operator: Name, term: Name, groups: Names | None
     ) -> Operator:
         return Operator(
-            "QUANTIFIER", lambda body: self.aggregation(result, operator, term, groups, body)
+            "AGGREGATE", lambda body: self.aggregation(result, operator, term, groups, body)
         )

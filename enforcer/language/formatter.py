@@ -42,7 +42,7 @@ def format_policy(source: Source) -> str:
             level = base = 1
         elif "\n" in gap and not is_statement:
             level = (opened[-1] if opened else base) + (token != ")")
-            level = 1 if token.type in _LOOSE_CLAUSES else level
+            level = 1 if token.type in _LOOSE_CLAUSES and not opened else level
         else:
             level = None
         if level is None and "#" not in gap:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from enforcer.diagnostics import Diagnostic, EnforcerError, Span, did_you_mean, plural, warning
+from enforcer.diagnostics import Diagnostic, EnforcerError, Span, did_you_mean, warning
+from enforcer.language.aggregations import Aggregations
 from enforcer.language.binding import BINARY_TEMPORAL, UNARY_TEMPORAL
 from enforcer.language.declarations import Declarations
-from enforcer.language.functions import COMPARISONS, Function
-from enforcer.language.inference import NUMBERS
+from enforcer.language.functions import BUILT_IN, COMPARISONS
 from enforcer.language.logic import (
+    as_premise,
     bar,
     compare,
     conjoin,
@@ -29,15 +30,18 @@ from enforcer.language.surface import (
     Let,
     Literal,
     Name,
+    Occurrences,
     Operation,
     Quantifier,
 )
-from enforcer.language.terms import Scope, Terms, check_arity
+from enforcer.language.terms import Scope, Terms, check_arity, refuse_unknown
 from enforcer.language.tree import (
     TRUE,
     WILDCARD,
     Aggregate,
+    Apply,
     Clock,
+    Const,
     Event,
     Formula,
     Next,
@@ -47,13 +51,13 @@ from enforcer.language.tree import (
     Truth,
     Until,
     Var,
+    variables,
 )
 from enforcer.language.values import Type
 
 MAX_NESTING = 64
 MAX_SIZE = 20_000
 
-AGGREGATES = ("SUM", "CNT", "AVG", "MED", "MIN", "MAX", "STD")
 _PAST = ("ONCE", "HISTORICALLY", "SINCE", "TRIGGER")
 _DUALS = ("HISTORICALLY", "ALWAYS", "TRIGGER", "RELEASE")
 
@@ -69,22 +73,16 @@ class Closure:
 Visible = Mapping[str, Closure]
 
 
-def refuse_unknown(known: Mapping[str, Var], where: str, advice: str) -> Callable[[Name], Var]:
-    """A `Scope.missing` for places that may not introduce variables."""
-
-    def missing(name: Name) -> Var:
-        hint = did_you_mean(name.text, known)
-        raise EnforcerError(f"`{name.text}` is not {where}", name.span, hint, advice)
-
-    return missing
-
-
 class Formulas:
     """Turns the expressions of one rule into formulas."""
 
     def __init__(self, declared: Declarations) -> None:
         self.terms = Terms(declared.functions)
+        self.aggregates = Aggregations(self, declared.dialect)
+        #: Whether a name such as `_x` is a wildcard too, as it is to MonPoly.
+        self.has_named_wildcards = False
         self._events = declared.events
+        self._predicates = declared.predicates
         self._expanding: list[Definition] = []
         self._depth = 0
         self.rewind()
@@ -92,6 +90,7 @@ class Formulas:
     def rewind(self) -> None:
         """Start the walk again, keeping what is known of the types."""
         self.terms.slots.rewind()
+        self.aggregates.forget()
         self.warnings: list[Diagnostic] = []
         self.length = 0
         self.definitions: dict[int, Definition] = {}
@@ -133,17 +132,21 @@ class Formulas:
                 return self.formula(expression, scope, visible)
             case Quantifier(_, universal, names, body):
                 bound = [self.terms.variable(name) for name in names]
-                inner = Scope(scope.lookup, {var.name: var for var in bound})
+                inner = Scope(scope.lookup, {var.name: var for var in bound}, scope)
                 resolved = self.formula(body, inner, visible)
                 self.warn_unused(names, bound)
                 return (forall if universal else exists)(bound, resolved, span)
             case Aggregation():
-                return self._aggregate(expression, scope, visible)
+                return self.aggregates.aggregate(expression, scope, visible)
             case Operation(_, operator) if operator in COMPARISONS:
                 self.length += not self._expanding
-                (left, right), _ = self.terms.alike(expression, scope)
-                return compare(operator, left, right, span)
-            case Operation(_, operator, operands) if operator.isupper() and operator != "MOD":
+                return self._comparison(expression, scope, visible)
+            case Operation(_, "SUBSTRING" | "MATCHES"):
+                return self._text_test(expression, scope)
+            case Operation(_, operator, operands) if operator.isupper() and operator not in (
+                "MOD",
+                "GROUPS",
+            ):
                 parts = [self.formula(operand, scope, visible) for operand in operands]
                 if operator == "IFF":
                     self._grow(sum(1 for part in parts for _ in part.walk()), span)
@@ -165,7 +168,7 @@ class Formulas:
         def argument(place: int, expected: int, label: str) -> Term:
             arg = call.args[place]
             term: Term
-            if isinstance(arg, Name) and arg.text == WILDCARD:
+            if isinstance(arg, Name) and self._is_wildcard(arg, scope):
                 wildcards.append(self.terms.variable(arg))
                 term, slot = wildcards[-1], wildcards[-1].serial
             else:
@@ -190,13 +193,26 @@ class Formulas:
             check_arity(call, 1)
             moment = argument(0, self.terms.slots.new([Type.INT]), "the argument")
             atom = Clock((moment,), call.name, span=call.span)
-        elif call.name in self.terms.functions:
+        elif call.name == "tpts":
+            check_arity(call, 2)
+            moments = [argument(n, self.terms.slots.new([Type.INT]), "an argument") for n in (0, 1)]
+            atom = conjoin(*map(Clock, zip(moments), ("tp", "ts")), span=call.span)
+        elif self._predicates.get(call.name) == "pred":
+            atom = compare("<>", self.terms.term(call, scope)[0], Const(0), call.span)
+        elif call.name in self._predicates:
+            advice = "report it as an event, or declare it with `pred` and give it as a function"
+            raise EnforcerError("an `ext` predicate is not supported", call.span, advice)
+        elif call.name in self.terms.functions or call.name == "count":
             advice = f"compare its value, as in `{call.name}(…) = 1`"
             raise EnforcerError(f"`{call.name}` is a function, not an event", call.span, advice)
         else:
             hint = did_you_mean(call.name, [*self._events, *visible])
             raise EnforcerError(f"unknown event `{call.name}`", call.span, hint)
         return exists(wildcards, atom, call.span)
+
+    def _is_wildcard(self, name: Name, scope: Scope) -> bool:
+        is_named = self.has_named_wildcards and name.text.startswith(WILDCARD)
+        return name.text == WILDCARD or (is_named and not scope.sees(name.text))
 
     def expand(self, closure: Closure, use: Span | None = None) -> tuple[list[Var], Formula]:
         """A fresh copy of a definition: its parameters and its body."""
@@ -219,48 +235,46 @@ class Formulas:
                 body = bar(body, truth)
         return parameters, body
 
-    def _aggregate(self, node: Aggregation, scope: Scope, visible: Visible) -> Formula:
-        slots, own = self.terms.slots, dict[str, Var]()
-        inner = Scope(lambda name: own.setdefault(name.text, self.terms.variable(name)), own)
-        body = self.formula(node.body, inner, visible)
-        inner.missing = refuse_unknown(own, "a variable of the aggregated formula", "bind it there")
-        groups = tuple(dict.fromkeys(map(inner.lookup, node.groups)))
-        terms = [self.terms.term(term, inner) for term in node.terms]
-        operator, result_slots = self._aggregator(node, [slot for _, slot in terms])
-        args = []
-        names = {name.text: name for name in node.groups}.values()
-        expected = [var.serial for var in groups] + result_slots
-        for name, slot in zip((*names, *node.results), expected, strict=True):
-            term, actual = self.terms.term(name, scope)
-            slots.unify(actual, slot, name.span, f"`{node.operator.text}`")
-            args.append(term)
-        inputs = tuple(term for term, _ in terms)
-        return Aggregate(tuple(args), operator, inputs, groups, body, span=node.span)
+    def _comparison(self, node: Operation, scope: Scope, visible: Visible) -> Formula:
+        """Each count or sum in it becomes a variable, which an aggregate gives its value."""
+        tallies: list[Aggregate] = []
 
-    def _aggregator(self, node: Aggregation, inputs: list[int]) -> tuple[str | Function, list[int]]:
-        """The operator, and the type slots of its results."""
-        slots, name = self.terms.slots, node.operator.text
-        function = self.terms.functions.get(name)
-        operator = "CNT" if name == "count" else name.upper()
-        wanted: list[tuple[Type, ...]]
-        if function and function.tabular:
-            wanted = [(kind,) for kind in function.parameters]
-            results = [slots.new([kind]) for kind in function.results]
-        elif operator in AGGREGATES:
-            function = None
-            wanted = [tuple(Type) if operator in ("CNT", "MIN", "MAX") else NUMBERS]
-            kind = Type.INT if operator == "CNT" else Type.FLOAT
-            results = inputs[:1] if operator in ("SUM", "MIN", "MAX") else [slots.new([kind])]
-        else:
-            tabular = [f.name for f in self.terms.functions.values() if f.tabular]
-            hint = did_you_mean(name, [*AGGREGATES, *tabular])
-            raise EnforcerError(f"unknown aggregate `{name}`", node.span, hint)
-        if (len(inputs), len(node.results)) != (len(wanted), len(results)):
-            takes, gives = plural(len(wanted), "term"), plural(len(results) or 1, "result")
-            raise EnforcerError(f"`{name}` takes {takes} and gives {gives}", node.span)
-        for term, slot, options in zip(node.terms, inputs, wanted, strict=True):
-            slots.require(slot, options, term.span, f"`{name}`")
-        return function or operator, results
+        def tally(occurrences: Occurrences, inner: Scope) -> tuple[Term, int]:
+            self.terms.tally = None
+            found, total, slot = self.aggregates.occurrences(occurrences, inner, visible)
+            tallies.extend(found)
+            self.terms.tally = tally
+            return total, slot
+
+        self.terms.tally = tally
+        (left, right), _ = self.terms.alike(node, scope)
+        self.terms.tally = None
+        test = compare(node.operator, left, right, node.span)
+        results = variables(*(each.results[0] for each in tallies))
+        return (
+            exists(results, conjoin(*tallies, test, span=node.span), node.span) if tallies else test
+        )
+
+    def _text_test(self, node: Operation, scope: Scope) -> Formula:
+        """MonPoly's ``part SUBSTRING text``, and its ``text MATCHES pattern (group, …)``."""
+        left, right = node.operands
+        is_grouped = isinstance(right, Operation) and right.operator == "GROUPS"
+        right, *groups = right.operands if is_grouped and isinstance(right, Operation) else (right,)
+
+        def text(expression: Expression) -> Term:
+            return self.terms.typed(expression, Type.STRING, node.operator, scope)
+
+        one, other = text(left), text(right)
+        if node.operator == "SUBSTRING":
+            return compare("=", Apply(BUILT_IN["contains"], (other, one)), Const(1), node.span)
+        self.terms.check_pattern(BUILT_IN["matches"], other, right.span)
+        found = Apply(BUILT_IN["matches"], (one, other, Const(len(groups))))
+        parts = [
+            compare("=", text(group), Apply(BUILT_IN["group"], (one, other, Const(n))), node.span)
+            for n, group in enumerate(groups, 1)
+            if not (isinstance(group, Name) and group.text == WILDCARD)
+        ]
+        return conjoin(compare("=", found, Const(1), node.span), *parts, span=node.span)
 
 
 def _side(letter: str) -> int | None:
@@ -273,7 +287,7 @@ def _connective(node: Operation, parts: list[Formula]) -> Formula:
         case "NOT", [body]:
             return negate(body)
         case "IMPLIES", [left, right]:
-            return disjoin(negate(left), right, side=side, span=span)
+            return disjoin(negate(as_premise(left)), right, side=side, span=span)
         case "IFF", [left, right]:
             forward = disjoin(negate(left), right, side=_side(node.sides[:1]), span=span)
             backward = disjoin(left, negate(right), side=_side(node.sides[-1:]), span=span)

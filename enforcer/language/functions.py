@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 import operator
-import re
 import types
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from enforcer.diagnostics import EnforcerError, Source, Span
+from enforcer.language import decimals, peers
+from enforcer.language.decimals import EXACT, ROUNDED, lifted
+from enforcer.language.patterns import compile_pattern
 from enforcer.language.values import Type
 
-_INT, _FLOAT, _STRING = Type.INT, Type.FLOAT, Type.STRING
+_INT, _FLOAT, _STRING, _DECIMAL = Type.INT, Type.FLOAT, Type.STRING, Type.DECIMAL
 _MAX_POWER_BITS = 4_096
 
 
@@ -33,7 +35,10 @@ class Function:
     total: bool = False
     tabular: bool = False
     call: Callable[..., Any] | None = field(default=None, compare=False)
+    #: Where it is declared, if it is the user's own.
     span: Span | None = field(default=None, compare=False)
+    #: A digest of the user's code, so that what is derived from it is made anew after an edit.
+    version: str = field(default="", compare=False)
 
 
 def _divide(left: int, right: int) -> int:
@@ -58,16 +63,16 @@ def _substring(text: str, start: int, end: int) -> str:
 
 
 def _matches(text: str, pattern: str) -> int:
-    return int(re.match(pattern, text) is not None)
+    return int(bool(compile_pattern(pattern).matches(text, 0)))
 
 
 def _same_type(name: str, kind: Type, call: Callable[..., Any], *, total: bool = False) -> Function:
-    arity = 1 if call is operator.neg else 2
+    arity = 1 if name == "neg" else 2
     return Function(name, (kind,) * arity, (kind,), total=total, call=call)
 
 
-def _as_number(test: Callable[[Any, Any], bool]) -> Callable[[Any, Any], int]:
-    return lambda left, right: int(test(left, right))
+def _as_number(test: Callable[[Any, Any], bool], kind: Type) -> Callable[[Any, Any], int]:
+    return lambda left, right: int(test(kind.rank(left), kind.rank(right)))
 
 
 COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
@@ -79,7 +84,7 @@ _RING: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "neg": operator.neg,
 }  # fmt: skip
 
-#: By symbol and operand type. No float operator is total: its result may overflow.
+#: By symbol and operand type. No float or decimal operator is total: its result may overflow.
 OPERATORS = {
     (function.name, function.parameters[0]): function
     for function in (
@@ -91,8 +96,15 @@ OPERATORS = {
         _same_type("**", _INT, _power),
         _same_type("**", _FLOAT, math.pow),
         _same_type("^", _STRING, operator.concat),
+        _same_type("+", _DECIMAL, lifted(EXACT.add)),
+        _same_type("-", _DECIMAL, lifted(EXACT.subtract)),
+        _same_type("*", _DECIMAL, lifted(EXACT.multiply)),
+        _same_type("/", _DECIMAL, lifted(ROUNDED.divide)),
+        _same_type("neg", _DECIMAL, lifted(EXACT.minus)),
         *(
-            Function(name, (kind, kind), (_INT,), stable=True, total=True, call=_as_number(test))
+            Function(
+                name, (kind, kind), (_INT,), stable=True, total=True, call=_as_number(test, kind)
+            )
             for name, test in COMPARISONS.items()
             for kind in Type
         ),
@@ -108,9 +120,27 @@ BUILT_IN = {
         Function("float_of_int", (_INT,), (_FLOAT,), call=float),
         Function("substr", (_STRING, _INT, _INT), (_STRING,), stable=True, call=_substring),
         Function("match", (_STRING, _STRING), (_INT,), stable=True, call=_matches),
+        Function("decimal_of_int", (_INT,), (_DECIMAL,), call=decimals.spelling),
+        Function("float_of_decimal", (_DECIMAL,), (_FLOAT,), total=True, call=float),
+        Function("string_of_decimal", (_DECIMAL,), (_STRING,), total=True, call=str),
+        Function("round", (_DECIMAL, _INT), (_DECIMAL,), call=decimals.rounded),
+        # MonPoly's.
+        Function("s2i", (_STRING,), (_INT,), total=True, call=peers.text_to_int),
+        Function("s2f", (_STRING,), (_FLOAT,), call=peers.text_to_float),
+        Function("f2s", (_FLOAT,), (_STRING,), total=True, call=peers.float_to_text),
+        Function("s2r", (_STRING,), (_STRING,), stable=True, total=True, call=str),
+        Function("r2s", (_STRING,), (_STRING,), stable=True, total=True, call=str),
+        Function("YEAR", (_FLOAT,), (_INT,), call=lambda t: peers.date_of(t).year),
+        Function("MONTH", (_FLOAT,), (_INT,), call=lambda t: peers.date_of(t).month),
+        Function("DAY_OF_MONTH", (_FLOAT,), (_INT,), call=lambda t: peers.date_of(t).day),
+        Function("FORMAT_DATE", (_FLOAT,), (_STRING,), call=lambda t: str(peers.date_of(t).date())),
+        Function("contains", (_STRING,) * 2, (_INT,), True, True, call=operator.contains),
+        Function("matches", (_STRING, _STRING, _INT), (_INT,), stable=True, call=peers.search),
+        Function("group", (_STRING, _STRING, _INT), (_STRING,), stable=True, call=peers.group_of),
     )
 }
-BUILT_IN |= {"i2f": BUILT_IN["float_of_int"], "f2i": BUILT_IN["int_of_float"]}
+_SHORT_NAMES = {"i2f": "float_of_int", "f2i": "int_of_float", "i2s": "string_of_int"}
+BUILT_IN |= {short: BUILT_IN[name] for short, name in _SHORT_NAMES.items()}
 
 
 def run_module(source: Source) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from enforcer.diagnostics import EnforcerError, Span
 from enforcer.language.values import Type
 
-NUMBERS = (Type.INT, Type.FLOAT)
+FRACTIONS = (Type.FLOAT, Type.DECIMAL)
+NUMBERS = (Type.INT, *FRACTIONS)
 
 
 class Slots:
@@ -20,10 +21,18 @@ class Slots:
     def __init__(self) -> None:
         self._parent: list[int] = []
         self._options: list[tuple[Type, ...]] = []
+        self._floats: list[int] = []
         self._next = 0
 
     def rewind(self) -> None:
         self._next = 0
+        for root in map(self._root, self._floats):
+            if Type.FLOAT in self._options[root]:
+                self._options[root] = (Type.FLOAT,)
+
+    def prefer_float(self, slot: int) -> None:
+        """Unless some use of the slot rules that out."""
+        self._floats.append(slot)
 
     def new(self, options: Iterable[Type] = Type) -> int:
         if self._next == len(self._parent):
@@ -57,6 +66,6 @@ class Slots:
 
 
 def _words(options: tuple[Type, ...]) -> str:
-    if len(options) > 1:
+    if len(options) > 1 and options != FRACTIONS:
         return "a number"
     return "an int" if options[0] is Type.INT else f"a {options[0]}"

@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
+from functools import cache
 
 from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
 
@@ -44,6 +45,9 @@ class Duration:
         days = end.toordinal() - _EPOCH + (cycles + more_cycles) * _CYCLE_DAYS
         return days * DAY + time_of_day + self.seconds
 
+    def before(self, timestamp: int) -> int:
+        return Duration(-self.months, -self.seconds).after(timestamp)
+
     def in_words(self) -> str:
         amount = self.months or self.seconds
         units = (
@@ -54,11 +58,11 @@ class Duration:
 
     @property
     def shortest(self) -> int:
-        return self.months // 12 * 365 * DAY + self.months % 12 * 28 * DAY + self.seconds
+        return _days_in(self.months)[0] * DAY + self.seconds
 
     @property
     def longest(self) -> int:
-        return self.months // 12 * 366 * DAY + self.months % 12 * 31 * DAY + self.seconds
+        return _days_in(self.months)[1] * DAY + self.seconds
 
     def __str__(self) -> str:
         if self.months:
@@ -67,6 +71,17 @@ class Duration:
             if self.seconds and self.seconds % _UNITS[unit][1] == 0:
                 return f"{self.seconds // _UNITS[unit][1]}{unit}"
         return str(self.seconds)
+
+
+@cache
+def _days_in(months: int) -> tuple[int, int]:
+    """The fewest and the most days that so many months in a row can have."""
+    cycles, rest = divmod(months, _CYCLE_MONTHS)
+    # Within a year, any leap year is as good as another.
+    count = 48 if rest <= 12 else _CYCLE_MONTHS
+    firsts = [date(2000 + n // 12, n % 12 + 1, 1).toordinal() for n in range(count + rest)]
+    lengths = [end - start for start, end in zip(firsts, firsts[rest:], strict=False)]
+    return cycles * _CYCLE_DAYS + min(lengths), cycles * _CYCLE_DAYS + max(lengths)
 
 
 @dataclass(frozen=True)
@@ -78,7 +93,7 @@ class Interval:
 
     @property
     def has_zero(self) -> bool:
-        return self.low == Duration()
+        return not (self.low.months or self.low.seconds)
 
     @property
     def is_calendar(self) -> bool:

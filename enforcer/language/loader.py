@@ -28,10 +28,12 @@ def load_specification(
     dialect: str | None = None,
     functions: str | Path | None = None,
     leads: Mapping[str, str] | None = None,
+    query: bool | None = None,
 ) -> Specification:
     """Read a `.policy` file, or an `.mfotl` file with its ``signature``.
 
-    ``leads`` gives rules, by name, a lead time such as ``2d``.
+    ``leads`` gives rules, by name, a lead time such as ``2d``. With a ``query``, an `.mfotl`
+    file is monitored as MonPoly does it: for the values that give its formula that truth.
     """
     source = read_source(path)
     suffix = Path(path).suffix.lower()
@@ -45,6 +47,7 @@ def load_specification(
         dialect,
         read_source(functions) if functions else None,
         leads,
+        query,
     )
 
 
@@ -54,9 +57,14 @@ def parse_specification(
     dialect: str | None = None,
     functions: Source | None = None,
     leads: Mapping[str, str] | None = None,
+    query: bool | None = None,
 ) -> Specification:
+    if query is not None and not signature:
+        raise EnforcerError("`--query` and `--negate` take an .mfotl file, with `--sig FILE`")
     try:
-        declared = read_mfotl(source, signature, dialect) if signature else read_policy(source)
+        declared = (
+            read_mfotl(source, signature, dialect, query) if signature else read_policy(source)
+        )
         if functions:
             _implement(declared, functions)
         _set_leads(declared, leads or {})
@@ -83,6 +91,7 @@ def parse_specification(
         tuple(declared.omissions),
         tuple(resolve_scenario(draft, declared) for draft in declared.scenarios),
         "\n".join(line[1:].strip() for line in comments),
+        declared.dialect,
     )
 
 
@@ -91,15 +100,14 @@ def _set_leads(declared: Declarations, leads: Mapping[str, str]) -> None:
         if name not in declared.drafts:
             message = f"there is no rule `{name}` to give a lead time"
             raise EnforcerError(message, None, did_you_mean(name, declared.drafts))
-        lead = parse_duration(text, None).longest
-        declared.drafts[name] = replace(declared.drafts[name], lead=lead)
+        declared.drafts[name] = replace(declared.drafts[name], lead=parse_duration(text, None))
 
 
 def _implement(declared: Declarations, functions: Source) -> None:
-    defined = run_module(functions)
+    defined, version = run_module(functions), hashlib.sha256(functions.text.encode()).hexdigest()
     for name, function in declared.functions.items():
         if callable(defined.get(name)):
-            declared.functions[name] = replace(function, call=defined[name])
+            declared.functions[name] = replace(function, call=defined[name], version=version)
 
 
 def _revision(declared: Declarations, rules: list[Rule], functions: Source | None) -> str:
@@ -110,6 +118,7 @@ def _revision(declared: Declarations, rules: list[Rule], functions: Source | Non
     for rule in rules:
         marks = [getattr(node, "side", None) for node in rule.body.walk()]
         bars = [sorted(event.barred) for event in events_in(rule.body)]
-        mode = (rule.initial, rule.monitored, rule.lead, rule.per and rule.per.name)
+        lead = (str(rule.lead) if rule.lead.months else rule.lead.seconds) if rule.lead else 0
+        mode = (rule.initial, rule.monitored, lead, rule.per and rule.per.name)
         parts.append((rule.name, rule.cites, canonical(rule.body), marks, bars, mode))
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]

@@ -29,6 +29,7 @@ from enforcer.language.tree import (
     Var,
     is_total,
     subterms,
+    type_of,
     variables,
 )
 
@@ -130,7 +131,8 @@ def simplify(formula: Formula) -> Formula:
     span = formula.span
     match formula:
         case Compare((Const(left), Const(right)), operator):
-            return Truth(COMPARISONS[operator](left, right), span=span)
+            rank = type_of(formula.args[0]).rank
+            return Truth(COMPARISONS[operator](rank(left), rank(right)), span=span)
         case Compare((one, other), operator) if one == other and is_total(one):
             return Truth(operator != "<", span=span)
         case Neighbour(body=Truth(False)) | Stretch(right=Truth(False)):
@@ -165,13 +167,15 @@ def substitute(formula: Formula, terms: Mapping[Var, Term]) -> Formula:
     if not terms:
         return formula
     if isinstance(formula, Atom):
-        return simplify(replace(formula, args=tuple(_replace(arg, terms) for arg in formula.args)))
+        return simplify(
+            replace(formula, args=tuple(substitute_in(arg, terms) for arg in formula.args))
+        )
     return rebuild(formula, lambda child: substitute(child, terms))
 
 
-def _replace(term: Term, terms: Mapping[Var, Term]) -> Term:
+def substitute_in(term: Term, terms: Mapping[Var, Term]) -> Term:
     if isinstance(term, Apply):
-        return Apply(term.function, tuple(_replace(arg, terms) for arg in term.args))
+        return Apply(term.function, tuple(substitute_in(arg, terms) for arg in term.args))
     return terms.get(term, term) if isinstance(term, Var) else term
 
 
@@ -180,6 +184,12 @@ def bar(formula: Formula, truth: bool) -> Formula:
     if isinstance(formula, Event):
         return replace(formula, barred=formula.barred | {truth})
     return rebuild(formula, lambda child: bar(child, truth != isinstance(formula, Not)))
+
+
+def as_premise(formula: Formula) -> Formula:
+    if isinstance(formula, Event):
+        return formula if formula.is_premise else replace(formula, is_premise=True)
+    return rebuild(formula, as_premise)
 
 
 def events_in(formula: Formula) -> list[Event]:
@@ -198,7 +208,9 @@ def functions_in(formula: Formula) -> Iterator[Function]:
 
 def can_fail(formula: Formula) -> bool:
     """Whether it calls a function that may have no value."""
-    return not all(function.total for function in functions_in(formula))
+    if "fails" not in formula.memo:
+        formula.memo["fails"] = not all(function.total for function in functions_in(formula))
+    return bool(formula.memo["fails"])
 
 
 def lowest_serial(formula: Formula) -> int:

@@ -17,6 +17,7 @@ from lark import Lark, Token, Transformer, Tree
 from lark.exceptions import UnexpectedCharacters, UnexpectedToken, VisitError
 
 from enforcer.diagnostics import EnforcerError, Source, did_you_mean
+from enforcer.language.nesting import Nesting
 
 _DESCRIPTIONS = {
     "NAME": "a name", "NUMBER": "a number", "STRING": "a quoted string", "MARK": "`+`, `-` or `?`",
@@ -24,9 +25,11 @@ _DESCRIPTIONS = {
     "ACTION": "`suppress`, `cause`",
     "MEANS": "`suppressing` or `causing`", "$END": "the end of the file",
 }  # fmt: skip
-_COMMENT_PARTS = re.compile(r'"(?:[^"\\\n]|\\.)*"|#[^\n]*|\(\*')
+_COMMENT_PARTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|#[^\n]*|\(\*')
 _BLOCK_PARTS = re.compile(r"\(\*|\*\)")
 _WORD = re.compile(r"\w+|\S")
+_LETTERS = ("UNARY_LETTER", "BINARY_TEMPORAL")
+_UNSUPPORTED = re.compile(r"\b(LETPAST|MATCH[FP]|FORWARD|BACKWARD)\b|\|>|<\|")
 
 
 @cache
@@ -60,10 +63,16 @@ def _run(grammar: str, source: Source, declared: Container[str]) -> tuple[Tree[T
     text = source.text if grammar == "policy" else _blank_comments(source)
     run: Any = parser.parse_interactive(text)
     tokens: list[Token] = []
+    nesting = Nesting(source)
     try:
         for token in run.iter_parse():
-            if token.type == "UNARY_LETTER" and token in declared:
-                token.type = "NAME"
+            # The lexer offers what may follow a name anywhere, and only the parser knows where.
+            if token.type in _LETTERS and token in declared:
+                if token.type == "UNARY_LETTER" or not _is_acceptable(run, token):
+                    token.type = "NAME"
+            elif token.type == "BIND" and not _is_acceptable(run, token):
+                token.type = "SEMICOLON"
+            nesting.take(token)
             tokens.append(token)
         return run.feed_eof(tokens[-1] if tokens else None), tokens
     except UnexpectedToken as error:
@@ -75,6 +84,15 @@ def _run(grammar: str, source: Source, declared: Container[str]) -> tuple[Tree[T
     except UnexpectedCharacters as error:
         start = error.pos_in_stream or 0
         raise _syntax_error(parser, source, start, start, run.accepts()) from None
+
+
+def _is_acceptable(run: Any, token: Token) -> bool:
+    """Whether the parser would take ``token``. Lark's own `accepts` copies the whole tree."""
+    table, stack = run.parser_state.parse_conf.states, list(run.parser_state.state_stack)
+    while (action := table[stack[-1]].get(token.type)) and not isinstance(rule := action[1], int):
+        del stack[len(stack) - len(rule.expansion) :]
+        stack.append(table[stack[-1]][rule.origin.name][1])
+    return action is not None
 
 
 def transform(transformer: Transformer[Token, Any], tree: Tree[Token]) -> Any:
@@ -94,6 +112,9 @@ def _syntax_error(
         return EnforcerError("this string has no closing quote", span)
     if word and word[0] in "“”‘’'":
         return EnforcerError(f"unexpected `{word[0]}`", span, 'strings take straight quotes: "…"')
+    if unsupported := _UNSUPPORTED.search(source.text, max(0, start - 60), start + 2):
+        message = f"MonPoly's `{unsupported[0]}` is not supported"
+        return EnforcerError(message, source.span(*unsupported.span()))
     terminals = [terminal for terminal in parser.terminals if terminal.name in expected]
     wanted = {_DESCRIPTIONS[name] for name in expected if name in _DESCRIPTIONS}
     wanted |= {f"`{t.pattern.value}`" for t in terminals if t.pattern.type == "str"} - {"`-`"}

@@ -17,7 +17,7 @@ from enforcer.files import bundled, read_source
 from enforcer.language.declarations import Declarations, types_of
 from enforcer.language.expressions import Expressions, Names, named_type
 from enforcer.language.functions import Function
-from enforcer.language.intervals import Duration
+from enforcer.language.intervals import Duration, Interval
 from enforcer.language.parsing import parse, transform
 from enforcer.language.specification import EventType, Omission, Parameter
 from enforcer.language.surface import (
@@ -28,6 +28,7 @@ from enforcer.language.surface import (
     DraftScenario,
     Expression,
     Name,
+    Occurrences,
     Operation,
     Quantifier,
 )
@@ -94,6 +95,14 @@ class _Policy(Expressions):
             name, parameters or (), body, cites=cited, doc=self._documented(doc, name, parameters)
         )
 
+    def source(self, body: Expression) -> Expression:
+        return body
+
+    def occurrences(self, operator: Name, *parts: Any) -> Occurrences:
+        *terms, body = (part for part in parts if isinstance(part, Expression))
+        window = self.window(parts[-1]) if isinstance(parts[-1], Token) else Interval()
+        return Occurrences(operator.span, operator, next(iter(terms), None), body, window)
+
     def duration_parameter(self, doc: Token | None, name: Name, value: Token) -> Parameter:
         return Parameter(name.text, self.duration(value), _text(doc), name.span)
 
@@ -140,7 +149,7 @@ class _Policy(Expressions):
                 for verb, events in (c.children for c in clauses if c.data == "means")
                 for event in events
             ),
-            lead=max((self.duration(d).longest for d in given("lead")), default=0),
+            lead=max(map(self.duration, given("lead")), key=lambda d: d.longest, default=None),
             cites=tuple(map(unquote, given("cites"))),
             doc=_text(doc),
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from enforcer.language.functions import OPERATORS
-from enforcer.language.logic import negate
+from enforcer.language.logic import conjoin, conjuncts, negate
 from enforcer.language.tree import (
     TRUE,
     WILDCARD,
@@ -107,11 +107,21 @@ class _Printer:
                 return f"{name}({self._terms(args)})"
             case Compare((left, right), operator):
                 return f"{self._term(left)} {operator} {self._term(right)}"
+            case Aggregate(groups=groups) if not self._exact and (tallied := _as_written(atom)):
+                inner = dict(zip(groups, map(self._term, atom.keys), strict=True))
+                printer = _Printer(lambda var: inner.get(var, var.name), exact=False)
+                term = f"{printer._terms(atom.terms)} for " if tallied != "count" else ""
+                assert isinstance(atom.body, Since)
+                parts = (part for part in conjuncts(atom.body.right) if not _is_label(part))
+                window = f" {atom.body.interval}".rstrip()
+                total = f"{tallied}({term}{printer.formula(conjoin(*parts))}{window})"
+                return f"{total} = {self._terms(atom.results)}"
             case Aggregate(_, operator, terms, groups, body):
                 results, inputs = self._terms(atom.results), self._terms(terms)
                 if not isinstance(operator, str):
                     operator, results, inputs = operator.name, f"[{results}]", f"[{inputs}]"
                 keys = f"[{self._terms(atom.keys)}]" if self._exact else ""
+                keys += "?" if self._exact and atom.has_default and groups else ""
                 grouped = f"{self._terms(groups)}{keys}"
                 return f"{results} <- {operator}({inputs}; {grouped}; {self.formula(body)})"
         raise TypeError(atom)
@@ -137,6 +147,21 @@ class _Printer:
             case Apply(function, (left, right)) if _is_infix(term):
                 return f"({self._term(left)} {function.name} {self._term(right)})"
         return f"{term.function.name}({self._terms(term.args)})"
+
+
+def _as_written(aggregate: Aggregate) -> str | None:
+    """The word for it, if it is a count or a sum of occurrences."""
+    result = aggregate.results[0]
+    if not aggregate.has_default or not isinstance(aggregate.body, Since):
+        return None
+    if not aggregate.groups and not (isinstance(result, Var) and result.name == WILDCARD):
+        return None
+    is_labelled = any(map(_is_label, conjuncts(aggregate.body.right)))
+    return "sum" if aggregate.operator == "SUM" else "count" if is_labelled else "distinct"
+
+
+def _is_label(formula: Formula) -> bool:
+    return isinstance(formula, Clock) and [var.name for var in formula.free] == [WILDCARD]
 
 
 def _is_infix(term: Term) -> bool:

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from enforcer.diagnostics import Diagnostic, EnforcerError, did_you_mean, warning
 from enforcer.language.declarations import Declarations
-from enforcer.language.formulas import Closure, Formulas, Visible, refuse_unknown
-from enforcer.language.logic import disjoin, events_in, negate, rebuild
+from enforcer.language.formulas import Closure, Formulas, Visible
+from enforcer.language.logic import as_premise, disjoin, events_in, negate, rebuild
 from enforcer.language.specification import Rule
 from enforcer.language.surface import Draft, Name
-from enforcer.language.terms import Scope
+from enforcer.language.terms import Scope, refuse_unknown
 from enforcer.language.tree import Event, Formula, Var
 
 
@@ -48,7 +48,7 @@ def _resolve(draft: Draft, formulas: Formulas, visible: Visible) -> Rule:
     known = {var.name: var for var in explicit}
 
     def introduce(name: Name) -> Var:
-        if not draft.premises:
+        if not draft.premises and not draft.is_query:
             formulas.warnings.append(
                 warning(
                     "implicit-variable",
@@ -60,7 +60,8 @@ def _resolve(draft: Draft, formulas: Formulas, visible: Visible) -> Rule:
         return known.setdefault(name.text, formulas.terms.variable(name))
 
     scope = Scope(introduce, known)
-    parts = [negate(formulas.formula(premise, scope, visible)) for premise in draft.premises]
+    formulas.has_named_wildcards = draft.is_query
+    parts = [negate(as_premise(formulas.formula(p, scope, visible))) for p in draft.premises]
     if draft.premises:
         # Were these existential, a slip of the pen in a name would let anyone's consent count.
         advice = "if some value will do, write `_` or quantify it with `exists`"
@@ -70,6 +71,7 @@ def _resolve(draft: Draft, formulas: Formulas, visible: Visible) -> Rule:
         # The enforcer never brings an exception about in order to escape the rule.
         parts.append(_only_by(formulas.formula(exception, scope, visible), set()))
     formulas.warn_unused(draft.variables, explicit)
+    formulas.aggregates.warn_of_shadows()
     body = disjoin(*parts, span=draft.span)
     if draft.means:
         mentioned = {event.name for event in events_in(body)}
@@ -86,7 +88,7 @@ def _resolve(draft: Draft, formulas: Formulas, visible: Visible) -> Rule:
         initial=draft.initial,
         monitored=draft.monitored,
         per=scope.lookup(draft.per) if draft.per else None,
-        lead=draft.lead,
+        lead=draft.lead if draft.lead and draft.lead.longest else None,
         cites=draft.cites,
         doc=draft.doc,
         span=draft.span,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.language.declarations import Declarations
-from enforcer.language.formulas import Formulas, refuse_unknown
+from enforcer.language.formulas import Formulas
 from enforcer.language.specification import Outcome, Scenario
 from enforcer.language.surface import Call, DraftScenario, Name
-from enforcer.language.terms import Scope
+from enforcer.language.terms import Scope, refuse_unknown
 from enforcer.language.tree import Const, Event
 from enforcer.language.values import Row
 

@@ -59,8 +59,8 @@ class Rule:
     initial: bool = False
     monitored: bool = False
     per: Var | None = None
-    #: How many seconds before a deadline to act.
-    lead: int = 0
+    #: How long before a deadline to act.
+    lead: Duration | None = None
     cites: tuple[str, ...] = ()
     doc: str = field(default="", compare=False)
     span: Span | None = field(default=None, compare=False)
@@ -123,3 +123,5 @@ class Specification:
     scenarios: tuple[Scenario, ...] = ()
     #: The comment with which the file begins.
     preamble: str = ""
+    #: How an `.mfotl` file was read. None for a `.policy` file.
+    dialect: str | None = None

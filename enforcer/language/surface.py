@@ -23,6 +23,8 @@ class Name(Expression):
 @dataclass(frozen=True)
 class Literal(Expression):
     value: Value | bool
+    #: The digits of a number, in case it is a decimal.
+    digits: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,16 @@ class Aggregation(Expression):
     terms: tuple[Expression, ...]
     groups: tuple[Name, ...]
     body: Expression
+
+
+@dataclass(frozen=True)
+class Occurrences(Expression):
+    """A term such as ``sum(amount for pay(user, amount) within 30 days)``."""
+
+    operator: Name
+    term: Expression | None
+    body: Expression
+    interval: Interval = field(default_factory=Interval)
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,10 @@ class Draft:
     per: Name | None = None
     #: The events that the enforcer may change, each with the truth that it may give them.
     means: tuple[tuple[Name, bool], ...] = ()
-    lead: int = 0
+    lead: Duration | None = None
+    #: Whether its free variables are meant, as those of a MonPoly query are.
+    is_query: bool = False
+    is_mfotl: bool = False
     cites: tuple[str, ...] = ()
     doc: str = ""
 

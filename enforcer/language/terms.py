@@ -6,12 +6,22 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from enforcer.diagnostics import EnforcerError, did_you_mean, plural
+from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
+from enforcer.language import decimals
 from enforcer.language.functions import BUILT_IN, COMPARISONS, OPERATORS, Function
-from enforcer.language.inference import NUMBERS, Slots
-from enforcer.language.surface import Call, Expression, Literal, Name, Operation
+from enforcer.language.inference import FRACTIONS, NUMBERS, Slots
+from enforcer.language.patterns import Pattern, compile_pattern
+from enforcer.language.peers import NAMED_OPERATORS, python_pattern
+from enforcer.language.surface import Call, Expression, Literal, Name, Occurrences, Operation
 from enforcer.language.tree import WILDCARD, Apply, Const, Term, Var
-from enforcer.language.values import Type
+from enforcer.language.values import Exact, Type
+
+#: The words that count or add up occurrences, each with an example.
+TALLIES = {
+    "count": "count(call(user, _) within 1 minute)",
+    "sum": "sum(amount for pay(user, amount) within 30 days)",
+    "distinct": "distinct(reviewer for approve(change, reviewer))",
+}
 
 
 @dataclass
@@ -20,9 +30,23 @@ class Scope:
 
     missing: Callable[[Name], Var]
     variables: dict[str, Var] = field(default_factory=dict)
+    outer: Scope | None = None
+
+    def sees(self, name: str) -> bool:
+        return name in self.variables or bool(self.outer and self.outer.sees(name))
 
     def lookup(self, name: Name) -> Var:
         return self.variables.get(name.text) or self.missing(name)
+
+
+def refuse_unknown(known: Mapping[str, Var], where: str, advice: str) -> Callable[[Name], Var]:
+    """A `Scope.missing` for places that may not introduce variables."""
+
+    def missing(name: Name) -> Var:
+        hint = did_you_mean(name.text, known)
+        raise EnforcerError(f"`{name.text}` is not {where}", name.span, hint, advice)
+
+    return missing
 
 
 def check_arity(call: Call, expected: int, declaration: str | None = None) -> None:
@@ -34,6 +58,14 @@ def check_arity(call: Call, expected: int, declaration: str | None = None) -> No
         )
 
 
+def pattern_of(function: Function, term: Term) -> Pattern | None:
+    """The pattern that ``term`` is to `match` or to MonPoly's MATCHES, if it is written out."""
+    if not isinstance(term, Const):
+        return None
+    text = str(term.value)
+    return compile_pattern(text if function is BUILT_IN["match"] else python_pattern(text))
+
+
 class Terms:
     """Turns expressions into terms. A variable's serial is its type slot."""
 
@@ -41,6 +73,8 @@ class Terms:
         self.slots = Slots()
         self.functions = {**BUILT_IN, **functions}
         self.used: set[int] = set()
+        #: Set within a comparison: gives the variable that stands for a count or a sum.
+        self.tally: Callable[[Occurrences, Scope], tuple[Term, int]] | None = None
 
     def variable(self, name: Name) -> Var:
         slot = self.slots.new([name.type] if name.type else Type)
@@ -68,16 +102,40 @@ class Terms:
                 self.used.add(var.serial)
                 return var, var.serial
             case Literal(_, value) if kind := Type.of(value):
-                # A whole number may stand for a float.
-                slot = self.slots.new(NUMBERS if kind is Type.INT else [kind])
-                return Const(
-                    float(value) if self.slots.type_of(slot) is Type.FLOAT else value
-                ), slot
+                return self._literal(expression, kind)
+            case Call(span, "count", (body,)) if "count" not in self.functions:
+                return self.term(Occurrences(span, Name(span, "count"), None, body), scope)
+            case Occurrences(span, operator):
+                if self.tally is None:
+                    advice = f"give it a name in the premise, as in `and n = {operator.text}(…)`"
+                    raise EnforcerError(f"`{operator.text}` must be in a comparison", span, advice)
+                return self.tally(expression, scope)
+            case Call(span, name, args) if name in NAMED_OPERATORS and name not in self.functions:
+                check_arity(expression, 1 if NAMED_OPERATORS[name].startswith("neg") else 2)
+                return self._operation(Operation(span, NAMED_OPERATORS[name], args), scope)
             case Call():
                 return self._call(expression, scope)
             case Operation(_, operator) if any(operator.rstrip(".") == op for op, _ in OPERATORS):
                 return self._operation(expression, scope)
         raise EnforcerError("expected a term here, but this is a formula", expression.span)
+
+    def _literal(self, literal: Literal, kind: Type) -> tuple[Term, int]:
+        """A whole number may stand for any number, and one with a point for a decimal."""
+        slot = self.slots.new({Type.INT: NUMBERS, Type.FLOAT: FRACTIONS}.get(kind, [kind]))
+        value, kind = literal.value, self.slots.type_of(slot)
+        if kind is not Type.DECIMAL:
+            return Const(float(value) if kind is Type.FLOAT else value), slot
+        try:
+            return Const(Exact(decimals.spelling(literal.digits))), slot
+        except ArithmeticError:
+            message = f"a decimal may have at most {decimals.MAX_DIGITS} digits"
+            raise EnforcerError(message, literal.span) from None
+
+    def check_pattern(self, function: Function, pattern: Term, span: Span) -> None:
+        try:
+            pattern_of(function, pattern)
+        except re.error as error:
+            raise EnforcerError(f"not a regular expression: {error.msg}", span) from error
 
     def _call(self, call: Call, scope: Scope) -> tuple[Term, int]:
         function = self.functions.get(call.name)
@@ -86,18 +144,15 @@ class Terms:
                 f"`{call.name}` is not a function of values",
                 call.span,
                 did_you_mean(call.name, set(self.functions) - {call.name}),
+                f"write it as in `{TALLIES[call.name]}`" if call.name in TALLIES else None,
             )
         check_arity(call, len(function.parameters))
         args = tuple(
             self.typed(arg, kind, f"`{call.name}`", scope)
             for arg, kind in zip(call.args, function.parameters, strict=True)
         )
-        if function is BUILT_IN["match"] and isinstance(args[1], Const):
-            try:
-                re.compile(str(args[1].value))
-            except re.error as error:
-                message = f"not a regular expression: {error.msg}"
-                raise EnforcerError(message, call.args[1].span) from error
+        if function is BUILT_IN["match"]:
+            self.check_pattern(function, args[1], call.args[1].span)
         return Apply(function, args), self.slots.new(function.results)
 
     def _operation(self, operation: Operation, scope: Scope) -> tuple[Term, int]:
@@ -111,4 +166,6 @@ class Terms:
         match symbol, args:
             case "neg", (Const(int() | float() as number),):
                 return Const(0 - number), slot
+            case "neg", (Const(Exact() as number),) if function.call:
+                return Const(Exact(function.call(number))), slot
         return Apply(function, args), self.slots.new([Type.INT]) if symbol in COMPARISONS else slot

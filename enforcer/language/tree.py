@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 from enforcer.diagnostics import Span
 from enforcer.language.functions import Function
@@ -17,13 +18,14 @@ from enforcer.language.values import Type, Value
 WILDCARD = "_"
 
 
-@dataclass(frozen=True)
-class Var:
+class Var(NamedTuple):
     """A variable. ``serial`` tells apart those that share a name."""
 
     name: str
     type: Type
     serial: int
+    #: Whether it can come from a term with no value, and so have none itself.
+    partial: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,12 @@ def variables(*terms: Term) -> tuple[Var, ...]:
 
 def is_total(*terms: Term) -> bool:
     """Whether ``terms`` have a value under every assignment."""
-    return all(term.function.total for term in subterms(terms) if isinstance(term, Apply))
+    return not any(
+        term.partial
+        if isinstance(term, Var)
+        else isinstance(term, Apply) and not term.function.total
+        for term in subterms(terms)
+    )
 
 
 @dataclass(frozen=True)
@@ -80,10 +87,16 @@ class Formula:
         inner = dict.fromkeys(var for child in self.children for var in child.free)
         return tuple(var for var in inner if var not in bound)
 
+    @cached_property
+    def memo(self) -> dict[object, Any]:
+        """What the analysis has worked out about this very node, which it meets again and again."""
+        return {}
+
     def walk(self) -> Iterator[Formula]:
-        yield self
-        for child in self.children:
-            yield from child.walk()
+        waiting = [self]
+        while waiting:
+            yield (node := waiting.pop())
+            waiting += node.children[::-1]
 
 
 @dataclass(frozen=True)
@@ -109,6 +122,8 @@ class Event(Atom):
     name: str
     observable: bool = True
     barred: frozenset[bool] = frozenset()
+    #: Whether the author wrote it in a premise.
+    is_premise: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -136,6 +151,8 @@ class Aggregate(Atom):
     terms: tuple[Term, ...]
     groups: tuple[Var, ...]
     body: Formula
+    #: Whether a group with no rows has a result too, such as 0.
+    has_default: bool = False
 
     @property
     def children(self) -> tuple[Formula, ...]:

@@ -1,51 +1,82 @@
-"""The three types of data, and how a value of each is written."""
+"""The types of data, and how a value of each is written."""
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 import unicodedata
 from datetime import UTC, datetime
+from decimal import Decimal
 from enum import StrEnum
 from functools import lru_cache
 from json.encoder import encode_basestring
+from typing import Any
 
 Value = int | float | str
 Row = tuple[Value, ...]
 
 MAX_TIMESTAMP = 2**62
 
+_SHORT_TEXT = 256
 # Smaller timestamps count steps or days, and would read oddly as dates in 1970.
 _DATES = range(100_000_000, 253_402_300_800)
 _ESCAPE = re.compile(r"\\(u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w|u(?![dD][89a-fA-F])\w{4}|.)", re.S)
+
+
+class Exact(str):
+    """A decimal that a policy spells out, and so has a type. In a trace it is plain text."""
+
+    __slots__ = ()
 
 
 class Type(StrEnum):
     INT = "int"
     FLOAT = "float"
     STRING = "string"
+    DECIMAL = "decimal"
 
     @property
     def default(self) -> Value:
         """The value that the enforcer picks when any will do."""
-        return {Type.INT: 0, Type.FLOAT: 0.0}.get(self, "")
+        return _DEFAULTS[self]
+
+    @property
+    def carrier(self) -> Type:
+        """The type that its values have in a trace, and in storage."""
+        return Type.STRING if self is Type.DECIMAL else self
+
+    def rank(self, value: Any) -> Any:
+        """What puts ``value`` in order."""
+        return Decimal(value) if self is Type.DECIMAL else value
 
     @staticmethod
     def of(value: object) -> Type | None:
         return _TYPES.get(type(value))
 
 
-_TYPES: dict[type, Type] = {int: Type.INT, float: Type.FLOAT, str: Type.STRING}
+_TYPES: dict[type, Type] = {int: Type.INT, float: Type.FLOAT, str: Type.STRING, Exact: Type.DECIMAL}
+_DEFAULTS: dict[Type, Value] = dict(zip(Type, (0, 0.0, "", Exact("0")), strict=True))
 
 
 def normal_text(text: str) -> str:
     """The one spelling that all Unicode spellings of ``text`` share."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+    if text.isascii():
+        return text
+    if len(text) > _SHORT_TEXT and not unicodedata.is_normalized("NFC", text):
+        # Python sorts accents by insertion, which takes minutes for a long run of them.
+        pieces = (text[start : start + _SHORT_TEXT] for start in range(0, len(text), _SHORT_TEXT))
+        apart = "".join(unicodedata.normalize("NFD", piece) for piece in pieces)
+        runs = itertools.groupby(apart, lambda character: unicodedata.combining(character) > 0)
+        text = "".join("".join(sorted(run, key=unicodedata.combining)) for _, run in runs)
+    return unicodedata.normalize("NFC", text)
 
 
-def show(value: Value) -> str:
+def show(value: Value | None) -> str:
     """``value`` as a policy or a log writes it."""
-    return encode_basestring(value) if isinstance(value, str) else repr(value)
+    if isinstance(value, str):
+        return str(value) if type(value) is Exact else encode_basestring(value)
+    return "(no value)" if value is None else repr(value)
 
 
 def unquote(literal: str) -> str:

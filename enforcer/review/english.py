@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from enforcer.language.functions import COMPARISONS
 from enforcer.language.intervals import Duration, Interval
 from enforcer.language.specification import Ontology, Rule
 from enforcer.language.surface import (
@@ -16,6 +15,8 @@ from enforcer.language.surface import (
     Expression,
     Let,
     Literal,
+    Name,
+    Occurrences,
     Operation,
     Quantifier,
 )
@@ -25,11 +26,16 @@ from enforcer.review.notation import formula, is_never
 _RELATIONS = {
     "=": "is", "<>": "is not", "<": "is less than",
     "<=": "is at most", ">": "is more than", ">=": "is at least",
+    "SUBSTRING": "is a part of", "MATCHES": "matches",
 }  # fmt: skip
 _JUNCTIONS = {"AND": "all of these hold:", "OR": "at least one of these holds:"}
 _AGGREGATES = {
     "SUM": "sum", "CNT": "count", "COUNT": "count", "AVG": "average", "MED": "median",
     "MIN": "least", "MAX": "greatest", "STD": "standard deviation",
+}  # fmt: skip
+_TALLIES = {
+    "count": "the number of times", "sum": "the sum of {} over the times",
+    "distinct": "the number of different {} over the times",
 }  # fmt: skip
 #: What to say before each operand. `{}` is the time window.
 _LEADS = {
@@ -132,9 +138,10 @@ class English:
                 return self.phrase(body).after(
                     f"{outputs} is the {what} of {inputs}{same} over all cases in which"
                 )
-            case Operation(_, operator, (left, right)) if operator in COMPARISONS:
-                sides = ("value", formula(left)), ("value", formula(right))
-                return Phrase((sides[0], ("words", f" {_RELATIONS[operator]} "), sides[1]))
+            case Operation(_, operator, (left, right)) if operator in _RELATIONS:
+                one, other = self._amount(left), self._amount(right)
+                relation = "words", f" {_RELATIONS[operator]} "
+                return Phrase((*one.pieces, relation, *other.pieces), one.items + other.items)
         assert isinstance(expression, Operation)
         parts = [self.phrase(operand) for operand in expression.operands]
         if expression.operator in ("AND", "OR"):
@@ -154,6 +161,16 @@ class English:
                 led[0] = self.phrase(ending).after("and at no time since")
         is_temporal = expression.operator not in ("IMPLIES", "IFF")
         return Phrase(_LIST.pieces, tuple(led[::-1] if is_temporal else led))
+
+    def _amount(self, term: Expression) -> Phrase:
+        match term:
+            case Call(span, "count", (Call(name=name) as body,)) if name in self._events:
+                return self._amount(Occurrences(span, Name(span, "count"), None, body))
+            case Occurrences(_, operator, of, body, interval):
+                what = _TALLIES[operator.text].format(of and formula(of))
+                inner = self.phrase(body).after(f"{what} {_windows(interval)['past']} that")
+                return Phrase((*inner.pieces, ("words", ",")), inner.items)
+        return Phrase((("value", formula(term)),))
 
     def _call(self, call: Call) -> Phrase:
         definition, event = self._definitions.get(call.name), self._events.get(call.name)

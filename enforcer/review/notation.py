@@ -11,6 +11,7 @@ from enforcer.language.surface import (
     Let,
     Literal,
     Name,
+    Occurrences,
     Operation,
     Quantifier,
 )
@@ -41,6 +42,11 @@ def formula(expression: Expression, within: str = "LET") -> str:
     match expression:
         case Name(_, text):
             return text
+        case Occurrences(_, operator, term, body, interval):
+            of = f"{formula(term)} for " if term else ""
+            return f"{operator.text}({f'{of}{formula(body)} {interval}'.rstrip()})"
+        case Operation(_, "GROUPS", (pattern, *groups)):
+            return f"{formula(pattern)} ({', '.join(map(formula, groups))})"
         case Literal(_, value):
             return str(value).upper() if isinstance(value, bool) else show(value)
         case Call(_, name, args):

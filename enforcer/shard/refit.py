@@ -6,6 +6,7 @@ from enforcer.deployment.formats import Item
 from enforcer.deployment.preparation import Deployment
 from enforcer.engine.commands import Events
 from enforcer.engine.routing import Splitter
+from enforcer.language.decimals import is_spelling
 from enforcer.language.values import Row, Type
 
 _UNJUDGED = "it was routed under another policy, and this one could not judge it"
@@ -53,4 +54,8 @@ class Refitter:
         item.event, item.row, item.parts = "", (), parts
 
     def _fits(self, name: str, row: Row) -> bool:
-        return list(map(Type.of, row)) == self._shapes.get(name)
+        kinds = list(map(Type, self._shapes.get(name, ())))
+        if name not in self._shapes or list(map(Type.of, row)) != [k.carrier for k in kinds]:
+            return False
+        pairs = zip(kinds, row, strict=True)
+        return all(is_spelling(str(value)) for kind, value in pairs if kind is Type.DECIMAL)

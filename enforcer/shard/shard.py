@@ -91,14 +91,16 @@ class Shard:
             migration.drop_unused(cache, earlier, layout, self._generations)
         storages = migration.namespaces(cache, layout, self._generations)
         engines = {g.name: Engine(g.plans, storages[g.name]) for g in deployment.shard_plan.groups}
-        if earlier != layout:
-            for name, engine in engines.items():
-                migration.derive_missing(cache, earlier, layout, name, engine, storages[name])
+        for group in deployment.shard_plan.groups:
+            engine, storage = engines[group.name], storages[group.name]
+            if earlier != layout:
+                migration.derive_missing(cache, earlier, layout, group, engine, storage)
+            migration.drop_history(cache, engine, storage)
         if not stored or earlier != layout:
             cache.rows("layout")[()] = layout.dump()
             self.has_news = True
         for engine in engines.values():
-            engine.state.point.faults = self._counts.faults
+            engine.state.point.calls.faults = self._counts.faults
         return engines
 
     def find_place(self, first: int, end: int) -> None:

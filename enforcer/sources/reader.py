@@ -24,6 +24,10 @@ _TYPES = {
     Type.STRING: str,
     Type.INT: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)],
     Type.FLOAT: float,
+    # Any other spelling is left to the general reader.
+    Type.DECIMAL: Annotated[
+        str, Meta(pattern=r"\A(?!-0\Z)-?(0|[1-9][0-9]{0,37})(\.[0-9]{0,37}[1-9])?\Z")
+    ],
 }
 #: The fields of a record, besides its events.
 _COMMON: list[Any] = [

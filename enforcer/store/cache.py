@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+from enforcer.engine.storage import in_order
 from enforcer.language.values import Row
 from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_rows
 
@@ -133,13 +134,16 @@ class CachedIndex:
             self._held -= 1
 
     def members(self, prefix: Row) -> list[Row]:
+        return in_order(self.unordered(prefix))
+
+    def unordered(self, prefix: Row) -> set[Row]:
         if prefix not in self._loaded:
             start = self._start(prefix)
             found = {decode(key[len(start) :]): True for key in self._database.scan(start)}
             found |= self._underway.get(prefix, {}) | self._changes.get(prefix, {})
             self._loaded[prefix] = {key for key, present in found.items() if present}
             self._held += 1 + len(self._loaded[prefix])
-        return sorted(self._loaded[prefix])
+        return self._loaded[prefix]
 
     def _start(self, prefix: Row) -> bytes:
         return self._prefix + encode(prefix) + SEPARATOR

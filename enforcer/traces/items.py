@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 from enforcer.diagnostics import did_you_mean
 from enforcer.engine.commands import Events
+from enforcer.language import decimals
 from enforcer.language.specification import EventType, Ontology
-from enforcer.language.values import Type, Value, normal_text
+from enforcer.language.values import Row, Type, Value, normal_text
 
 _INT64 = range(-(2**63), 2**63)
 _WHOLE = re.compile(r"[-+]?[0-9]{1,19}")
 _DECIMAL = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _SURROGATE = re.compile("[\ud800-\udfff]")
+#: So many digits come through a float unchanged.
+_FLOAT_DIGITS = 15
 _JSON_KINDS = {bool: "a boolean", list: "a list", dict: "an object", type(None): "null"}
 
 
@@ -36,6 +42,15 @@ class Tick(NamedTuple):
 
     ts: int
     closes: int
+
+
+class Run(NamedTuple):
+    """Time-points of one event each, in order. One that no rule reads may lack its arguments."""
+
+    ts: int
+    times: list[int]
+    names: Sequence[str]
+    rows: list[Row]
 
 
 Entry = TimePoint | LateTimePoint | Tick
@@ -61,6 +76,8 @@ def unknown_event(name: str, ontology: Ontology) -> BadRecord:
 def convert(value: object, event: EventType, place: int) -> Value:
     """``value`` as the declared type, where that is certain, so that one identity is one key."""
     kind = event.types[place]
+    if kind is Type.DECIMAL:
+        return _decimal(value, event, place)
     if isinstance(value, str):
         if kind is Type.STRING and (value.isascii() or not _SURROGATE.search(value)):
             return normal_text(value if type(value) is str else str.__str__(value))
@@ -84,4 +101,22 @@ def convert(value: object, event: EventType, place: int) -> Value:
         "bad_argument",
         f"`{event.parameters[place]}` of `{event.name}` must be {wanted}, but it is {found}",
         near=event.parameters[place],
+    )
+
+
+def _decimal(value: object, event: EventType, place: int) -> str:
+    """A number in JSON has been through a float, so a long one may have been rounded."""
+    text = str(value) if isinstance(value, int | float | str | Decimal) else ""
+    with contextlib.suppress(ArithmeticError):
+        if _DECIMAL.fullmatch(text):
+            found = decimals.spelling(text)
+            digits = found.strip("-0.").replace(".", "")
+            if type(value) is not float or len(digits) <= _FLOAT_DIGITS:
+                return found
+    name = event.parameters[place]
+    raise BadRecord(
+        "bad_argument",
+        f"`{name}` of `{event.name}` must be a decimal of at most {decimals.MAX_DIGITS} digits",
+        f"write one of over {_FLOAT_DIGITS} digits as a string",
+        name,
     )

@@ -2,47 +2,57 @@
 
 from __future__ import annotations
 
-import operator
+import functools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from enforcer.diagnostics import EnforcerError, Span, plural
-from enforcer.engine.commands import Events, new_tuple
+from enforcer.engine.commands import Events
+from enforcer.files import lines_of
 from enforcer.language.specification import EventType, Ontology
-from enforcer.language.values import MAX_TIMESTAMP, Row, Type, Value, normal_text, show, unquote
-from enforcer.traces.items import BadRecord, Tick, TimePoint, convert, unknown_event
+from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text, show, unquote
+from enforcer.traces.items import BadRecord, Entry, Run, Tick, TimePoint, convert, unknown_event
+from enforcer.traces.runs import Runs, plain_arguments
 
 _STRING = r'"(?:[^"\\\n]|\\.)*+"'
 _TOKEN = re.compile(
-    rf"""\s*(?:
+    rf"""\s*+(?:
       @\s*(?P<ts>[0-9]+)(?:\.0*)?(?![\w.:-])
-    | (?P<name>[^\W\d][\w']*+)?\s*\((?P<args>(?:[^"()\n]++|{_STRING})*+)\)
+    | (?P<name>[^\W\d][\w']*+)?\s*+\((?P<args>(?:[^"()]++|{_STRING})*+)\)
+    | (?P<bare>[^\W\d][\w']*+)(?!\s*+\()
     | (?P<end>;)
+    | >\s*+(?P<command>\w++)[^<>\n]*+<
     | (?P<rest>\#.*|$)
     | (?P<bad>.)
     )""",
     re.VERBOSE,
 )
-# A line of one event, cut at its quotes, with the text of each string left out.
-_FRAME = re.compile(r'@([0-9]{1,18}) +(\w+)\( *((?:" *, *)*)" *\) *(;?) *\n?')
-_MAX_FRAMES = 1_000
-_ARGUMENT = re.compile(rf'\s*+(?:({_STRING})|([^",]*[^",\s]))\s*(,|$)')
-_PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
-    Type.STRING: (r'"([ !#-\[\]-~]*)"', str),
-    Type.INT: ("(-?[0-9]{1,18})", int),
-    Type.FLOAT: (r"([0-9]{1,18}(?:\.[0-9]*)?)", float),
-}
+_OPEN = re.compile(rf"""[\w']*+\s*+\((?:[^"()]++|{_STRING})*+""")
+_ARGUMENT = re.compile(rf'\s*+(?:({_STRING})|([^",\n]*[^",\s]))\s*(,|\Z)')
+_MAX_LINES_OF_AN_EVENT = 100
 
 
 class LogReader:
     """A time-point runs from its ``@`` to a ``;``, the next ``@``, or the end of the file."""
 
-    def __init__(self, name: str, ontology: Ontology) -> None:
+    def __init__(self, name: str, ontology: Ontology, *, ticks_are_events: bool = False) -> None:
+        """``ticks_are_events`` says whether a declared `tick()` is an event like any other."""
         self._name = name
         self._ontology = ontology
+        self._ticks_are_events = ticks_are_events
         self._number, self._line = 0, ""
         self._start = (0, "", 0)
-        self._plain = {name: _plain_arguments(event) for name, event in ontology.items()}
+        self._plain = functools.cache(lambda name: plain_arguments(ontology[name]))
+        #: The time-point so far, and the event to which more arguments would belong.
+        self._ts: int | None = None
+        self._events: Events = {}
+        self._ticked = False
+        self._event: EventType | None = None
+        #: The error for a name that stands alone, unless arguments follow on a later line.
+        self._bare: EnforcerError | None = None
+        #: The lines of an event that is not closed yet, and the error if it never is.
+        self._open: tuple[str, EnforcerError] | None = None
+        self._has_ended = False
 
     def here(self) -> Span:
         """Where the time-point that was read last begins."""
@@ -50,92 +60,109 @@ class LogReader:
         return Span(self._name, number, column + 1, 1, line.rstrip("\n"))
 
     def read(self, lines: Iterable[str]) -> Iterator[TimePoint | Tick]:
-        ts: int | None = None
-        events: Events = {}
-        ticked = False
-        event: EventType | None = None
-        frames: dict[tuple[str, ...], tuple[int, str, bool] | None] = {}
-        for number, line in enumerate(lines, 1):
-            # Most lines are one event with plain strings, in a frame that was seen just before.
-            pieces = line.split('"')
-            try:
-                frame = frames[around := tuple(pieces[::2])]
-            except KeyError:
-                if len(frames) > _MAX_FRAMES:
-                    frames.clear()
-                frame = frames[around] = self._frame(around)
-            if frame and "\\" not in line and line.isascii() and len(pieces) & 1:
-                if ts is not None:
-                    yield self._item(ts, events, ticked)
-                self._start = (number, line, 0)
-                ts, name, is_whole = frame
-                events, ticked = {name: {tuple(pieces[1::2]): None}}, False
-                if is_whole:
-                    yield new_tuple(TimePoint, (ts, events))
-                    ts = None
-                else:
-                    event = self._ontology[name]
-                continue
-            self._number, self._line = number, line
-            for token in _TOKEN.finditer(line):
-                kind = token.lastgroup
-                if kind == "args":
-                    name = token["name"]
-                    if ts is None:
-                        raise self._error(
-                            token, "an event needs a timestamp, such as `@0`, before it"
-                        )
-                    if name == "tick" and name not in self._ontology and not token["args"].strip():
-                        ticked, event = True, None
-                        continue
-                    event = self._event(token) if name else event
-                    if event is None:
-                        raise self._error(token, "these arguments follow no event name")
-                    events.setdefault(event.name, {})[self._arguments(token, event)] = None
-                elif kind in ("ts", "end"):
-                    if ts is not None:
-                        yield self._item(ts, events, ticked)
-                    ts, events, ticked, event = None, {}, False, None
-                    if kind == "ts":
-                        self._start = (
-                            self._number,
-                            self._line,
-                            self._line.index("@", token.start()),
-                        )
-                        ts = self._timestamp(token)
-                elif kind == "bad":
-                    raise self._unreadable(token)
+        for line in lines:
+            yield from self._take(line)
+        yield from self._finish()
+
+    def read_runs(self, blocks: Iterable[str], wanted: Collection[str]) -> Iterator[Entry | Run]:
+        """`read`, but quicker. Only the ``wanted`` events are sure to have their arguments."""
+        runs = Runs(self._ontology, wanted)
+        for block in blocks:
+            # The first line ends what came before, and the next block may go on with the last.
+            start, end = block.find("\n") + 1, block.rfind("\n", 0, -1) + 1
+            is_long = start < end and block.startswith("@") and block.startswith("@", end)
+            if is_long:
+                yield from self._take(block[:start])
+                block = block[start:]
+                if not (self._open or self._has_ended) and (run := runs.read(block[: end - start])):
+                    yield from self._finish()
+                    self._start = self._number + 1, block[: block.index("\n")], 0
+                    self._number += len(run.times)
+                    yield run
+                    block = block[end - start :]
+            for line in lines_of(block):
+                yield from self._take(line)
+        yield from self._finish()
+
+    def _take(self, line: str) -> Iterator[TimePoint | Tick]:
+        self._number += 1
+        if self._open:
+            begun, unclosed = self._open
+            if line.lstrip().startswith("@") or begun.count("\n") > _MAX_LINES_OF_AN_EVENT:
+                raise unclosed
+            line = begun + line
+        was_open, self._open, self._line = self._open, None, line
+        for token in () if self._has_ended else _TOKEN.finditer(line):
+            kind = token.lastgroup
+            if kind in ("args", "bare"):
+                self._take_event(token)
+            elif kind in ("ts", "end", "command"):
+                yield from self._finish()
+                if kind == "ts":
+                    self._start = self._number, line, line.index("@", token.start())
+                    self._ts = self._timestamp(token)
+                elif token["command"] == "terminate":
+                    self._has_ended = True
+                    return
+            elif kind == "bad":
+                error, rest = self._unreadable(token), line[token.start("bad") :]
+                if not _OPEN.fullmatch(rest):
+                    raise was_open[1] if was_open and not token.start() else error
+                self._open = rest.rstrip("\n") + "\n", was_open[1] if was_open else error
+                return
+
+    def _take_event(self, token: re.Match[str]) -> None:
+        name, has_arguments = token["name"] or token["bare"], token["args"] is not None
+        if self._ts is None:
+            raise self._error(token, "an event needs a timestamp, such as `@0`, before it")
+        if name:
+            self._settle_bare()
+        self._bare = None
+        if name == "tick" and name not in self._ontology and not (token["args"] or "").strip():
+            self._ticked, self._event = True, None
+            return
+        event = self._event = self._event_named(token) if name else self._event
+        if event is None:
+            raise self._error(token, "these arguments follow no event name")
+        if has_arguments or not event.types:
+            row = self._arguments(token, event) if has_arguments else ()
+            self._events.setdefault(event.name, {})[row] = None
+        else:
+            message = f"`{event.name}` needs its arguments, in parentheses"
+            self._bare = self._error(token, message, f"it is declared as {event}")
+
+    def _settle_bare(self) -> None:
+        if self._bare:
+            raise self._bare
+
+    def _finish(self) -> Iterator[TimePoint | Tick]:
+        self._settle_bare()
+        if self._open:
+            raise self._open[1]
+        ts, events, ticked = self._ts, self._events, self._ticked
+        self._ts, self._events, self._ticked, self._event = None, {}, False, None
         if ts is not None:
-            yield self._item(ts, events, ticked)
-
-    def _frame(self, around: tuple[str, ...]) -> tuple[int, str, bool] | None:
-        """The timestamp and event of such a line, and whether it ends its time-point."""
-        found = _FRAME.fullmatch('"'.join(around))
-        event = self._ontology.get(found[2]) if found else None
-        if found and event and event.only_strings and len(event.types) == len(around) - 1:
-            return int(found[1]), event.name, bool(found[4])
-        return None
-
-    def _item(self, ts: int, events: Events, ticked: bool) -> TimePoint | Tick:
-        only_tick = events.keys() == {"tick"} and events["tick"] == {(): None}
-        return Tick(ts, ts - 1) if only_tick or (ticked and not events) else TimePoint(ts, events)
+            only_tick = not self._ticks_are_events and events == {"tick": {(): None}}
+            yield (
+                Tick(ts, ts - 1) if only_tick or (ticked and not events) else TimePoint(ts, events)
+            )
 
     def _timestamp(self, token: re.Match[str]) -> int:
         if len(token["ts"]) > 19 or int(token["ts"]) > MAX_TIMESTAMP:
             raise self._error(token, "this timestamp is too large")
         return int(token["ts"])
 
-    def _event(self, token: re.Match[str]) -> EventType:
-        event = self._ontology.get(normal_text(token["name"]))
+    def _event_named(self, token: re.Match[str]) -> EventType:
+        group = "name" if token["name"] else "bare"
+        event = self._ontology.get(normal_text(token[group]))
         if event is None:
-            fault = unknown_event(token["name"], self._ontology)
-            raise EnforcerError(fault.reason, self._span(*token.span("name")), fault.help)
+            fault = unknown_event(token[group], self._ontology)
+            raise EnforcerError(fault.reason, self._span(*token.span(group)), fault.help)
         return event
 
     def _arguments(self, token: re.Match[str], event: EventType) -> Row:
-        pattern, converters = self._plain[event.name]
-        if plain := pattern.fullmatch(token["args"]):
-            return tuple(map(operator.call, converters, plain.groups()))
+        if (plain := self._plain(event.name)(token["args"])) is not None:
+            return plain
         position, end = token.span("args")
         found: list[re.Match[str]] = []
         more = bool(token["args"].strip())
@@ -166,8 +193,8 @@ class LogReader:
         rest = self._line[token.start("bad") :]
         if rest.startswith("@"):
             return self._error(token, "a timestamp must be a whole number of seconds, from 0")
-        if re.match(r"[\w']*\s*\(", rest):
-            unclosed = "a string" if re.sub(_STRING, "", rest).count('"') else "this event"
+        if begun := _OPEN.match(rest):
+            unclosed = "a string" if rest.startswith('"', begun.end()) else "this event"
             return self._error(token, f"{unclosed} is not closed on its line; is the file cut off?")
         message = "expected `@` and a timestamp, or an event with its arguments in parentheses"
         return self._error(token, message)
@@ -178,12 +205,6 @@ class LogReader:
     def _error(self, token: re.Match[str], message: str, help: str | None = None) -> EnforcerError:
         start = token.end() - len(token[0].lstrip())
         return EnforcerError(message, self._span(start, token.end()), help)
-
-
-def _plain_arguments(event: EventType) -> tuple[re.Pattern[str], list[Callable[[str], Value]]]:
-    """A pattern for the arguments in their usual form, which needs no further check."""
-    forms = [_PLAIN[kind] for kind in event.types]
-    return re.compile(" *, *".join(form for form, _ in forms)), [read for _, read in forms]
 
 
 def show_event(name: str, args: Row) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from hashlib import blake2b
 from typing import Any
 
@@ -22,6 +23,13 @@ def dump_json(value: object) -> bytes:
     except orjson.JSONEncodeError:
         # Arithmetic can outgrow the 64 bits that orjson takes.
         return json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
+
+
+def plain_json(value: object) -> str:
+    """For orjson's `default`: a caller's `Decimal` travels as text, which nothing can round."""
+    if isinstance(value, Decimal):
+        return str(value)
+    raise TypeError
 
 
 def command_record(

@@ -3,28 +3,55 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
+from typing import cast
 
-from enforcer.diagnostics import EnforcerError
-from enforcer.files import display_name, read_lines
+from enforcer.diagnostics import EnforcerError, Span
+from enforcer.files import display_name, lines_of, read_blocks
 from enforcer.language.specification import Ontology
-from enforcer.traces.items import Entry, Tick, TimePoint
+from enforcer.traces.items import Entry, Run, Tick, TimePoint
 from enforcer.traces.log import LogReader
 from enforcer.traces.records import JsonLinesReader
 
 
 def read_trace(path: str | Path, ontology: Ontology) -> Iterator[Entry]:
+    return cast(Iterator[Entry], Trace(path).read(ontology))
+
+
+class Trace:
     """The format is told by the first character: JSON Lines start with a brace."""
-    lines, head = read_lines(path), []
-    for line in lines:
-        head.append(line)
-        if line.strip():
-            break
-    is_json = bool(head) and head[-1].lstrip().startswith(("{", "["))
-    reader = (JsonLinesReader if is_json else LogReader)(display_name(path), ontology)
+
+    def __init__(self, path: str | Path) -> None:
+        self._name = display_name(path)
+        blocks, head = read_blocks(path), []
+        for block in blocks:
+            head.append(block)
+            if block.strip():
+                break
+        self.is_json = bool(head) and head[-1].lstrip().startswith(("{", "["))
+        self._blocks = itertools.chain(head, blocks)
+
+    def read(
+        self,
+        ontology: Ontology,
+        wanted: Collection[str] | None = None,
+        *,
+        ticks_are_events: bool = False,
+    ) -> Iterator[Entry | Run]:
+        """Given the events that are ``wanted``, a `.log` may come in runs."""
+        lines = itertools.chain.from_iterable(map(lines_of, self._blocks))
+        if self.is_json:
+            records = JsonLinesReader(self._name, ontology)
+            return _in_order(records.read(lines), records.here)
+        log = LogReader(self._name, ontology, ticks_are_events=ticks_are_events)
+        items = log.read(lines) if wanted is None else log.read_runs(self._blocks, wanted)
+        return _in_order(items, log.here)
+
+
+def _in_order(items: Iterator[Entry | Run], here: Callable[[], Span]) -> Iterator[Entry | Run]:
     latest, closed = 0, -1
-    for item in reader.read(itertools.chain(head, lines)):
+    for item in items:
         ts = item[0]
         if ts == latest > closed and type(item) is TimePoint:
             pass
@@ -33,11 +60,11 @@ def read_trace(path: str | Path, ontology: Ontology) -> Iterator[Entry]:
         elif ts < latest:
             raise EnforcerError(
                 f"timestamps may not fall, but {ts} comes after {latest}",
-                reader.here(),
+                here(),
                 "sort the trace by time, or give a late record of JSON its own time as `dated`",
             )
         elif ts <= closed:
-            raise EnforcerError(f"an earlier tick has closed all up to {closed}", reader.here())
+            raise EnforcerError(f"an earlier tick has closed all up to {closed}", here())
         else:
-            latest = ts
+            latest = item.times[-1] if type(item) is Run else ts
         yield item

@@ -40,7 +40,8 @@ class NotJson(BadRecord):
 def load_json(data: bytes | str | None) -> Any:
     if not data:
         raise NotJson("the record is empty", 1)
-    if len(data) > MAX_RECORD_BYTES:
+    size = len(data if isinstance(data, bytes) or data.isascii() else data.encode(errors="replace"))
+    if size > MAX_RECORD_BYTES:
         raise BadRecord("too_large", TOO_LARGE)
     try:
         return orjson.loads(data)

@@ -26,7 +26,7 @@ def verdict(body, mode="enforce"):
         ("C(x) IMPLIES ONCE[9,9] EVENTUALLY[0,5] A(x)", ["C"], [], True),
         ("A(x) IMPLIES EVENTUALLY[0,1] EVENTUALLY[5,5] B(x)", [], ["B"], False),
         ("A(x) IMPLIES EVENTUALLY[0,1] EXISTS y. E(x,y)", [], ["E"], True),
-        ("A(x) IMPLIES EXISTS y. EVENTUALLY[0,1] E(x,y)", [], ["E"], False),
+        ("A(x) IMPLIES EXISTS y. EVENTUALLY[0,1] E(x,y)", [], ["E"], True),
         ("A(x) AND H(x) IMPLIES B(x)", [], ["B"], False),
         ("A(x) IMPLIES ALWAYS NOT C(x)", ["C"], [], True),
         ("B(x) IMPLIES B(g(x))", [], ["B"], True),
@@ -146,7 +146,8 @@ def test_an_aggregate_over_endlessly_many_rows_is_an_error():
         ("K(x,y) IMPLIES ONCE (A(x) OR A(y) OR A(x + y))", {"indexed"}),
         ("K(x,y) IMPLIES ONCE EXISTS z. D(x,z) AND z > y", {"indexed"}),
         ("K(x,y) AND s <- SUM(z; x; ONCE[0,9] D(x,z)) IMPLIES s < y", {"indexed"}),
-        ("C(x) IMPLIES ONCE ONCE[1,2] A(x)", {"indexed", "scan"}),
+        ("C(x) IMPLIES ONCE ONCE[1,2] A(x)", {"indexed"}),
+        ("C(x) IMPLIES ONCE[0,5] ONCE[1,2] A(x)", {"indexed", "scan"}),
         ("C(x) IMPLIES HISTORICALLY[0,9] A(x)", {"history"}),
     ],
 )

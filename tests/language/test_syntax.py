@@ -104,7 +104,7 @@ def test_both_formats_end_in_one_tree(rule, formula):
         ("s <- SUMM(x; ; A(x))", "unknown aggregate", "SUMM", "did you mean `SUM`?"),
         ("s <- SUM(x; z; A(x))", "`z` is not a variable of the aggregated", "z", ""),
         ("NOT " * 100 + "A(1)", "nest at most 64 deep", "NOT", ""),
-        ("NOT " * 5_000 + "A(1)", "nests too deeply", "N", ""),
+        ("NOT " * 5_000 + "A(1)", "nests too deeply", "NOT", ""),
         (" IFF ".join(["A(1)"] * 40), "over 20,000 parts", "IFF", "split"),
     ],
 )

@@ -82,8 +82,14 @@ def can(f, truth, may):
 def is_allowed(rules):
     """False too where terms or aggregates are in play, which the table alone does not settle."""
     nodes = [part for rule in rules for part in parts(rule.body)]
-    computes = any(node[0] in ("let", "aggregate") or "+" in names_in(node) for node in nodes)
-    return not computes and fits_table(rules)
+    computes = any(node[0] in ("let", "aggregate") or has_terms(node) for node in nodes)
+    # The enforcer brings no exception about, and refuses a lead that would flood.
+    is_plain = not any(rule.has_unless or rule.lead for rule in rules)
+    return not computes and is_plain and fits_table(rules)
+
+
+def has_terms(formula):
+    return not names_in(formula).isdisjoint(["+", "/", "shift"])
 
 
 def fits_table(rules):

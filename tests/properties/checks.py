@@ -2,17 +2,28 @@
 
 import random
 from collections import Counter
+from decimal import Decimal
+from unittest import mock
 
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
+from enforcer.engine import ordered, point, queues
 from enforcer.engine.engine import Engine
 from enforcer.engine.routing import Splitter
 from enforcer.language.loader import parse_specification
 from enforcer.store.cache import Cache
-from tests.properties.allowed import fits_table, is_allowed
-from tests.properties.generator import EVENTS, FUTURE, SIGNATURE, Generator, as_mfotl, as_policy
-from tests.properties.reference import Reference, parts
+from tests.properties.allowed import fits_table, has_terms, is_allowed
+from tests.properties.generator import (
+    EVENTS,
+    FUNCTIONS,
+    FUTURE,
+    Generator,
+    as_mfotl,
+    as_policy,
+    signature_of,
+)
+from tests.properties.reference import VALUES, Months, Reference, after, names_in, parts
 from tests.support import MemoryDatabase
 
 TRACES = 4
@@ -22,12 +33,14 @@ AFTERMATH = 22
 
 def load(rules, as_text, mode="enforce"):
     """The verdict, or None for a policy that is refused."""
-    signature = Source("random.sig", SIGNATURE) if as_text is as_mfotl else None
+    signature = Source("random.sig", signature_of(rules[0].kind)) if as_text is as_mfotl else None
+    source, functions = Source("random", as_text(rules)), Source("functions.py", FUNCTIONS)
     try:
-        specification = parse_specification(Source("random", as_text(rules)), signature, "enfguard")
+        specification = parse_specification(source, signature, "enfguard", functions)
         verdict = analyse(specification, mode)
     except EnforcerError as error:
-        assert "not guarded" in str(error) or "not a variable of" in str(error), error
+        causes = "not guarded", "not a variable of", "not introduced by", "would flood"
+        assert any(cause in str(error) for cause in causes), error
         return None
     return verdict if verdict.enforceable else None
 
@@ -36,15 +49,36 @@ def observed(events):
     grouped = {}
     for name, args in sorted(events):
         if name != "H":
-            grouped.setdefault(name, {})[args] = None
+            spelt = (f"{a.normalize():f}" if isinstance(a, Decimal) else a for a in args)
+            grouped.setdefault(name, {})[tuple(spelt)] = None
     return grouped
 
 
-def enforce(verdict, trace, until):
+def read_back(args, kind):
+    """The engine has a decimal as its text."""
+    return tuple(map(Decimal, args)) if kind == "decimal" else args
+
+
+def aftermath(rules, trace, times=1):
+    bounds = (node[1][0] for rule in rules for node in parts(rule.body) if node[0] in FUTURE)
+    unit = Months if any(isinstance(bound, Months) for bound in bounds) else int
+    return after(trace[-1][0], unit(times * AFTERMATH))
+
+
+def is_blurred(rules, trace):
+    """Whether a variable gets no value from a term. It then stands for every value at once."""
+    computed = any("computed" in names_in(rule.body) for rule in rules)
+    usable = VALUES[rules[0].kind][0][1:]
+    return computed and any(
+        a not in usable for _, events in trace for _, args in events for a in args
+    )
+
+
+def enforce(verdict, trace, until, kind):
     """The commands, and the enforced trace with the unobservable events back in it."""
     engine, enforced, commands = Engine(verdict.plans), [], []
     engine.on_time_point = lambda ts, events: enforced.append(
-        (ts, {(name, args) for name, rows in events.items() for args in rows})
+        (ts, {(name, read_back(args, kind)) for name, rows in events.items() for args in rows})
     )
     inputs = {}
     for ts, events in trace:
@@ -62,18 +96,18 @@ def instances(rule, reference):
             yield position, env, reference.value(rule.body, position, env)
 
 
-def values(rules, trace, until):
-    reference = Reference(trace, until)
+def values(rules, trace, until, *, wary=False):
+    reference = Reference(trace, until, rules[0].kind, wary=wary)
     return {value for rule in rules for _, _, value in instances(rule, reference)}
 
 
-def check_changes(commands, enforced, inputs):
+def check_changes(commands, enforced, inputs, kind):
     """The enforced trace is the input plus the commands, and each command is permitted."""
     for position, (ts, events) in enumerate(enforced):
         before = inputs.get(position, set())
-        here = [c for c in commands if c.position == position]
-        assert all(command.ts == ts and command.reason for command in here)
-        told = sorted((c.action, c.event, c.args) for c in here)
+        here = [c for c in commands if c.position == position and c.event]
+        assert all(c.ts == ts and c.reason and (not c.duty or ts <= c.duty[1]) for c in here)
+        told = sorted((c.action, c.event, read_back(c.args, kind)) for c in here)
         done = [("cause", *event) for event in events - before]
         done += [("suppress", *event) for event in before - events]
         assert told == sorted(done)
@@ -138,43 +172,55 @@ def check_any_layout(verdict, trace, until, commands, counts, *, restart):
 
 
 def check_enforcement(rules, verdict, traces, counts):
+    kind = rules[0].kind
     for number, trace in enumerate(traces):
-        until = trace[-1][0] + AFTERMATH
-        commands, enforced, inputs = enforce(verdict, trace, until)
+        until = aftermath(rules, trace)
+        commands, enforced, inputs = enforce(verdict, trace, until, kind)
         counts["enforced traces"] += 1
         counts["commands"] += len(commands)
-        assert False not in values(rules, enforced, until), f"unsound on {trace}: {enforced}"
-        check_changes(commands, enforced, inputs)
-        if verdict.transparent:
-            if enforced == trace or values(rules, trace, until) == {True}:
+        check_changes(commands, enforced, inputs, kind)
+        # Only a term with no value can leave the enforcer without a way, and then it says so.
+        if any(command.action == "violation" for command in commands):
+            assert any(has_terms(rule.body) for rule in rules), f"gave up on {trace}"
+            counts["traces with a duty that has no value"] += 1
+        else:
+            assert False not in values(rules, enforced, until), f"unsound on {trace}: {enforced}"
+        if verdict.transparent and not is_blurred(rules, enforced + trace):
+            if enforced == trace or values(rules, trace, until, wary=True) == {True}:
                 counts["compliant traces"] += 1
                 assert enforced == trace, f"not transparent on {trace}: {enforced}"
-            else:
-                assert enforce(verdict, enforced, until)[1] == enforced, f"changed {enforced} again"
+            elif not any(command.action == "violation" for command in commands):
+                again = enforce(verdict, enforced, until, kind)[1]
+                assert again == enforced, f"changed {enforced} again"
         check_any_layout(verdict, trace, until, commands, counts, restart=number == 0)
+
+
+def _bindings(violation, rule):
+    found = {name: x for name, x in violation.bindings if name in rule.variables}
+    return dict(zip(found, read_back(tuple(found.values()), rule.kind), strict=True))
 
 
 def check_monitoring(rule, verdict, traces, counts):
     nodes = list(parts(rule.body))
     # These wait until all that they read is in, though less may sometimes decide them.
     waits = any(n[0] in FUTURE for n in nodes) and any(
-        n[0] in ("aggregate", "compare", "let") or "+" in str(n) for n in nodes
+        n[0] in ("aggregate", "compare", "let") or has_terms(n) for n in nodes
     )
     hidden = any(n[:2] == ("event", "H") for n in nodes)
     for number, trace in enumerate(traces):
-        until = trace[-1][0] + 2 * AFTERMATH
+        until = aftermath([rule], trace, 2)
         engine, reported = Engine(verdict.plans), []
         for count, (ts, events) in enumerate(trace, 1):
             reported += engine.step(ts, observed(events))
             if not hidden and not waits and number == 0:
-                _check_complete(rule, Reference(trace[:count], ts - 1), reported)
+                _check_complete(rule, Reference(trace[:count], ts - 1, rule.kind), reported)
         reported += engine.close(until)
-        reference = Reference(trace, until)
         if not hidden and not (waits and any(n[0] == "next" and n[1][1] is None for n in nodes)):
-            _check_complete(rule, reference, reported)
-        for violation in reported:
+            _check_complete(rule, Reference(trace, until, rule.kind), reported)
+        reference = Reference(trace, until, rule.kind, wary=True)
+        for violation in () if is_blurred([rule], trace) else reported:
             assert (violation.action, violation.ts) == ("violation", trace[violation.position][0])
-            known = {name: x for name, x in violation.bindings if name in rule.variables}
+            known = _bindings(violation, rule)
             for env in reference.assignments([v for v in rule.variables if v not in known], known):
                 value = reference.value(rule.body, violation.position, env)
                 assert value is not True, f"false alarm on {trace}: {violation[:3]} {env}"
@@ -189,7 +235,7 @@ def _check_complete(rule, reference, reported):
     for position, env, value in instances(rule, reference):
         if value is False:
             assert any(
-                v.position == position and all(env.get(name, x) == x for name, x in v.bindings)
+                v.position == position and _bindings(v, rule).items() <= env.items()
                 for v in reported
             ), f"missed {env} at {position} of {reference.trace}"
 
@@ -205,9 +251,10 @@ def check_per(rule, traces, counts):
         return
     counts["policies with per"] += 1
     for trace in traces:
-        until = trace[-1][0] + AFTERMATH
-        commands, enforced, _ = enforce(verdict, trace, until)
-        for x in Reference(enforced, until).domain:
+        until = aftermath([rule], trace)
+        commands, enforced, _ = enforce(verdict, trace, until, rule.kind)
+        gave_up = any(command.action == "violation" for command in commands)
+        for x in () if gave_up else Reference(enforced, until, rule.kind).domain:
             own = [
                 (ts, events)
                 for ts, events in enforced
@@ -217,7 +264,7 @@ def check_per(rule, traces, counts):
                     for _, event, args in mentions
                 )
             ]
-            for position, env, value in instances(rule, Reference(own, until)):
+            for position, env, value in instances(rule, Reference(own, until, rule.kind)):
                 assert value is not False or env["x"] != x, (
                     f"unsound per {x} at {position}: {trace}"
                 )
@@ -226,6 +273,18 @@ def check_per(rule, traces, counts):
 
 def check_seed(seed):
     """Check every property on one random policy, and count what was covered."""
+    if seed % 3:
+        return _check_seed(seed)
+    # What only large states and time-points reach, these small ones then reach too.
+    with (
+        mock.patch.object(queues, "PAGE", 1),
+        mock.patch.object(ordered, "WIDTH", 2),
+        mock.patch.object(point, "_FEW", 0),
+    ):
+        return _check_seed(seed)
+
+
+def _check_seed(seed):
     generator, counts = Generator(random.Random(seed)), Counter(policies=1)
     rules = generator.policy(fits_table)
     traces = [generator.trace() for _ in range(TRACES)]
@@ -237,6 +296,7 @@ def check_seed(seed):
         if verdict:
             counts["accepted"] += 1
             counts["transparent"] += verdict.transparent
+            counts.update(f"accepted, {word}" for word in _features(generator, rules, as_text))
             check_enforcement(rules, verdict, traces, counts)
         # In `.mfotl`, ALWAYS ALWAYS f is the rule f, and is reported where f fails.
         nested = any(node[:2] == ("always", (0, None)) for node in parts(rules[0].body))
@@ -246,6 +306,18 @@ def check_seed(seed):
         if seed % 4 == 0 and rules[0].variables and rules[0].always:
             check_per(rules[0], traces, counts)
     except Exception as error:
-        error.add_note(f"seed {seed}:\n{as_mfotl(rules)}")
+        error.add_note(f"seed {seed}, {rules[0].kind}:\n{as_mfotl(rules)}")
         raise
     return counts
+
+
+def _features(generator, rules, as_text):
+    names = set().union(*(names_in(rule.body) for rule in rules))
+    found = {
+        f"over {generator.kind}s": True,
+        "in months": generator.unit is not int,
+        "with a term that can have no value": names & {"/", "shift"},
+        "with unless": as_text is as_policy and any(rule.has_unless for rule in rules),
+        "with a lead": as_text is as_policy and any(rule.lead for rule in rules),
+    }
+    return [word for word, is_there in found.items() if is_there]

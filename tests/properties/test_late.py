@@ -109,7 +109,7 @@ def test_everyday_rules(mode):
 
 def check_seed(seed):
     draw, counts = random.Random(seed), Counter()
-    rules = Generator(draw).policy(lambda _: True)[:1]
+    rules = Generator(draw, wide=False).policy(lambda _: True)[:1]
     for mode in ("enforce", "monitor"):
         for _ in range(4) if (verdict := load(rules, as_mfotl, mode)) else ():
             try:

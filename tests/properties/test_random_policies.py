@@ -26,7 +26,7 @@ def test_every_property_holds(first):
 @pytest.mark.parametrize("outer", PAST)
 def test_each_past_operator_inside_each_other(outer):
     """Random policies seldom nest these directly."""
-    generator, counts = Generator(random.Random(outer)), Counter()
+    generator, counts = Generator(random.Random(outer), wide=False), Counter()
     for inner, *intervals in product(PAST, INTERVALS, INTERVALS):
         formula = "event", "A", ("x",)
         for operator, interval in zip((inner, outer), intervals, strict=True):

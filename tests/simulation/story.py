@@ -40,7 +40,7 @@ def event(name, *args):
 
 
 class Story:
-    def __init__(self, draw, length):
+    def __init__(self, draw, length, wall_clock):
         self.records = []
         #: As (timestamp, action, event, arguments).
         self.commands = Counter()
@@ -51,14 +51,20 @@ class Story:
         self.invited = {}
         self._consents, self._duties, self._frozen = set(), {}, False
         ts, place, written = START, None, 0
+        mix = _MIX | {"invite": draw.choice([2, 30])}
         for number in range(length):
-            (name,) = draw.choices(list(_MIX), list(_MIX.values()))
+            (name,) = draw.choices(list(mix), list(mix.values()))
             # Only records of one partition may be closer together than the skew.
             if place is None or draw.random() < 0.7:
                 ts += SKEW + draw.choice([1, 1, 2])
                 gated = name == "use" and draw.random() < 0.4
                 place = ("raw", 0) if gated else ("t.events", draw.randrange(SIZES["t.events"]))
+                latest = max((record.written for record in self.records), default=ts)
                 written = ts + draw.random() * SKEW * 0.95
+                # The event clock asks only that no earlier record is written over the skew later.
+                if not wall_clock and draw.random() < 0.3:
+                    own = (each.written for each in self.records if each[1:3] == place)
+                    written = max([latest - 0.9 * SKEW, *own])
             self._close(ts - 1)
             self._add(Record(written, *place, b""), name, draw.choice("abcde"), number, ts)
         self.end = ts + DEADLINE + 1

@@ -13,5 +13,14 @@ def test_the_answers_are_right_in_every_order(first):
             faults += World(seed).run()
         except Exception as error:
             raise AssertionError(f"the schedule of seed {seed} failed") from error
-    kinds = ("crash", "stall", "repeat", "hole", "fenced", "source moved", "shard moved")
+    kinds = (
+        "crash",
+        "stall",
+        "repeat",
+        "hole",
+        "fenced",
+        "source moved",
+        "shard moved",
+        "slow partition",
+    )
     assert [kind for kind in kinds if faults[kind] < 5] == []

@@ -7,6 +7,7 @@ still have it. Nodes stall, crash at each point where they would wait, and lose 
 import contextlib
 import json
 import random
+import re
 from collections import Counter
 from functools import cache
 
@@ -14,6 +15,7 @@ from confluent_kafka import KafkaException
 
 from enforcer.analysis.verdict import analyse
 from enforcer.deployment.formats import NOWHERE, Roster
+from enforcer.engine.routing import shard_of
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.tail import Tail
 from enforcer.router.feed import Board, Progress
@@ -73,6 +75,8 @@ class Node:
         self.world = world
         self.disks = [fakes.Disk() for _ in range(world.deployment.shards)]
         self.stalled_until = 0
+        #: Until when each partition takes none of this node's batches.
+        self.slow = {}
         self.boot()
 
     def boot(self):
@@ -118,15 +122,28 @@ class Node:
         elif roll < 0.45:
             self.exchange()
         elif roll < 0.7:
-            for producer in (self.batches, self.producer):
-                for place in [p for p in producer.underway if draw.random() < 0.6]:
-                    producer.deliver(place)
+            self._deliver(0.6)
         elif roll < 0.9 and owner:
             owner.judge(draw.choice([1, 3, 30]))
         elif roll < 0.97 and owner:
             self._as_owner(owner, owner.checkpoint)
         elif (number := draw.randrange(len(self.disks))) not in self.owners:
             self.follower(number).follow(0)
+
+    def _deliver(self, share):
+        for producer in (self.batches, self.producer):
+            for place in [p for p in producer.underway if self.world.draw.random() < share]:
+                if self.slow.get(place, 0) <= self.world.now:
+                    producer.deliver(place)
+
+    def work_briskly(self):
+        """Some of everything, as a machine does that keeps up."""
+        self.exchange()
+        self.reader.answer()
+        self.router.step()
+        self._deliver(1)
+        for owner in list(self.owners.values()):
+            owner.judge(30)
 
     def _as_owner(self, owner, work):
         try:
@@ -160,7 +177,7 @@ class World:
         self.wall_clock = draw.random() < 0.5
         self.deployment = _deployment("wall" if self.wall_clock else "event", draw.choice([2, 3]))
         self.roster = Roster(1, self.deployment.source_topics, self.wall_clock, SKEW)
-        self.story = Story(draw, draw.choice([10, 25]))
+        self.story = Story(draw, draw.choice([10, 25]), self.wall_clock)
         self.broker = fakes.Broker(SIZES)
         self.broker.meanwhile = self._meanwhile
         self.progress = {source: [Progress(NOWHERE)] for source in self.roster.sources()}
@@ -180,16 +197,19 @@ class World:
         draw = self.draw
         self._share_out()
         self._is_calm, fault_rate = False, draw.choice([0.005, 0.02, 0.05])
-        # Half of the stories begin with a backlog.
-        self._pass(draw.choice([0, draw.random() * (self.story.end - START)]))
-        for _ in range(draw.choice([300, 900])):
+        # Where the nodes keep up, an answer can come before a batch that was sent earlier.
+        pace, briskness = draw.choice([(0.9, 0), (0.9, 0), (0.25, 0.9)])
+        fault_rate /= 1 + 10 * briskness
+        # A third of the stories begin with a backlog.
+        self._pass(draw.choice([0, draw.random() * (self.story.end - START)]) * (not briskness))
+        for _ in range(900 if briskness else draw.choice([300, 900])):
             roll = draw.random()
             if roll < fault_rate:
                 self._fault()
             elif roll < 0.15:
-                self._pass(draw.random() * 0.9)
+                self._pass(draw.random() * pace)
             else:
-                self._on_some_node(Node.work)
+                self._on_some_node(Node.work_briskly if draw.random() < briskness else Node.work)
         self._is_calm = True
         self._settle()
         self._check()
@@ -210,6 +230,9 @@ class World:
         while self._unwritten and self._unwritten[-1].written <= end:
             written, topic, partition, value = self._unwritten.pop()
             self.broker.append(topic, partition, value, stamp=int(written * 1000))
+            # A record for two shards is the one that must not be overtaken on either.
+            if not self._is_calm and (guest := re.search(r"guest\d+", value.decode())):
+                self._slow_down(shard_of(guest[0], self.deployment.shards))
         self.now = end
 
     def _on_some_node(self, action):
@@ -269,6 +292,11 @@ class World:
     def _stall(self, node):
         self.faults["stall"] += 1
         node.stalled_until = self.now + self.draw.random() * 8
+
+    def _slow_down(self, shard):
+        self.faults["slow partition"] += 1
+        node = self.draw.choice([node for node in self.nodes if node.sources] or self.nodes)
+        node.slow["t.shards", shard] = self.now + self.draw.choice([0, 1, 2.5])
 
     def _start_of(self, source):
         known, roll = self.progress[source], self.draw.random()

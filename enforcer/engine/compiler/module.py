@@ -26,7 +26,7 @@ _RESERVED = {
     "list",
     "NONE",
     "_",
-} | {"row", "rows"}
+} | {"row", "rows", "name", "bool"}
 _SETTLED = {"True": True, "False": False, "(True)": True, "(False)": False}
 
 
@@ -71,6 +71,7 @@ class Module:
         self._variables: dict[Var, str] = {}
         self._definitions: list[str] = []
         self._loaded = 0
+        self.next_number = itertools.count(1).__next__
         self._attachments: list[tuple[object, str, str]] = []
 
     @property
@@ -110,6 +111,10 @@ class Module:
     def attach(self, owner: object, attribute: str, function: str) -> None:
         """Set an attribute of ``owner`` to a function of the module, once that exists."""
         self._attachments.append((owner, attribute, function))
+
+    def deferred(self, function: str) -> Callable[[Any], Any]:
+        """A function of the module that does not exist until that is loaded."""
+        return lambda argument: self._globals[function](argument)
 
     def load(self) -> Callable[[str], Any]:
         """Run what has been defined since the last call."""

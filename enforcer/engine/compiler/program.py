@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.nodes import unused_name
-from enforcer.analysis.plan import Change, RulePlan, Step
+from enforcer.analysis.plan import Concede, RulePlan
 from enforcer.analysis.queries import query
+from enforcer.analysis.termination import feeding_back
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import Events
 from enforcer.engine.compiler import quiet
 from enforcer.engine.compiler.module import Module, guarded, indent
 from enforcer.engine.compiler.queries import CONTEXT, Queries
-from enforcer.engine.compiler.quiet import Visit
 from enforcer.engine.compiler.shortcuts import Shortcuts
-from enforcer.engine.compiler.steps import Steps
+from enforcer.engine.compiler.steps import Place, Steps
 from enforcer.engine.obligations import AtNext, Obligations, kind_of
 from enforcer.engine.rows import Origin
 from enforcer.engine.state import State
 from enforcer.language.intervals import Interval
-from enforcer.language.logic import can_fail, events_in, negate
+from enforcer.language.logic import events_in, negate
 from enforcer.language.printer import canonical
 from enforcer.language.tree import TRUE, Until
 
@@ -36,6 +36,8 @@ class Program:
     suppress: Pass
     #: Those that can cause, or that read what is caused. None if there are none.
     enforce: Pass | None
+    #: The rules that can set themselves off, on `Point.fresh` alone. None if there are none.
+    follow: Pass | None
     #: The monitored rules, on the enforced time-point.
     monitor: Pass
     #: Brings the tables up to date.
@@ -64,35 +66,43 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
     stages: dict[str, tuple[list[str], list[str], list[str]]] = {
         name: ([], [], []) for name in ("suppress", "enforce", "monitor")
     }
-    visits: list[Visit] = []
+    looping, following = feeding_back(plans), list[str]()
     for plan in plans:
         passes = _passes_of(plan, caused)
         steps = Steps(plan.rule, queries, state, holders, promises)
         call = _rule_call(plan, steps, queries)
         for name in passes:
             stages[name][1].extend(call)
-        visits += steps.visits
+        if plan.rule.name in looping and not plan.rule.initial:
+            following += steps.following(plan, looping[plan.rule.name])
+        queries.stores.visits += steps.visits
         for visit in steps.visits:
             holder, _ = visit
             constant = module.constant(holder, "obligations")
             call = [f"{constant}.visit(events, now, {constant}.touched(events, now))"]
             for name in passes:
-                if name != "suppress" or _suppresses(holder.step):
+                if name != "suppress" or holder.step.suppresses:
                     stage = stages[name][0 if isinstance(holder, AtNext) else 2]
                     stage += guarded(quiet.needs(visit, queries), call)
-    eventful = quiet.eventful(plans, visits, queries, "return True")
+    eventful = quiet.eventful(plans, queries, "return True")
     names = {
         name: module.define(f"{name} pass", CONTEXT, [line for part in parts for line in part])
         for name, parts in stages.items()
     }
     is_eventful = module.define("is eventful", CONTEXT, [*eventful, "return False"])
     record = module.define("record", CONTEXT, quiet.record(queries))
+    follow = module.define("follow", CONTEXT, following)
     loaded = module.load()
     for each in state.open:
         each.count = state.saved_counts.get(each.name, 0)
     enforce = loaded(names["enforce"]) if any(stages["enforce"]) else None
-    ordered = loaded(names["suppress"]), enforce, loaded(names["monitor"])
-    shortcuts = Shortcuts(plans, visits, promises, queries, state)
+    ordered = (
+        loaded(names["suppress"]),
+        enforce,
+        loaded(follow) if following else None,
+        loaded(names["monitor"]),
+    )
+    shortcuts = Shortcuts(plans, promises, queries, state)
     return Program(loaded(is_eventful), *ordered, loaded(record), shortcuts, module.source)
 
 
@@ -117,25 +127,20 @@ def _add_obligations(
     return holders, promises
 
 
-def _suppresses(step: Step) -> bool:
-    return any(isinstance(inner, Change) and not inner.truth for inner in step.walk())
-
-
 def _passes_of(plan: RulePlan, caused: set[str]) -> list[str]:
     if plan.rule.monitored:
         return ["monitor"]
     reads_caused = any(event.name in caused for event in events_in(plan.rule.body))
-    passes = ["suppress"] if _suppresses(plan.step) else []
-    return [*passes, "enforce"] if reads_caused or plan.obligations else passes
+    passes = ["suppress"] if plan.changes(False) else []
+    concedes = any(isinstance(step, Concede) for step in plan.steps)
+    return [*passes, "enforce"] if reads_caused or concedes or plan.obligations else passes
 
 
 def _rule_call(plan: RulePlan, steps: Steps, queries: Queries) -> list[str]:
     rule, module = plan.rule, queries.module
-    lines = steps.compile(plan.step)
-    if can_fail(rule.body) and (names := tuple(plan.changes(False))):
-        refuse = f"point.refuse({steps.rule_constant}, {module.constant(names, 'suppressable')})"
-        lines = ["point.unbound = False", *lines, "if point.unbound:", f"    {refuse}"]
+    lines = steps.compile(plan.step, Place(is_first=not rule.initial))
     call = [f"{module.define(f'rule {rule.name}', CONTEXT, lines)}(events, now)"]
-    if (events := triggers(query(negate(rule.body), False))) is not None:
+    # A rule keeps the keys stirred for which its condition holds, so it cannot sit one out.
+    if not steps.stirs and (events := triggers(query(negate(rule.body), False))) is not None:
         call = [f"if {queries.any_present(events)}:", *indent(call)]
     return ["if point.position == 0:", *indent(call)] if rule.initial else call

@@ -5,21 +5,20 @@ A search starts from the events that arrived, binds variables, and probes indexe
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from decimal import Decimal
+from typing import cast
 
-from enforcer.analysis.guards import Vars, guards, triggers
-from enforcer.analysis.lateness import endings_of
-from enforcer.analysis.nodes import Promised, Recall, Stored, Table, Tally, stored_name
-from enforcer.engine.aggregates import Recount, RunningTally
+from enforcer.analysis.guards import Vars, guards, impulses
+from enforcer.analysis.nodes import Promised, Recall, Stirred, Stored, Tally, Undecided, stored_name
+from enforcer.engine.awaiting import AwaitingTable
 from enforcer.engine.compiler.module import Module, guarded, indent, junction, negated, tuple_of
-from enforcer.engine.rows import SavedSummary
-from enforcer.engine.sightings import Projected, Sightings
+from enforcer.engine.compiler.stores import Stores, label_of
+from enforcer.engine.point import fitting
 from enforcer.engine.state import State
-from enforcer.engine.storage import IndexedRows
-from enforcer.engine.tables import PastTable
-from enforcer.engine.watches import Recalled
-from enforcer.language.logic import conjuncts, disjoin, disjuncts, negate
+from enforcer.engine.storage import IndexedRows, index_name, variants
+from enforcer.language.logic import conjoin, conjuncts, disjuncts, functions_in, negate
 from enforcer.language.printer import canonical
 from enforcer.language.tree import (
     FALSE,
@@ -35,7 +34,6 @@ from enforcer.language.tree import (
     Junction,
     Not,
     Or,
-    Since,
     Term,
     Truth,
     Var,
@@ -43,8 +41,11 @@ from enforcer.language.tree import (
     type_of,
     variables,
 )
+from enforcer.language.values import Type
 
 CONTEXT = ("events", "now")
+#: From places of an atom, and an expression for its values there, to one for rows.
+Fetch = Callable[[tuple[int, ...], str], str]
 # Python allows only so many nested blocks.
 _MAX_BLOCKS = 15
 
@@ -57,15 +58,12 @@ class Queries:
     def __init__(self, module: Module, state: State) -> None:
         self.module = module
         self._state = state
-        self._temporaries = 0
-        #: The tables, each after those that it reads.
-        self.tables: list[tuple[Table, PastTable]] = []
-        self.sighted: list[tuple[Formula, Sightings]] = []
+        self.stores = Stores(self, state)
 
     def function(self, hint: str, parameters: Iterable[Var], body: list[str]) -> str:
         return self.module.define(hint, [*self.context, *self.module.variables(parameters)], body)
 
-    def _helper(self, hint: str, parameters: tuple[Var, ...], body: list[str]) -> str:
+    def helper(self, hint: str, parameters: tuple[Var, ...], body: list[str]) -> str:
         """Define a function, and return the call to it."""
         arguments = ", ".join([*self.context, *self.module.variables(parameters)])
         return f"{self.function(hint, parameters, body)}({arguments})"
@@ -75,7 +73,8 @@ class Queries:
             return self.module.variable(term)
         if isinstance(term, Const):
             value = term.value
-            return self.module.constant(value, "text") if isinstance(value, str) else f"{value!r}"
+            is_text = isinstance(value, str)
+            return self.module.constant(str(value), "text") if is_text else f"{value!r}"
         function, args = term.function, [self.term(arg) for arg in term.args]
         if function.name in ("+", "-", "*") and is_total(term):
             return f"({args[0]} {function.name} {args[1]})"
@@ -87,6 +86,13 @@ class Queries:
 
     def present(self, name: str) -> str:
         return f"events.get({self.module.constant(name, name)}, NONE)"
+
+    def matching(self, name: str, places: tuple[int, ...], values: str) -> str:
+        """Present events, among which are those with ``values`` at ``places``."""
+        if not places:
+            return self.present(name)
+        constant = self.module.constant(name, name)
+        return f"point.matching({self.present(name)}, {constant}, {places}, {values})"
 
     def may_occur(self, events: Iterable[Event]) -> bool:
         return bool(list(events))
@@ -106,19 +112,25 @@ class Queries:
                 word = "and" if isinstance(query, And) else "or"
                 return junction(word, map(self.test, sorted(parts, key=_test_cost)))
             case Exists(_, body):
-                clauses, _ = self.search(body, frozenset(query.free), frozenset(body.free))
-                return self._helper("exists", query.free, [f"return any(True {clauses})"])
+                clauses, _ = self.search(body, frozenset(query.free), frozenset(body.free), True)
+                return self.helper("exists", query.free, [f"return any(True {clauses})"])
             case Recall(body, sure):
-                return f"{self._recalled(body, body.free)}.holds({self.row(body.free)}, {sure})"
+                return (
+                    f"{self.stores.recalled(body, body.free)}.holds({self.row(body.free)}, {sure})"
+                )
             case Atom(args) if not is_total(*args):
                 values = tuple(self._temporary(arg) for arg in args)
+                in_doubt = repr(query.in_doubt)
+                if query.in_doubt and isinstance(query, Event):
+                    fits = self.module.constant(fitting, "fitting")
+                    in_doubt = f"bool({fits}({self.present(query.name)}, {self.row(values)}))"
                 lines = [
                     f"{self.row(values)} = {self.row(args)}",
                     f"if None in {self.row(values)}:",
-                    f"    return {query.in_doubt}",
+                    f"    return {in_doubt}",
                     f"return {self.test(replace(query, args=values))}",
                 ]
-                return self._helper("partial", query.free, lines)
+                return self.helper("partial", query.free, lines)
         assert isinstance(query, Atom)
         return self._atom(query)
 
@@ -129,42 +141,62 @@ class Queries:
                 return f"{row} in {self.present(name)}" if self.may_occur([atom]) else "False"
             case Clock((moment,)):
                 return f"{self.term(moment)} == {_clock(atom)}"
+            case Compare((left, right), "<" | "<=" as operator) if type_of(left) is Type.DECIMAL:
+                rank = self.module.constant(Decimal, "decimal")
+                return f"{rank}({self.term(left)}) {operator} {rank}({self.term(right)})"
             case Compare((left, right), operator):
                 return (
                     f"{self.term(left)} {'==' if operator == '=' else operator} {self.term(right)}"
                 )
-            case Stored(_, table) if table.interval.has_zero:
-                # Rows are dropped as they leave the window, so any that is there counts.
-                return f"{row} in {self.module.constant(self.table(table).rows, _label(table))}"
-            case Stored(_, table):
-                return f"{self.module.constant(self.table(table), _label(table))}.holds({row}, now)"
+            case Stored(args, table) | Undecided(args, table):
+                keys = variants(tuple(map(self.term, args)), table.open_places)
+                rows = (tuple_of(field or "None" for field in key) for key in keys)
+                return junction("or", (self._stored(atom, each) for each in rows))
+            case Stirred():
+                return f"{row} in {self.stores.stir(atom)}.keys({self.events})"
             case Promised(_, name, interval):
                 holder = self.module.constant(self._state.obligations[name], "obligations")
                 return f"{holder}.promises({row}, {self.module.constant(interval, 'window')}, now)"
         assert isinstance(atom, Tally)
         size = len(atom.source.groups)
         group, results = self.row(atom.args[:size]), self.row(atom.args[size:])
-        return f"{self.tally(atom)}.has({self.events}, now, {group}, {results}, {atom.in_doubt})"
+        tally = self.stores.tally(atom)
+        return f"{tally}.has({self.events}, now, {group}, {results}, {atom.in_doubt})"
+
+    def _stored(self, atom: Stored | Undecided, row: str) -> str:
+        table, label = self.stores.table(atom.table), label_of(atom.table)
+        if isinstance(atom, Undecided):
+            awaiting = self.module.constant(table, label)
+            return f"{awaiting}.may_hold({self.events}, now, {row}, {atom.sure})"
+        if table.interval.has_zero:
+            # Rows are dropped as they leave the window, so any that is there counts.
+            return f"{row} in {self.module.constant(table.rows, label)}"
+        return f"{self.module.constant(table, label)}.holds({row}, now)"
 
     def solutions(self, wanted: tuple[Var, ...], query: Formula, bound: Vars) -> str:
         """An expression for the distinct values of ``wanted``, which are all that are unbound."""
         clauses, _ = self.search(query, bound, frozenset(wanted))
         return f"{{{self.row(wanted)}: None {clauses}}}"
 
-    def loops(self, query: Formula, body: list[str]) -> list[str]:
+    def loops(self, query: Formula, body: list[str], any_order: bool = False) -> list[str]:
         """Statements that run ``body`` for each solution, perhaps more than once.
 
         A comprehension costs a call, so this is the form for what runs at most time-points.
         """
         if isinstance(query, Or):
-            return [line for part in query.parts for line in self.loops(part, body)]
-        return self.nested(query, frozenset(), query.free, body)
+            return [line for part in query.parts for line in self.loops(part, body, any_order)]
+        return self.nested(query, frozenset(), query.free, body, any_order)
 
     def nested(
-        self, query: Formula, bound: Vars, wanted: tuple[Var, ...], body: list[str]
+        self,
+        query: Formula,
+        bound: Vars,
+        wanted: tuple[Var, ...],
+        body: list[str],
+        any_order: bool = False,
     ) -> list[str]:
         """Statements that run ``body`` for each of `solutions` in turn, perhaps more than once."""
-        clauses, _ = self._clauses(query, bound, frozenset(wanted))
+        clauses, _ = self._clauses(query, bound, frozenset(wanted), any_order)
         if len(clauses) > _MAX_BLOCKS:
             clauses = [f"for {self.row(wanted)} in {self.solutions(wanted, query, bound)}"]
         for clause in reversed(clauses):
@@ -172,13 +204,18 @@ class Queries:
             body = guarded(clause[3:], body) if is_test else [f"{clause}:", *indent(body)]
         return body
 
-    def search(self, query: Formula, bound: Vars, wanted: Vars) -> tuple[str, bool]:
-        clauses, complete = self._clauses(query, bound, wanted)
+    def search(
+        self, query: Formula, bound: Vars, wanted: Vars, any_order: bool = False
+    ) -> tuple[str, bool]:
+        """Where ``any_order`` will do, the first solution costs no more than finding it."""
+        clauses, complete = self._clauses(query, bound, wanted, any_order)
         if not clauses or clauses[0].startswith("if "):
             clauses.insert(0, "for _ in (None,)")
         return " ".join(clauses), complete
 
-    def _clauses(self, query: Formula, bound: Vars, wanted: Vars) -> tuple[list[str], bool]:
+    def _clauses(
+        self, query: Formula, bound: Vars, wanted: Vars, any_order: bool
+    ) -> tuple[list[str], bool]:
         """Comprehension clauses that bind ``wanted``, and whether they test all of the query.
 
         They do if the variables leave nothing open. Otherwise they find too much, never too little.
@@ -202,53 +239,148 @@ class Queries:
                 pending += conjuncts(source.body)
                 continue
             new = guards(source, bound)
-            if not self._bind(source, bound, new, clauses):
+            if not self._bind(source, bound, pending, clauses, any_order):
                 pending.append(source)
             bound |= new
         assert bound >= wanted and not (whole and pending), query
         return clauses, not pending
 
-    def _bind(self, source: Formula, bound: Vars, new: Vars, clauses: list[str]) -> bool:
-        """Add clauses that bind ``new``. Return whether ``source`` needs no further test."""
-        known = tuple(var for var in source.free if var in bound)
+    def _bind(
+        self,
+        source: Formula,
+        bound: Vars,
+        others: list[Formula],
+        clauses: list[str],
+        any_order: bool,
+    ) -> bool:
+        """Add clauses that bind what ``source`` guards. Return whether it needs no further test."""
+        new = guards(source, bound)
         found = tuple(var for var in source.free if var in new)
+        equations = [part for part in others if _computed_side(part, bound, new)]
+        known = tuple(var for var in conjoin(source, *equations).free if var in bound)
         match source:
-            case Event(args, name):
-                return self._match(args, self.present(name), bound, clauses)
+            case Event(_, name):
+                return self._narrowed(source, bound, clauses, lambda *by: self.matching(name, *by))
             case Clock(args):
                 return self._match(args, f"[({_clock(source)},)]", bound, clauses)
+            case Stirred(args):
+                rows = f"{self.stores.stir(source)}.keys({self.events})"
+                return self._match(args, rows, bound, clauses)
             case Compare(args):
-                self._assign(found[0], args[0] if args[1] == found[0] else args[1], clauses)
+                value = args[0] if args[1] == found[0] else args[1]
+                self._assign(found[0], value, clauses, source.in_doubt)
                 return True
-            case Stored(args, table):
-                places = tuple(i for i, arg in enumerate(args) if _is_known(arg, bound))
-                keys = self.lookup(self.table(table), places, self.row(args[i] for i in places))
-                return self._match(args, keys, bound, clauses) and table.interval.has_zero
+            case Stored() | Undecided():
+                return self._bind_stored(source, bound, equations, clauses, any_order)
             case Tally():
                 return self._bind_tally(source, bound, clauses)
             case Recall(body) | Not(Recall(body)):
-                judged = self._recalled(negate(body) if isinstance(source, Not) else body, known)
+                body = negate(body) if isinstance(source, Not) else body
+                known = tuple(var for var in source.free if var in bound)
                 wanted = self.module.constant(found, "variables")
-                rows = f"{judged}.candidates({self.row(known)}, {wanted})"
+                rows = (
+                    f"{self.stores.recalled(body, known)}.candidates({self.row(known)}, {wanted})"
+                )
                 clauses.append(f"for {self.row(found)} in {rows}")
                 return False
         lines, exact = [], True
         options = [source.body] if isinstance(source, Exists) else disjuncts(source)
         assert isinstance(source, Exists | Or), source
+        complete = new.union(known).issuperset(source.free)
         for option in options:
             inner = frozenset(source.variables) if isinstance(source, Exists) else frozenset()
-            complete = new.union(known).issuperset(source.free)
-            search, tested = self.search(option, frozenset(known), new | inner if complete else new)
-            lines.append(f"yield from [{self.row(found)} {search}]")
+            wanted_here = new | inner if complete else new
+            query = conjoin(option, *equations)
+            search, tested = self.search(query, frozenset(known), wanted_here, any_order)
+            lines.append(f"yield from ({self.row(found)} {search})")
             exact &= tested
+        rows = self.helper("each", known, lines)
         clauses.append(
-            f"for {self.row(found)} in dict.fromkeys({self._helper('each', known, lines)})"
+            f"for {self.row(found)} in {rows if any_order else f'dict.fromkeys({rows})'}"
         )
-        return exact and new.union(known).issuperset(source.free)
+        return exact and complete
 
-    def _assign(self, var: Var, term: Term, clauses: list[str]) -> None:
-        values = f"[{self.term(term)}]" if is_total(term) else f"point.bind({self.term(term)})"
-        clauses.append(f"for {self.term(var)} in {values}")
+    def _assign(self, var: Var, term: Term, clauses: list[str], in_doubt: bool) -> None:
+        clauses.append(f"for {self.term(var)} in [{self.term(term)}]")
+        if not in_doubt and not is_total(term):
+            clauses.append(f"if {self.term(var)} is not None")
+
+    def _narrowed(self, atom: Atom, bound: Vars, clauses: list[str], fetch: Fetch) -> bool:
+        """Loop over the rows that ``fetch`` gives for the arguments that are known."""
+        args = list(atom.args)
+        places = tuple(i for i, arg in enumerate(args) if bound.issuperset(variables(arg)))
+        sure = tuple(place for place in places if is_total(args[place]))
+        for place in set(places).difference(sure):
+            args[place] = self._temporary(term := args[place])
+            self._assign(cast(Var, args[place]), term, clauses, atom.in_doubt)
+        values = self.row(args[place] for place in places)
+        rows = fetch(places, values)
+        if atom.in_doubt and sure != places:
+            rows = (
+                f"({fetch(sure, self.row(args[i] for i in sure))} if None in {values} else {rows})"
+            )
+        # What has no value matches any, so such arguments are left to the test that follows.
+        loose = set(places).difference(sure) if atom.in_doubt else set()
+        loose.update(atom.table.open_places if isinstance(atom, Stored | Undecided) else ())
+        for place in loose.intersection(places):
+            args[place] = self._temporary(args[place])
+        known = bound.union(*(variables(args[place]) for place in set(places) - loose))
+        return self._match(tuple(args), rows, known, clauses) and not loose.intersection(places)
+
+    def _bind_stored(
+        self,
+        atom: Stored | Undecided,
+        bound: Vars,
+        equations: list[Formula],
+        clauses: list[str],
+        any_order: bool,
+    ) -> bool:
+        table, past = atom.table, self.stores.table(atom.table)
+        owner = (
+            past.awaited
+            if isinstance(past, AwaitingTable) and isinstance(atom, Undecided)
+            else past
+        )
+
+        def fetch(places: tuple[int, ...], values: str) -> str:
+            if not (partial := tuple(n for n, at in enumerate(places) if at in table.open_places)):
+                return self.lookup(owner, places, values, any_order)
+            each = f"{self.module.constant(variants, 'variants')}({values}, {partial})"
+            return f"[key for row in {each} for key in {self.lookup(owner, places, 'row')}]"
+
+        if equations and atom.args == table.key and bound.isdisjoint(atom.free):
+            if not table.open_places and owner is past:
+                self._bind_computed(atom, bound, cast(Compare, equations[0]), clauses)
+                return table.interval.has_zero
+        exact = self._narrowed(atom, bound, clauses, fetch)
+        return exact and table.interval.has_zero and isinstance(atom, Stored)
+
+    def _bind_computed(
+        self, atom: Atom, bound: Vars, equation: Compare, clauses: list[str]
+    ) -> None:
+        """Where ``lower(a) = x`` follows, look the rows up in an index by ``lower(a)``."""
+        assert isinstance(atom, Stored)
+        key, past = atom.table.key, self.stores.table(atom.table)
+        term = _computed_side(equation, bound, frozenset(key))
+        assert term
+        versions = [function.version for function in functions_in(equation)]
+        text = f"{canonical(Clock((term,), ''), key)} {versions}"
+        name = f"{past.name}/{stored_name('by', text)}"
+        if name not in past.indexes:
+            self.require_index(past, name)
+            lines = [f"{self.row(key)} = key", f"return {self.row([term])}"]
+            function = self.module.define("computed key", ["key"], lines)
+            past.index_by(name, self.module.deferred(function))
+        members = self.module.constant(past.indexes[name][0].members, "lookup")
+        value = self._temporary(term)
+        self._assign(
+            value, next(a for a in equation.args if a is not term), clauses, equation.in_doubt
+        )
+        rows = f"{members}({self.row([value])})"
+        if equation.in_doubt:
+            everything = self.lookup(past, (), "()")
+            rows = f"({everything} if {self.term(value)} is None else {rows} + {members}((None,)))"
+        self._match(key, rows, bound, clauses)
 
     def _match(self, args: tuple[Term, ...], rows: str, bound: Vars, clauses: list[str]) -> bool:
         """Loop over ``rows``. Return whether that settles every one of ``args``."""
@@ -263,8 +395,7 @@ class Queries:
         return len(possible) == len(checks)
 
     def _temporary(self, like: Term) -> Var:
-        self._temporaries += 1
-        return Var("value", type_of(like), -(10**6) - self._temporaries)
+        return Var("value", type_of(like), -(10**6) - self.module.next_number())
 
     def _bind_tally(self, tally: Tally, bound: Vars, clauses: list[str]) -> bool:
         groups = tally.source.groups
@@ -274,113 +405,44 @@ class Queries:
             g for g, key in zip(groups, keys, strict=True) if bound.issuperset(variables(key))
         )
         for group in given:
-            self._assign(values[group], keys[groups.index(group)], clauses)
+            self._assign(values[group], keys[groups.index(group)], clauses, tally.in_doubt)
         if others := tuple(group for group in groups if group not in given):
-            search, _ = self.search(tally.body, frozenset(given), frozenset(others))
+            body = tally.wider.body if tally.wider and tally.in_doubt else tally.body
+            search, _ = self.search(body, frozenset(given), frozenset(others))
             each = self.function("groups", given, [f"return {{{self.row(others)}: None {search}}}"])
             arguments = ", ".join([*self.context, *(self.term(values[group]) for group in given)])
             clauses.append(f"for {self.row(values[g] for g in others)} in {each}({arguments})")
         group_row, result = self.row(values.values()), self.module.fresh("result")
-        clauses.append(f"for {result} in {self.tally(tally)}.each({self.events}, now, {group_row})")
-        return self._match(keys + results, f"[{group_row} + {result}]", bound, clauses)
+        found = (
+            f"{self.stores.tally(tally)}.each({self.events}, now, {group_row}, {tally.in_doubt})"
+        )
+        clauses.append(f"for {result} in {found}")
+        args = [self._temporary(k) if g in given else k for g, k in zip(groups, keys, strict=True)]
+        # A result that is known already is left to the test, which knows about doubts.
+        is_new = [isinstance(r, Var) and r not in bound and r not in keys for r in results]
+        args += [r if new else self._temporary(r) for r, new in zip(results, is_new, strict=True)]
+        return self._match(tuple(args), f"[{group_row} + {result}]", bound, clauses) and all(is_new)
 
-    def lookup(self, rows: IndexedRows, places: tuple[int, ...], values: str) -> str:
-        return f"{self.module.constant(rows.lookup(places), 'lookup')}({values})"
+    def require_index(self, rows: IndexedRows, name: str) -> None:
+        """Called before code is made that needs that index."""
 
-    def touched(self, rows: IndexedRows, key: tuple[Var, ...], query: Formula) -> str:
-        """An expression for stored keys, among which are all for which the query holds."""
-        events = triggers(query)
-        if events is None and key:
-            return self.lookup(rows, (), "()")
-        stored = self.module.constant(rows.rows, "rows")
-        if events is None:
-            return f"([()] if () in {stored} else NONE)"
-        searches = []
-        for event in events:
-            places = tuple(i for i, var in enumerate(key) if var in event.args)
-            clauses: list[str] = []
-            plain = tuple(self._temporary(a) if isinstance(a, Apply) else a for a in event.args)
-            self._match(plain, self.present(event.name), frozenset(), clauses)
-            values = self.row(key[i] for i in places)
-            if len(places) == len(key):
-                clauses.append(f"for key in [{values}] if key in {stored}")
-            else:
-                clauses.append(f"for key in {self.lookup(rows, places, values)}")
-            searches.append(f"{{key: None {' '.join(clauses)}}}")
-        return f"({' | '.join(searches)})" if searches else "NONE"
-
-    def table(self, table: Table) -> PastTable:
-        if table.name in self._state.tables:
-            return self._state.tables[table.name]
-        key, label, fails = table.key, _label(table), negate(table.keep)
-        begun = self.solutions(key, table.begin, frozenset())
-        failing = self.test(fails)
-        # Only now, since the tables that those two read must come first.
-        past = self._state.add_table(table)
-        self.tables.append((table, past))
-        touched = self.touched(past, key, fails)
-        ended = f"[{self.row(key)} for {self.row(key)} in {touched} if {failing}]"
-        for attribute, value, cause in (("begun", begun, table.begin), ("ended", ended, fails)):
-            if (events := triggers(cause)) is not None:
-                value = f"{value} if {self.any_present(events)} else NONE" if events else "NONE"
-            function = self.function(f"{label} {attribute}", (), [f"return {value}"])
-            self.module.attach(past, attribute, function)
-        if (ending := withdrawal(table)) != FALSE:
-            function = self.function(f"{label} withdrawn", key, [f"return {self.test(ending)}"])
-            self.module.attach(past, "withdrawn", function)
-        if (endings := endings_of(table)) is not None:
-            past.endings = [self.sightings(ending, key) for ending in endings]
-        return past
-
-    def sightings(self, query: Formula, key: tuple[Var, ...]) -> Projected:
-        """When ``query`` last held, by a key that has all its variables."""
-        name = stored_name("seen", canonical(query, query.free))
-        if name not in self._state.sightings:
-            self.sighted.append((query, new := self._state.add_sightings(name)))
-            lines = [f"return {self.solutions(query.free, query, frozenset())}"]
-            self.module.attach(new, "found", self.function("sighted", (), lines))
-        return Projected(self._state.sightings[name], tuple(map(key.index, query.free)))
-
-    def tally(self, tally: Tally) -> str:
-        state, source = self._state, tally.source
-        if tally.name not in state.tallies:
-            counter: Recount
-            if tally.table:
-                rows = state.storage.rows(tally.name, SavedSummary)
-                counter = RunningTally(source, state.point, self.table(tally.table), rows)
-                split = [f"return {self.row(source.groups)}, {self.term(source.terms[0])}"]
-                key = self.module.variables(tally.table.key)
-                self.module.attach(counter, "split", self.module.define("split", key, split))
-            else:
-                counter = Recount(source, state.point)
-                search, _ = self.search(
-                    tally.body, frozenset(source.groups), frozenset(source.locals)
-                )
-                rows_of = f"{{{self.row(source.locals)}: {self.row(source.terms)} {search}}}"
-                line = f"return {rows_of}.values()"
-                self.module.attach(
-                    counter, "inputs", self.function("inputs", source.groups, [line])
-                )
-            state.tallies[tally.name] = counter
-        hint = source.operator if isinstance(source.operator, str) else source.operator.name
-        return self.module.constant(state.tallies[tally.name], hint)
-
-    def _recalled(self, formula: Formula, known: tuple[Var, ...]) -> str:
-        state = self._state
-        state.recalled.append(formula)
-        state.history.serve(formula)
-        return self.module.constant(Recalled(formula, known, state.history, state.point), "recall")
+    def lookup(
+        self, rows: IndexedRows, places: tuple[int, ...], values: str, any_order: bool = False
+    ) -> str:
+        self.require_index(rows, index_name(rows.name, places))
+        index = rows.index(places)
+        members = self.module.constant(index.unordered if any_order else index.members, "lookup")
+        return f"{members}({values})"
 
 
-def withdrawal(table: Table) -> Formula:
-    """The events that end one row of a SINCE by naming its whole key."""
-    endings = disjuncts(negate(table.keep)) if isinstance(table.source, Since) else []
-    return disjoin(*(e for e in endings if triggers(e) and set(e.free) == set(table.key)))
-
-
-def _label(table: Table) -> str:
-    names = (node.name for node in table.begin.walk() if isinstance(node, Event))
-    return f"past {next(names, '')}"
+def _computed_side(part: Formula, bound: Vars, new: Vars) -> Term | None:
+    """The function of ``new`` variables that an equation sets equal to what is known."""
+    if isinstance(part, Compare) and part.operator == "=":
+        for one, other in (part.args, part.args[::-1]):
+            inside = variables(one)
+            if isinstance(one, Apply) and inside and new.issuperset(inside):
+                return one if bound.issuperset(variables(other)) else None
+    return None
 
 
 def _clock(atom: Clock) -> str:
@@ -404,6 +466,7 @@ def _source_cost(part: Formula, bound: Vars) -> tuple[int, int, int]:
     """Bind from the present before the past, and from a table by as much of its key as possible."""
     linked = sum(var in bound for var in part.free)
     if isinstance(part, Compare | Clock):
-        return 0, 0, 0
-    rank = 1 if triggers(part) is not None else 2 if linked else 3
+        # An event may give the variable its value, though the term has none.
+        return (0, 0, 0) if not part.in_doubt else (2, -1, 0)
+    rank = 1 if impulses(part) is not None else 2 if linked else 3
     return rank, _test_cost(part), -linked

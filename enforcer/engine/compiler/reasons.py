@@ -5,15 +5,17 @@ from __future__ import annotations
 from enforcer.analysis.guards import is_decided, triggers
 from enforcer.analysis.nodes import Stored
 from enforcer.analysis.queries import query
-from enforcer.engine.compiler.queries import Queries, withdrawal
+from enforcer.engine.compiler.queries import Queries
+from enforcer.engine.compiler.stores import withdrawal
 from enforcer.engine.wording import Template
 from enforcer.language.intervals import Interval
-from enforcer.language.logic import conjuncts, disjuncts, negate
+from enforcer.language.logic import conjoin, conjuncts, disjuncts, negate
 from enforcer.language.tree import (
     FALSE,
     TRUE,
     Aggregate,
     Compare,
+    Exists,
     Formula,
     Not,
     Or,
@@ -52,6 +54,8 @@ class Reasons:
                 for part in first
             )
             return f"({''.join(choices)}{joined(self.facts(last))})"
+        if tallied := self._tallied(formula):
+            return tallied
         if not is_decided(node):
             return self.text(formula, after=" cannot be ruled out")
         if isinstance(node, Since):
@@ -61,6 +65,22 @@ class Reasons:
             return f"{text} + {self.time('now')}"
         return self.text(formula, "there is " if isinstance(formula, Aggregate) else "")
 
+    def _tallied(self, formula: Formula) -> str | None:
+        """For a comparison with a count or a sum of occurrences: what that has come to."""
+        node = formula.body if isinstance(formula, Not) else formula
+        if not isinstance(node, Exists) or not is_decided(node):
+            return None
+        tallies = [p for p in conjuncts(node.body) if isinstance(p, Aggregate) and p.has_default]
+        if not tallies or {each.results[0] for each in tallies} != set(node.variables):
+            return None
+        rest = conjoin(*(part for part in conjuncts(node.body) if part not in tallies))
+        facts = [*map(self.text, tallies), self.text(rest if node is formula else negate(rest))]
+        results = query(conjoin(*tallies), True)
+        search, _ = self._queries.search(results, frozenset(node.free), frozenset(node.variables))
+        void = self.text(formula, after=" cannot be ruled out")
+        first = self._module.constant(next, "first")
+        return f"{first}(({joined(facts)} {search}), None) or {void}".join("()")
+
     def _stored(self, since: Since, sure: bool) -> Stored | None:
         candidates = (node for node in query(since, sure).walk() if isinstance(node, Stored))
         return next((s for s in candidates if s.table.source is since and is_total(*s.args)), None)
@@ -68,7 +88,7 @@ class Reasons:
     def _happened(self, since: Since) -> str:
         if (stored := self._stored(since, False)) is None:
             return self.text(since)
-        table = self._module.constant(self._queries.table(stored.table), "table")
+        table = self._module.constant(self._queries.stores.table(stored.table), "table")
         began = f"{table}.began_at({self._queries.row(stored.args)}, now, now)"
         return f"{self.text(since.right, after=' at ')} + {self.time(began)}"
 
@@ -80,7 +100,7 @@ class Reasons:
         stored = self._stored(since, True)
         if stored is None or withdrawal(stored.table) == FALSE:
             return fallback
-        table = self._module.constant(self._queries.table(stored.table), "table")
+        table = self._module.constant(self._queries.stores.table(stored.table), "table")
         ended = f"{table}.ended_at({self._queries.events}, now, {self._queries.row(stored.args)})"
         whole = [p for p in disjuncts(negate(since.left)) if set(p.free) == set(since.free)]
         ending = self.text(Or(tuple(whole)) if len(whole) != 1 else whole[0], after=" at ")

@@ -10,18 +10,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import Recall, Table, Tally
-from enforcer.analysis.plan import Change, Choose, ForEach, RulePlan
+from enforcer.analysis.nodes import Recall
+from enforcer.analysis.plan import Choose, Concede, ForEach, RulePlan
 from enforcer.analysis.queries import Promises, query
 from enforcer.engine.commands import SUPPRESS, Command, new_tuple
 from enforcer.engine.compiler.queries import Queries
-from enforcer.engine.compiler.quiet import Visit, eventful, record
+from enforcer.engine.compiler.quiet import calls_own_code, eventful, record
 from enforcer.engine.compiler.steps import Place, Steps
 from enforcer.engine.obligations import AtNext
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows
-from enforcer.engine.tables import PastTable
-from enforcer.language.logic import can_fail, negate
+from enforcer.language.logic import negate
 from enforcer.language.tree import Event
 from enforcer.language.values import Row
 
@@ -41,9 +40,8 @@ class _OneEvent(Queries):
     def __init__(self, general: Queries, state: State, name: str | None) -> None:
         """With no ``name``, the time-point is empty."""
         super().__init__(general.module, state)
-        self._general = general
         self._name = name
-        self.tables, self.sighted = general.tables, general.sighted
+        self.stores = general.stores
         self.events = f"{{{self.module.constant(name, name)}: rows}}" if name else "{}"
 
     def may_occur(self, events: Iterable[Event]) -> bool:
@@ -52,19 +50,15 @@ class _OneEvent(Queries):
     def present(self, name: str) -> str:
         return "rows" if name == self._name else "NONE"
 
+    def matching(self, name: str, places: tuple[int, ...], values: str) -> str:
+        return self.present(name)
+
     def any_present(self, events: Iterable[Event]) -> str:
         return repr(self.may_occur(events))
 
-    def lookup(self, rows: IndexedRows, places: tuple[int, ...], values: str) -> str:
-        if places not in rows.indexes:
+    def require_index(self, rows: IndexedRows, name: str) -> None:
+        if name not in rows.indexes:
             raise _NoShortcut
-        return super().lookup(rows, places, values)
-
-    def table(self, table: Table) -> PastTable:
-        return self._general.table(table)
-
-    def tally(self, tally: Tally) -> str:
-        return self._general.tally(tally)
 
 
 class _FirstSuppression(Steps):
@@ -91,13 +85,11 @@ class Shortcuts(dict[str, Shortcut]):
     def __init__(
         self,
         plans: Sequence[RulePlan],
-        visits: Sequence[Visit],
         promises: Promises,
         general: Queries,
         state: State,
     ) -> None:
         self._plans = plans
-        self._visits = visits
         self._promises = promises
         self._general = general
         self._state = state
@@ -118,7 +110,7 @@ class Shortcuts(dict[str, Shortcut]):
             steps = _FirstSuppression(plan.rule, queries, self._state, {}, self._promises)
             lines += steps.compile(plan.step)
         rest = [plan for plan in self._plans if not any(plan is each for each in first)]
-        lines += [*eventful(rest, self._visits, queries, "return None"), *record(queries)]
+        lines += [*eventful(rest, queries, "return None"), *record(queries)]
         function = module.define(f"only {name}", ("row", "now"), [*lines, "return []"])
         shortcut: Shortcut = module.load()(function)
         return shortcut
@@ -127,9 +119,9 @@ class Shortcuts(dict[str, Shortcut]):
         """The rules that come first in the pass that suppresses, and need no other."""
         # The time-point that a suppression leaves behind is empty, and must then need nothing.
         empty = _OneEvent(self._general, self._state, None)
-        if eventful(self._plans, self._visits, empty, "return None") or record(empty):
+        if eventful(self._plans, empty, "return None") or record(empty):
             return []
-        if any(isinstance(holder, AtNext) for holder, _ in self._visits):
+        if any(isinstance(holder, AtNext) for holder in self._state.obligations.values()):
             return []
         first = []
         for plan in self._plans:
@@ -144,5 +136,5 @@ class Shortcuts(dict[str, Shortcut]):
 def _only_suppresses(plan: RulePlan) -> bool:
     rule = plan.rule
     recalls = any(isinstance(n, Recall) for n in query(negate(rule.body), False).walk())
-    causes = any(isinstance(step, Change) and step.truth for step in plan.step.walk())
-    return not (rule.initial or can_fail(rule.body) or recalls or causes or plan.obligations)
+    causes = plan.changes(True) or any(isinstance(step, Concede) for step in plan.steps)
+    return not (rule.initial or calls_own_code(plan) or recalls or causes or plan.obligations)

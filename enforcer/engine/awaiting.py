@@ -1,0 +1,79 @@
+"""The table of a past operator whose operand the future decides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from enforcer.analysis.nodes import Table
+from enforcer.engine.agenda import Agenda
+from enforcer.engine.circuits import Circuit
+from enforcer.engine.commands import Events
+from enforcer.engine.questions import Answer, some
+from enforcer.engine.queues import HEAD, Queues
+from enforcer.engine.rows import AwaitedRow
+from enforcer.engine.sightings import Keys
+from enforcer.engine.storage import Storage
+from enforcer.engine.tables import PastTable
+from enforcer.language.values import Row
+
+
+class AwaitingTable(PastTable):
+    """A beginning waits as a question. If that comes true, it becomes a row of its own time."""
+
+    #: Compiled: the operand's outlook, and the keys that await a row but whose left operand fails.
+    outlook: Callable[..., Answer]
+    abandoned: Keys
+
+    def __init__(self, table: Table, storage: Storage, expiries: Agenda, circuit: Circuit) -> None:
+        super().__init__(table, storage, expiries)
+        self.awaited = Queues(f"{table.name}.awaited", storage, tuple[AwaitedRow, ...])
+        self.circuit = circuit
+        circuit.listener = self._take_answers
+        self._asked: list[tuple[Row, Answer]] = []
+
+    def ask(self, events: Events, now: int) -> None:
+        """Find what begins at this time-point, before the circuits move on."""
+        self._asked = [(key, self.outlook(events, now, *key)) for key in self.begun(events, now)]
+
+    def record(self, events: Events, now: int) -> None:
+        ended, abandoned = self.ended(events, now), self.abandoned(events, now)
+        asked, self._asked = self._asked, []
+        for key in ended:
+            self._drop(key)
+        for key in abandoned:
+            self.awaited.rewrite(key, [(number, ()) for number, _ in self.awaited.pages(key)])
+        for key, answer in asked:
+            if answer is True:
+                self.begin(key, now)
+            elif answer is not False:
+                row = AwaitedRow(*self.interval.window(now), self.circuit.next_gate(), now)
+                self.circuit.open(answer, (key, self.awaited.append(key, row)))
+
+    def _take_answers(self, answers: list[tuple[int, Any, bool]]) -> None:
+        point = self.circuit.point
+        now = max(point.now, point.closed)
+        for gate, (key, number), is_true in answers:
+            for row in self.awaited.take_out(
+                key, {number, HEAD}, lambda row, g=gate: row.gate == g
+            ):
+                if is_true and (row.last is None or row.last >= now):
+                    self.begin(key, now, row.ts)
+
+    def carried(self, events: Events, now: int, key: Row) -> Answer:
+        """Whether a row that is awaited is within the window, and comes true."""
+        return some(map(self._answer(events, now), self.awaited.entries(key)))
+
+    def may_hold(self, events: Events, now: int, key: Row, sure: bool) -> bool:
+        answers = map(self._answer(events, now), self.awaited.entries(key))
+        if not sure:
+            return any(answer is not False for answer in answers)
+        # Few are decided at any one time-point, however many are awaited.
+        return self.circuit.has_answers(events, now) and any(answer is True for answer in answers)
+
+    def _answer(self, events: Events, now: int) -> Callable[[AwaitedRow], Answer]:
+        return lambda row: (
+            row.first <= now
+            and (row.last is None or now <= row.last)
+            and self.circuit.answer(row.gate, events, now)
+        )

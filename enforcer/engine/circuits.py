@@ -1,0 +1,260 @@
+"""Questions that the future will answer, stored so that an event touches only those it concerns.
+
+A question is a small circuit. Its leaves wait in a queue for each key, as obligations do. Each gate
+is an OR that counts its open inputs, and a wire may negate. An answer travels from a leaf upwards,
+so its cost does not depend on how many questions are open, or how wide they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from enforcer.analysis.nodes import Awaited
+from enforcer.engine.agenda import Agenda
+from enforcer.engine.commands import Events
+from enforcer.engine.point import Point
+from enforcer.engine.questions import Answer, Either, Link, Opposite, Question, Window, every, some
+from enforcer.engine.queues import HEAD, Page, Queues
+from enforcer.engine.rows import Gate, Leaf
+from enforcer.engine.sightings import Keys, Projected
+from enforcer.engine.storage import Storage
+from enforcer.language.logic import events_in
+from enforcer.language.tree import Next
+from enforcer.language.values import Row
+
+#: A wire is the number of the gate that it leads to, negative if it negates. This one leads out.
+_OUT = 1
+
+#: Takes the subject and the answer of each question that a time-point has decided.
+Listener = Callable[[list[tuple[int, Any, bool]]], None]
+
+
+class Waiting(Queues):
+    """The leaves of one future operator, by the values of its free variables."""
+
+    #: Compiled: the keys whose leaves this time-point may concern, and the operands' outlooks.
+    touched: Keys
+    completes: Callable[..., Answer]
+    lasts: Callable[..., Answer]
+
+    def __init__(self, name: str, node: Awaited, circuit: Circuit, storage: Storage) -> None:
+        super().__init__(name, storage, tuple[Leaf, ...])
+        self.circuit = circuit
+        #: When the operator was last completed, if that is remembered.
+        self.completions: Projected | None = None
+        self.is_next = isinstance(node.source, Next)
+        self.reads = {event.name for event in events_in(node.source)}
+        self._interval = node.source.interval
+
+    def ask(self, key: Row, now: int) -> Answer:
+        point = self.circuit.point
+        since = point.late.dated if point.late and not (self.is_next or point.caused) else now
+        first, last = self._interval.window(since)
+        if since < now and self.completions and (met := self.completions.last(key)) >= first:
+            if last is None or met <= last:
+                return True
+        is_over = last is not None and last < max(now, point.closed + 1)
+        return not is_over and Window(self, key, first, last, since)
+
+
+class Circuit:
+    """The questions of one place in a policy."""
+
+    listener: Listener
+
+    def __init__(self, name: str, circuits: Circuits, storage: Storage) -> None:
+        self.name = name
+        self.point = circuits.point
+        self.gates = storage.rows(f"{name}.gates", Gate)
+        self.waitings: list[Waiting] = []
+        self._circuits = circuits
+        self._storage = storage
+        self._counts = storage.rows(f"{name}.counts")
+        self.reload()
+
+    def reload(self) -> None:
+        #: The number of its newest gate, and how many questions are open.
+        self._saved: tuple[int, int] = self._counts.get(()) or (_OUT, 0)
+        self._serial: int = self._saved[0]
+        self.count: int = self._saved[1]
+
+    def save(self) -> None:
+        if (self._serial, self.count) != self._saved:
+            self._counts[()] = self._saved = self._serial, self.count
+
+    def add_waiting(self, node: Awaited) -> Waiting:
+        waiting = Waiting(f"{self.name}.await{len(self.waitings)}", node, self, self._storage)
+        self.waitings.append(waiting)
+        self._circuits.waitings[waiting.name] = waiting
+        return waiting
+
+    def next_gate(self) -> int:
+        """The number that the next question will have."""
+        return self._serial + 1
+
+    def open(self, question: Question, subject: Any) -> int:
+        self.count += 1
+        wire = _OUT
+        if isinstance(question, Opposite):
+            question, wire = question.question, -_OUT
+        return self._gate(question, wire, subject)
+
+    def connect(self, question: Question, wire: int) -> None:
+        match question:
+            case Opposite(inner):
+                self.connect(inner, -wire)
+            case Either():
+                self._gate(question, wire, None)
+            case Window(waiting, key, first, last, since):
+                waiting.append(key, Leaf(first, last, wire, since))
+                if last is not None:
+                    self._circuits.deadlines.push(last, waiting.name, key)
+            case Link(other, number):
+                gate = other.gates.get((number,))
+                other.gates[number,] = gate._replace(links=(*gate.links, (self.name, wire)))
+
+    def _gate(self, question: Question, wire: int, subject: Any) -> int:
+        options = question.options if isinstance(question, Either) else (question,)
+        self._serial = number = self.next_gate()
+        self.gates[number,] = Gate(len(options), wire, subject)
+        for option in options:
+            self.connect(option, number)
+        return number
+
+    def has_answers(self, events: Events, now: int) -> bool:
+        return self in self._circuits.preview(events, now).answers
+
+    def answer(self, gate: int, events: Events | None, now: int) -> Answer:
+        """How a question stands if the time-point stays as it is. One that is gone is false."""
+        if (gate,) not in self.gates:
+            return False
+        decided = self._circuits.preview(events, now).answers.get(self, {}).get(gate)
+        return Link(self, gate) if decided is None else decided
+
+
+class Progress:
+    """What a time-point does to the circuits, worked out before any of it is stored."""
+
+    def __init__(self, circuits: dict[str, Circuit]) -> None:
+        self._circuits = circuits
+        #: How many inputs each gate that it reaches has left. With none, the gate is decided.
+        self.inputs: dict[tuple[Circuit, int], int] = {}
+        self.answers: dict[Circuit, dict[int, bool]] = {}
+        self.queues: list[tuple[Waiting, Row, list[Page]]] = []
+        #: The leaves whose operands have raised questions of their own.
+        self.grown: list[tuple[Circuit, Question, int]] = []
+
+    def send(self, circuit: Circuit, wire: int, value: bool) -> None:
+        signals = [(circuit, wire, value)]
+        while signals:
+            circuit, wire, value = signals.pop()
+            gate, value = circuit.gates.get((number := abs(wire),)), value == (wire > 0)
+            if gate is None or not (left := self.inputs.get((circuit, number), gate.inputs)):
+                continue
+            self.inputs[circuit, number] = left = 0 if value else left - 1
+            if not left and abs(gate.wire) != _OUT:
+                signals.append((circuit, gate.wire, value))
+            elif not left:
+                self.answers.setdefault(circuit, {})[number] = value = value == (gate.wire > 0)
+                # An edit of the policy may have removed a circuit.
+                known = self._circuits
+                signals += ((known[name], to, value) for name, to in gate.links if name in known)
+
+
+class Circuits:
+    def __init__(self, storage: Storage, point: Point, deadlines: Agenda) -> None:
+        self.point = point
+        self.deadlines = deadlines
+        #: Each comes after those that it reads.
+        self.all: dict[str, Circuit] = {}
+        self.waitings: dict[str, Waiting] = {}
+        #: The keys with a leaf whose window ends at the time that is being closed.
+        self.ending: dict[str, set[Row]] = {}
+        self._storage = storage
+        self._progress = Progress(self.all)
+        self._version: object = None
+        self._advanced = -2
+
+    def add(self, name: str) -> Circuit:
+        self.all[name] = Circuit(name, self, self._storage)
+        return self.all[name]
+
+    def put_last(self, circuit: Circuit) -> None:
+        self.all[circuit.name] = self.all.pop(circuit.name)
+
+    def preview(self, events: Events | None, now: int) -> Progress:
+        """With no ``events`` there is no time-point, and only windows end."""
+        point = self.point
+        version = point.position, point.closed, events is None or len(point.journal) + 2
+        if version != self._version and (events is None or self._advanced != point.position):
+            self._version, self._progress = version, Progress(self.all)
+            for waiting in (w for each in self.all.values() for w in each.waitings):
+                for key, completes, lasts in self._concerned(waiting, events, now):
+                    self._follow(waiting, key, completes, lasts, now)
+        return self._progress
+
+    def _concerned(
+        self, waiting: Waiting, events: Events | None, now: int
+    ) -> Iterator[tuple[Row, Answer, Answer]]:
+        ending = self.ending.get(waiting.name, ())
+        keys = () if events is None else waiting.touched(events, now)
+        for key in keys:
+            completes, lasts = (
+                waiting.completes(events, now, *key),
+                waiting.lasts(events, now, *key),
+            )
+            if completes is not False or lasts is not True or key in ending:
+                yield key, completes, lasts
+        if ending:
+            yield from ((key, False, True) for key in sorted(ending, key=repr) if key not in keys)
+
+    def _follow(
+        self, waiting: Waiting, key: Row, completes: Answer, lasts: Answer, now: int
+    ) -> None:
+        point, progress, pages = self.point, self._progress, []
+        is_late = point.late and not (waiting.is_next or point.caused)
+        moment = point.late.dated if point.late and is_late else now
+        for number, leaves in waiting.pages(key):
+            rest = []
+            for leaf in leaves:
+                is_open = leaf.last is None or leaf.last > point.closed
+                done = leaf.first <= moment and completes
+                if is_open and ((done is False and lasts is True) or leaf.since > moment):
+                    rest.append(leaf)
+                    continue
+                again = is_open and Window(waiting, key, leaf.first, leaf.last, leaf.since)
+                answer = done is True or some([done, every([lasts, again])])
+                if isinstance(answer, bool):
+                    progress.send(waiting.circuit, leaf.wire, answer)
+                else:
+                    progress.grown.append((waiting.circuit, answer, leaf.wire))
+            if len(rest) < len(leaves):
+                pages.append((number, tuple(rest)))
+            if rest and number != HEAD:
+                break
+        if pages:
+            progress.queues.append((waiting, key, pages))
+
+    def advance(self, events: Events | None, now: int) -> None:
+        """Store the progress, and tell each place of its answers."""
+        progress = self.preview(events, now)
+        self._version, self._progress, self.ending = None, Progress(self.all), {}
+        self._advanced = self._advanced if events is None else self.point.position
+        for waiting, key, pages in progress.queues:
+            waiting.rewrite(key, pages)
+        told = {
+            circuit: [(n, circuit.gates.get((n,)).subject, value) for n, value in answers.items()]
+            for circuit, answers in progress.answers.items()
+        }
+        for (circuit, number), left in progress.inputs.items():
+            if left:
+                circuit.gates[number,] = circuit.gates.get((number,))._replace(inputs=left)
+            else:
+                del circuit.gates[number,]
+        for circuit, question, wire in progress.grown:
+            if (abs(wire),) in circuit.gates:
+                circuit.connect(question, wire)
+        for circuit, answers in told.items():
+            circuit.count -= len(answers)
+            circuit.listener(answers)
