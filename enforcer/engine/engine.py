@@ -199,8 +199,12 @@ class Engine:
             self._advance(events, now)
         for obligations, key, entry, excuse in point.opened:
             obligations.add(key, entry, excuse)
+        deferred = point.deferred.copy()
         self._start_pass()
-        return self._conclude(now, events)
+        commands = self._conclude(now, events)
+        for deferrals, requests in deferred.items():
+            deferrals.log(requests)
+        return commands
 
     def _advance(self, events: Events, now: int) -> None:
         """New questions have had this time-point already, so they are stored after it."""
@@ -282,7 +286,8 @@ class Engine:
     def _start_pass(self) -> None:
         point = self._point
         point.changed = False
-        if point.reviewed or point.opened:
+        if point.reviewed or point.opened or point.deferred:
+            point.deferred.clear()
             point.reviewed.clear()
             point.opened.clear()
 

@@ -11,6 +11,7 @@ from enforcer.analysis.plan import Oblige
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.circuits import Circuit
 from enforcer.engine.commands import Events, new_tuple
+from enforcer.engine.deferrals import Deferrals
 from enforcer.engine.point import Late, Point
 from enforcer.engine.questions import Answer, every
 from enforcer.engine.queues import HEAD, Page, Queues
@@ -62,6 +63,7 @@ class Obligations(Queues):
         self._opened_by = {event.name for event in triggers(negate(rule.body)) or ()}
         self._ended_by = {event.name for event in events_in(step.formula)}
         self._by_hour = storage.rows(f"{name}.hours") if step.has_deadline else None
+        self.deferrals = Deferrals(self, storage, point)
 
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
         """Do what ``entries`` call for at this time-point, and return those that stay open."""
@@ -83,11 +85,11 @@ class Obligations(Queues):
                 self._open_late(events, now, key, origin, late, excuse)
                 return
             late.in_doubt = True
-        entry, self.excuse = self._entry(origin, now), excuse
+        entry, self.excuse = self.entry(origin, now), excuse
         if excuse is not True and (is_next or self.review(events, now, key, (entry,))):
             self._point.opened.append((self, key, entry, excuse))
 
-    def _entry(self, origin: Origin, start: int) -> Obligation:
+    def entry(self, origin: Origin, start: int) -> Obligation:
         first, due = self.step.formula.interval.window(start)
         last = max(first, self._lead.before(due)) if self._lead and due is not None else due
         return new_tuple(Obligation, (first, last, origin, due, 0, 0))
@@ -95,7 +97,7 @@ class Obligations(Queues):
     def _open_late(
         self, events: Events, now: int, key: Row, origin: Origin, late: Late, excuse: Answer
     ) -> None:
-        entry = self._entry(origin._replace(ts=late.dated), late.dated)
+        entry = self.entry(origin._replace(ts=late.dated), late.dated)
         late.opened_for.add(self.rule.name)
         # Not all that came between is known, and that must not let anything through.
         self.excuse = excuse = not self.step.suppresses and excuse
@@ -134,6 +136,8 @@ class Obligations(Queues):
         reviewed = self._point.reviewed
         for key in keys:
             if (self, key) not in reviewed and key in self.rows:
+                if self.deferrals.count and self._point.late:
+                    self.deferrals.release(key)
                 reviewed[self, key] = pages = []
                 for number, entries in self.pages(key):
                     entries = (
@@ -176,6 +180,8 @@ class Obligations(Queues):
                 self._count((Counter(before) - Counter(rest)).elements() if rest else before, -1)
         if changed:
             self.rewrite(key, changed)
+            if self.deferrals.count:
+                self.deferrals.release(key, are_met=True)
 
     def add(self, key: Row, new: Obligation, excuse: Answer) -> None:
         number, entries = self.newest(key)
@@ -225,6 +231,8 @@ class Obligations(Queues):
 
     def expire(self, key: Row, now: int) -> list[Obligation]:
         """Drop the entries whose window ended before ``now``, and return them."""
+        if self.deferrals.count:
+            self.deferrals.release(key)
         pages, over = self.without(key, lambda entry: entry.last is not None and entry.last < now)
         if over:
             self._count(over, -1)

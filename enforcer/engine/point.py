@@ -54,6 +54,7 @@ class Point:
         #: What the current pass has decided about obligations, to be stored if it is the last.
         self.reviewed: dict[tuple[Any, Row], Any] = {}
         self.opened: list[tuple[Any, Row, Any, Any]] = []
+        self.deferred: dict[Any, dict[Row, list[Any]]] = {}
         #: The questions that monitored rules raise, to be stored once the circuits have moved on.
         self.asked: list[tuple[Any, Any, Any]] = []
         #: Each event that has been taken out of this time-point or put into it, in turn.

@@ -148,3 +148,32 @@ class Header(NamedTuple):
     #: How many obligations each table holds.
     open: tuple[tuple[str, int], ...] = ()
     sightings: tuple[SavedSightings, ...] = ()
+
+
+class DeferralHeader(NamedTuple):
+    """How the deferred requests of one kind of obligation are read. It is stored while any are."""
+
+    #: The table and the request, so that an edit of either is noticed.
+    meaning: str
+    #: The places of a table's row that give its group, and its duty's key.
+    group: tuple[int, ...]
+    key: tuple[int, ...]
+    #: Places of the bindings, each with the place of the row that fills it.
+    names: tuple[tuple[int, int], ...]
+    crowds: int = 0
+
+
+class Crowd(NamedTuple):
+    """The numbers of a group's logged requests, and how many of its rows are parked."""
+
+    start: int
+    end: int
+    parked: int
+
+
+class Parked(NamedTuple):
+    """A row that has had the logged requests of its group before number ``through``."""
+
+    group: Row
+    row: Row
+    through: int

@@ -8,7 +8,7 @@ from unittest import mock
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
-from enforcer.engine import ordered, point, queues
+from enforcer.engine import deferrals, ordered, point, queues
 from enforcer.engine.engine import Engine
 from enforcer.engine.routing import Splitter
 from enforcer.language.loader import parse_specification
@@ -280,6 +280,7 @@ def check_seed(seed):
         mock.patch.object(queues, "PAGE", 1),
         mock.patch.object(ordered, "WIDTH", 2),
         mock.patch.object(point, "_FEW", 0),
+        mock.patch.object(deferrals, "MANY", 1),
     ):
         return _check_seed(seed)
 

@@ -95,6 +95,8 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
     loaded = module.load()
     for each in state.open:
         each.count = state.saved_counts.get(each.name, 0)
+    for holder in state.obligations.values():
+        holder.deferrals.start()
     enforce = loaded(names["enforce"]) if any(stages["enforce"]) else None
     ordered = (
         loaded(names["suppress"]),

@@ -10,6 +10,7 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import cast
 
+from enforcer.analysis.fanout import Listed
 from enforcer.analysis.guards import Vars, guards, impulses
 from enforcer.analysis.nodes import Promised, Recall, Stirred, Stored, Tally, Undecided, stored_name
 from enforcer.engine.awaiting import AwaitingTable
@@ -343,6 +344,8 @@ class Queries:
         )
 
         def fetch(places: tuple[int, ...], values: str) -> str:
+            if isinstance(atom, Listed) and places == atom.places:
+                return f"{atom.lookup}({values})"
             if not (partial := tuple(n for n, at in enumerate(places) if at in table.open_places)):
                 return self.lookup(owner, places, values, any_order)
             each = f"{self.module.constant(variants, 'variants')}({values}, {partial})"

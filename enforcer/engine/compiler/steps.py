@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from enforcer.analysis.fanout import fanout
 from enforcer.analysis.guards import guards, triggers
 from enforcer.analysis.lateness import completion_of
 from enforcer.analysis.nodes import Stirred, Tally, unused_name
@@ -21,6 +22,7 @@ from enforcer.analysis.plan import (
     Watch,
 )
 from enforcer.analysis.queries import Promises, completion, outlook, query, searched
+from enforcer.engine.compiler.fanouts import deferring
 from enforcer.engine.compiler.module import guarded, indent, negated, tuple_of
 from enforcer.engine.compiler.outlooks import Outlooks
 from enforcer.engine.compiler.queries import CONTEXT, Queries
@@ -120,6 +122,8 @@ class Steps:
         body = self._bodies[id(step)] = self.compile(step.then, self._within(step, place))
         if not step.variables:
             return [f"if {queries.test(condition)}:", *indent(body)]
+        if place.is_first and (found := fanout(step)):
+            return deferring(step, found, self._holders[id(found.duty)], queries, body)
         for atom in (part for part in conjuncts(condition) if isinstance(part, Stirred)):
             # Where it holds now, it may at the next time-point too, with no further change.
             self.stirs = True
