@@ -10,7 +10,7 @@ from enforcer.deployment.inheritance import Inherited, inheritance
 from enforcer.deployment.layout import Layout
 from enforcer.engine.engine import Engine
 from enforcer.engine.state import State
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine.storage import MemoryStorage, index_name
 from enforcer.language.values import Row
 from enforcer.store.cache import Cache, Namespace
 
@@ -37,7 +37,9 @@ def drop_unused(cache: Cache, old: Layout, new: Layout, generations: dict[str, i
         now = new.groups[name]
         for gone in {*before.tables, *before.obligations} - {*now.tables, *now.obligations}:
             cache.drop(prefix + gone)
-        for gone in set(before.derived) - set(now.derived):
+        # What version 1 left open on history is listed in an index that no layout names now.
+        lists = {index_name(name, ()) for name in now.obligations if name.startswith("watch:")}
+        for gone in set(before.derived) - set(now.derived) - lists:
             cache.drop(f"{prefix}{gone}\0")
 
 

@@ -311,6 +311,9 @@ def _ontology_of(kind):
 FUNCTIONS = "from tests.properties.reference import shift"
 
 
+ONTOLOGY = _ontology_of("int").partition("\n")[2]
+
+
 def as_mfotl(rules):
     return " AND\n".join(f"({'ALWAYS ' * r.always}({_closed(r, False)}))" for r in rules)
 
