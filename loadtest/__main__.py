@@ -7,13 +7,25 @@ import json
 import tempfile
 from pathlib import Path
 
-from loadtest import handover, latency, processes, results, scaling, throughput, watermarks
+from loadtest import (
+    everyday,
+    handover,
+    latency,
+    processes,
+    results,
+    scaling,
+    throughput,
+    watermarks,
+)
 from tests.harness import ROOT, SHARED
 from tests.harness.apache import ApacheKafka
 
 LOCAL = {
     "replay": processes.against_monpoly,
     "scaling": scaling.tenfold,
+    "everyday": everyday.tenfold,
+    "windows": everyday.memory,
+    "load": everyday.load_time,
     "streaming": processes.replay_memory,
     "check": processes.check_time,
     "watermarks": watermarks.at_scale,

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 
 from loadtest.results import Result
-from loadtest.workload import GDPR, SIGNATURE, Workload, expected_commands, summary
+from loadtest.workload import DEADLINE, GDPR, SIGNATURE, Workload, expected_commands, summary
 from tests.harness import STARTER
 
 ENFORCER = (sys.executable, "-m", "enforcer")
@@ -18,7 +18,7 @@ _CONSENTED = "((NOT ds_revoke(s, d)) SINCE ds_consent(s, d))"
 #: target is for the rule as it is written, negated. MonPoly is faster with the OR taken out.
 PEERS = {
     ("consent", 100_000): [
-        ("MonPoly", f"use(d, i, s) AND NOT ((ONCE legal_grounds(s, d)) OR {_CONSENTED})", 50),
+        ("MonPoly", f"use(d, i, s) AND NOT ((ONCE legal_grounds(s, d)) OR {_CONSENTED})", 150),
         (
             "MonPoly on a tuned formula",
             f"(use(d, i, s) AND NOT (ONCE legal_grounds(s, d))) AND NOT {_CONSENTED}",
@@ -26,7 +26,10 @@ PEERS = {
         ),
     ],
     ("lawfulness", 1_000_000): [
-        ("MonPoly", "use(d, i, s) AND NOT ONCE (ds_consent(s, d) OR legal_grounds(s, d))", 0.5)
+        ("MonPoly", "use(d, i, s) AND NOT ONCE (ds_consent(s, d) OR legal_grounds(s, d))", 1)
+    ],
+    ("deletion", 1_000_000): [
+        ("MonPoly", "ds_deletion_request(d, i, s) AND NOT EVENTUALLY[0,30] delete(d, i, s)", 0.5)
     ],
 }
 _PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:]); " + (
@@ -54,6 +57,14 @@ def _commands_in(output):
         return summary(map(json.loads, lines))
 
 
+def _agree(rule, expected, found):
+    if rule != "deletion":
+        return expected == Counter((int(ts), "suppress", "use", (*row,)) for ts, *row in found)
+    # Nothing is deleted in the log, so a monitor also reports the requests that repeat an open one.
+    requests = {(int(ts) + DEADLINE, (*row,)) for ts, *row in found}
+    return bool(expected) and requests.issuperset((ts, args) for ts, _, _, args in expected)
+
+
 def against_monpoly(folder, monpoly):
     for (rule, events), peers in PEERS.items():
         workload, output = Workload(events), folder / "output"
@@ -72,9 +83,9 @@ def against_monpoly(folder, monpoly):
         command = [monpoly, "-sig", signature, "-formula", formula, "-log", log]
         for peer, violation, target in peers:
             formula.write_text(violation)
-            theirs = events / timed(command, output, 5 if rule == "lawfulness" else 1)
+            theirs = events / timed(command, output, 1 if rule == "consent" else 5)
             found = re.findall(r'@(\d+)\.? .*\("(\w+)","(\w+)","(\w+)"\)', output.read_text())
-            assert expected == Counter((int(ts), "suppress", "use", (*row,)) for ts, *row in found)
+            assert _agree(rule, expected, found), "MonPoly found other violations"
             yield Result(f"{name}, against {peer}", ours, theirs, "events/s", target)
 
 

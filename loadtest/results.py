@@ -1,10 +1,11 @@
 """What a benchmark finds, and its three forms: JSON, a table and a plot."""
 
+import itertools
 import json
 import os
 import platform
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 
@@ -19,6 +20,8 @@ class Result:
     target: float | None = None
     at_most: bool = False
     details: dict = field(default_factory=dict)
+    #: Of the results that share one, the table and the plot show the median and the worst.
+    group: str | None = None
 
     @property
     def value(self):
@@ -44,10 +47,21 @@ def _number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
+def summarised(results):
+    for group, members in itertools.groupby(results, lambda result: result.group):
+        if group is None:
+            yield from members
+            continue
+        ordered = sorted(members, key=lambda result: result.value)
+        yield replace(ordered[len(ordered) // 2], name=f"{group}: median of {len(ordered)}")
+        missed = [result for result in ordered if not result.met]
+        yield from missed or [replace(ordered[-1], name=f"{ordered[-1].name} (the worst)")]
+
+
 def table(results):
     rows = [("Comparison", "Measured", "Against", "Unit", "Ratio", "Target")]
-    for r in results:
-        bound = f"{'under' if r.at_most else 'at least'} {r.target or 0:g}"
+    for r in summarised(results):
+        bound = f"{'under' if r.at_most else 'at least'} {r.target or 0:.3g}"
         target = "" if r.target is None else f"{bound}: {'met' if r.met else 'MISSED'}"
         rows.append((r.name, _number(r.ours), _number(r.other), r.unit, _number(r.value), target))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -102,4 +116,4 @@ def write(results, folder):
         json.dumps({"hardware": hardware(), "results": listed}, indent=2)
     )
     (folder / "results.md").write_text(table(results) + "\n")
-    plot(results, folder / "results.png")
+    plot(list(summarised(results)), folder / "results.png")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import os
@@ -45,6 +46,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Arithmetic in a policy can make integers of any length, and they must print.
     sys.set_int_max_str_digits(0)
+    # Loading makes many objects and next to no cycles.
+    gc.set_threshold(100_000, 50, 50)
     try:
         program(prog_name="enforcer")
     except EnforcerError as error:

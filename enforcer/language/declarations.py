@@ -19,6 +19,8 @@ class Declarations:
     drafts: dict[str, Draft] = field(default_factory=dict)
     warnings: list[Diagnostic] = field(default_factory=list)
     imports: list[str] = field(default_factory=list)
+    #: The text of each file that an import looked for, or None if it was absent.
+    consulted: dict[str, str | None] = field(default_factory=dict)
     parameters: dict[str, Parameter] = field(default_factory=dict)
     omissions: list[Omission] = field(default_factory=list)
     scenarios: list[DraftScenario] = field(default_factory=list)

@@ -6,8 +6,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from lark import Token, v_args
-from lark.visitors import Transformer_NonRecursive
+from lark import Token
 
 from enforcer.diagnostics import EnforcerError, Source, Span, did_you_mean
 from enforcer.language.binding import DEFAULT_DIALECT, DIALECTS, Operator, group
@@ -63,14 +62,12 @@ def _spelling(token: Token) -> str:
     return _SPELLINGS.get(token.upper(), token.upper())
 
 
-@v_args(inline=True)
-class Expressions(Transformer_NonRecursive[Token, Any]):
+class Expressions:
     """Each method builds what the grammar rule of its name matched."""
 
     def __init__(
         self, source: Source, dialect: str = DEFAULT_DIALECT, durations: Parameters | None = None
     ) -> None:
-        super().__init__(visit_tokens=False)
         self._source = source
         self._durations = durations or {}
         self._binding = DIALECTS[dialect]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from functools import cache
+from functools import cache, lru_cache
 
 from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
 
@@ -26,6 +26,16 @@ _DURATION = re.compile(r"([0-9]{1,30})\s*([A-Za-z]*)")
 _UNBOUNDED = ("*", "∞", "INFINITY")
 
 
+@lru_cache(maxsize=4_096)
+def _months_after(day: int, months: int) -> int:
+    cycles, day = divmod(day, _CYCLE_DAYS)
+    start = date.fromordinal(_EPOCH + day)
+    more_cycles, months = divmod(months, _CYCLE_MONTHS)
+    year, month = divmod(start.year * 12 + start.month - 1 + months, 12)
+    end = date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
+    return end.toordinal() - _EPOCH + (cycles + more_cycles) * _CYCLE_DAYS
+
+
 @dataclass(frozen=True)
 class Duration:
     """Calendar months in UTC, and then seconds."""
@@ -37,13 +47,7 @@ class Duration:
         if not self.months:
             return timestamp + self.seconds
         days, time_of_day = divmod(timestamp, DAY)
-        cycles, days = divmod(days, _CYCLE_DAYS)
-        start = date.fromordinal(_EPOCH + days)
-        more_cycles, months = divmod(self.months, _CYCLE_MONTHS)
-        year, month = divmod(start.year * 12 + start.month - 1 + months, 12)
-        end = date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
-        days = end.toordinal() - _EPOCH + (cycles + more_cycles) * _CYCLE_DAYS
-        return days * DAY + time_of_day + self.seconds
+        return _months_after(days, self.months) * DAY + time_of_day + self.seconds
 
     def before(self, timestamp: int) -> int:
         return Duration(-self.months, -self.seconds).after(timestamp)

@@ -18,8 +18,12 @@ from enforcer.language.mfotl import read_mfotl
 from enforcer.language.policy import read_policy
 from enforcer.language.printer import canonical
 from enforcer.language.rules import resolve_rules
+from enforcer.language.saved import SavedSpecification
 from enforcer.language.scenarios import resolve_scenario
 from enforcer.language.specification import Rule, Specification
+
+#: So many characters of imported files.
+_WORTH_SAVING = 20_000
 
 
 def load_specification(
@@ -61,6 +65,10 @@ def parse_specification(
 ) -> Specification:
     if query is not None and not signature:
         raise EnforcerError("`--query` and `--negate` take an .mfotl file, with `--sig FILE`")
+    may_be_large = "import" in source.text and not (signature or functions)
+    saved = SavedSpecification(source, leads) if may_be_large else None
+    if saved and (found := saved.load()):
+        return found
     try:
         declared = (
             read_mfotl(source, signature, dialect, query) if signature else read_policy(source)
@@ -80,7 +88,7 @@ def parse_specification(
                 did_you_mean(function.name, run_module(functions)),
             )
     comments = itertools.takewhile(lambda line: line.startswith("#"), source.text.split("\n"))
-    return Specification(
+    specification = Specification(
         declared.events,
         tuple(rules),
         called,
@@ -93,6 +101,9 @@ def parse_specification(
         "\n".join(line[1:].strip() for line in comments),
         declared.dialect,
     )
+    if saved and sum(len(text or "") for text in declared.consulted.values()) > _WORTH_SAVING:
+        saved.save(specification, declared.consulted)
+    return specification
 
 
 def _set_leads(declared: Declarations, leads: Mapping[str, str]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
 from pathlib import PurePath
 
-from lark import Token, v_args
+from lark import Token
 
 from enforcer.diagnostics import Diagnostic, Source, Span, warning
 from enforcer.language.binding import DEFAULT_DIALECT
@@ -21,7 +21,6 @@ from enforcer.language.surface import Draft, Expression, Let, Literal, Name, Ope
 from enforcer.language.values import Type, normal_text, unquote
 
 
-@v_args(inline=True)
 class _Signature(Expressions):
     def parameters(self, *items: Name) -> Names:
         """MonPoly lets a parameter be its type alone, and lets names repeat."""
@@ -56,7 +55,6 @@ class _Signature(Expressions):
         return str(kind), Function(name.text, types, (Type.INT,), stable=True, span=name.span)
 
 
-@v_args(inline=True)
 class _Formula(Expressions):
     def __init__(self, source: Source, dialect: str) -> None:
         super().__init__(source, dialect)

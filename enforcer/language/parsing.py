@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import os
+import io
 import re
 import zlib
 from collections.abc import Container
 from functools import cache
-from importlib.util import cache_from_source
 from pathlib import Path
 from typing import Any
 
 import lark
-from lark import Lark, Token, Transformer, Tree
-from lark.exceptions import UnexpectedCharacters, UnexpectedToken, VisitError
+from lark import Lark, Token, Tree
+from lark.exceptions import UnexpectedCharacters, UnexpectedToken
 
 from enforcer.diagnostics import EnforcerError, Source, did_you_mean
+from enforcer.language import saved
 from enforcer.language.nesting import Nesting
 
 _DESCRIPTIONS = {
@@ -37,15 +37,12 @@ def _parser(grammar: str) -> Lark:
     """A parser is slow to build, so it is kept beside the bytecode, where that is writable."""
     text = Path(__file__).with_name(f"{grammar}.lark").read_text(encoding="utf-8")
     digest = zlib.crc32(f"{lark.__version__}{text}".encode())
-    saved = Path(cache_from_source(__file__)).with_suffix(f".{grammar}-{digest:x}")
-    with contextlib.suppress(OSError), saved.open("rb") as file:
+    path = saved.path_for(f"{grammar}-{digest:x}")
+    with contextlib.suppress(OSError), path.open("rb") as file:
         return Lark.load(file)
     parser = Lark(text, parser="lalr")
-    with contextlib.suppress(OSError):
-        saved.parent.mkdir(exist_ok=True)
-        with (partial := saved.with_name(f"{saved.name}-{os.getpid()}")).open("wb") as file:
-            parser.save(file)
-        partial.replace(saved)
+    parser.save(content := io.BytesIO())
+    saved.write(path, content.getvalue(), 0o644)
     return parser
 
 
@@ -95,12 +92,27 @@ def _is_acceptable(run: Any, token: Token) -> bool:
     return action is not None
 
 
-def transform(transformer: Transformer[Token, Any], tree: Tree[Token]) -> Any:
-    """Apply ``transformer``, and let its errors through as they are."""
-    try:
-        return transformer.transform(tree)
-    except VisitError as error:
-        raise error.orig_exc from None
+def transform(builder: object, tree: Tree[Token]) -> Any:
+    """Give each node's children, built first, to the method of ``builder`` that its rule names.
+
+    Lark's own transformers wrap the method anew for each node, which takes longer than parsing.
+    """
+    nodes: list[Any] = [tree]
+    order = []
+    while nodes:
+        order.append(node := nodes.pop())
+        if isinstance(node, Tree):
+            nodes += node.children
+    built: list[Any] = []
+    for node in reversed(order):
+        if isinstance(node, Tree):
+            children = built[len(built) - len(node.children) :]
+            del built[len(built) - len(children) :]
+            method = getattr(builder, node.data, None)
+            built.append(method(*children) if method else Tree(node.data, children))
+        else:
+            built.append(node)
+    return built[0]
 
 
 def _syntax_error(

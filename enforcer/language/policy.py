@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lark import Token, Tree, v_args
+from lark import Token, Tree
 
 from enforcer.diagnostics import EnforcerError, Source, did_you_mean
 from enforcer.files import bundled, read_source
@@ -41,7 +41,6 @@ def _text(doc: Token | None) -> str:
     return inspect.cleandoc(doc[3:-3]).strip() if doc else ""
 
 
-@v_args(inline=True)
 class _Policy(Expressions):
     def _documented(self, doc: Token | None, name: Name, parameters: Names | None) -> str:
         names = [parameter.text for parameter in parameters or ()]
@@ -168,7 +167,7 @@ class _Policy(Expressions):
 
 def read_policy(source: Source) -> Declarations:
     declared = Declarations()
-    statements = list(_statements(source, {Path(source.name).resolve()}, declared.imports))
+    statements = list(_statements(source, {Path(source.name).resolve()}, declared))
 
     def of_kind(*kinds: str) -> Iterator[Any]:
         durations = {name: parameter.value for name, parameter in declared.parameters.items()}
@@ -190,7 +189,7 @@ def read_policy(source: Source) -> Declarations:
 
 
 def _statements(
-    source: Source, seen: set[Path], imports: list[str]
+    source: Source, seen: set[Path], declared: Declarations
 ) -> Iterator[tuple[Source, Tree[Token]]]:
     """Those of the imported files come first, so that the importer's `set` has the last word."""
     trees: Any = parse("policy", source).children
@@ -204,8 +203,11 @@ def _statements(
                 source.span(quoted.start_pos, quoted.end_pos),
                 "the path is relative to the importing file, or names a bundled policy",
             )
+        if path != places[0]:
+            declared.consulted[str(places[0])] = None
         if path.resolve() not in seen:
             seen.add(path.resolve())
-            imports.append(str(path))
-            yield from _statements(read_source(path), seen, imports)
+            declared.imports.append(str(path))
+            declared.consulted[str(path)] = (imported := read_source(path)).text
+            yield from _statements(imported, seen, declared)
     yield from ((source, tree) for tree in trees if tree.data != "include")

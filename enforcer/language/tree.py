@@ -62,12 +62,13 @@ def variables(*terms: Term) -> tuple[Var, ...]:
 
 def is_total(*terms: Term) -> bool:
     """Whether ``terms`` have a value under every assignment."""
-    return not any(
-        term.partial
-        if isinstance(term, Var)
-        else isinstance(term, Apply) and not term.function.total
-        for term in subterms(terms)
-    )
+    for term in terms:
+        if isinstance(term, Var):
+            if term.partial:
+                return False
+        elif isinstance(term, Apply) and not (term.function.total and is_total(*term.args)):
+            return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,16 @@ class Formula:
         return {}
 
     def walk(self) -> Iterator[Formula]:
-        waiting = [self]
+        """This node, and then those below it from left to right."""
+        return iter((self, *self._below))
+
+    @cached_property
+    def _below(self) -> list[Formula]:
+        found, waiting = [], list(self.children[::-1])
         while waiting:
-            yield (node := waiting.pop())
+            found.append(node := waiting.pop())
             waiting += node.children[::-1]
+        return found
 
 
 @dataclass(frozen=True)

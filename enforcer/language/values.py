@@ -95,5 +95,5 @@ def _unescape(escape: re.Match[str]) -> str:
 @lru_cache(maxsize=256)
 def show_time(timestamp: int) -> str:
     if timestamp in _DATES:
-        return datetime.fromtimestamp(timestamp, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+        return f"{datetime.fromtimestamp(timestamp, UTC).isoformat(' ')[:19]} UTC"
     return str(timestamp)

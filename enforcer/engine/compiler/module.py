@@ -9,9 +9,12 @@ from __future__ import annotations
 import itertools
 import keyword
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
+from enforcer.engine.compiler.lazy import lazy_function
 from enforcer.language.tree import Var
 
 _RESERVED = {
@@ -63,10 +66,17 @@ def junction(word: str, tests: Iterable[str]) -> str:
     return unsettled[0] if unsettled else repr(not decisive)
 
 
+@cache
+def _stem(hint: str) -> str:
+    stem = re.sub(r"[^A-Za-z0-9]+", "_", hint).strip("_")[:40]
+    return stem if stem[:1].isalpha() and not keyword.iskeyword(stem) else f"v_{stem}"
+
+
 class Module:
     def __init__(self, **constants: object) -> None:
         self._globals: dict[str, Any] = {"NONE": (), **constants}
         self._taken = _RESERVED | set(constants)
+        self._copies: Counter[str] = Counter()
         self._constants: dict[object, str] = {}
         self._variables: dict[Var, str] = {}
         self._definitions: list[str] = []
@@ -79,10 +89,10 @@ class Module:
         return "\n\n".join(self._definitions)
 
     def fresh(self, hint: str) -> str:
-        stem = re.sub(r"[^A-Za-z0-9]+", "_", hint).strip("_")[:40]
-        stem = stem if stem[:1].isalpha() and not keyword.iskeyword(stem) else f"v_{stem}"
-        names = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
-        name = next(name for name in names if name not in self._taken)
+        name = stem = _stem(hint)
+        while name in self._taken:
+            self._copies[stem] += 1
+            name = f"{stem}_{self._copies[stem] + 1}"
         self._taken.add(name)
         return name
 
@@ -119,7 +129,9 @@ class Module:
     def load(self) -> Callable[[str], Any]:
         """Run what has been defined since the last call."""
         new, self._loaded = self._definitions[self._loaded :], len(self._definitions)
-        exec(compile("\n\n".join(new), "<compiled policy>", "exec"), self._globals)
+        for text in new:
+            name = text[len("def ") : text.index("(")]
+            self._globals[name] = lazy_function(name, text, self._globals)
         attachments, self._attachments = self._attachments, []
         for owner, attribute, function in attachments:
             setattr(owner, attribute, self._globals[function])
