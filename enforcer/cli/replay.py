@@ -120,7 +120,7 @@ def _with_progress(items: Iterator[Entry | Run]) -> Generator[Entry | Run, None,
     start, shown, count, due = time.monotonic(), False, 0, 20_000
     try:
         for item in items:
-            count += len(item.times) if type(item) is Run else 1
+            count += item.size if type(item) is Run else 1
             if count >= due and (seconds := time.monotonic() - start) > 1:
                 shown, due = True, count + 20_000
                 status = (

@@ -90,14 +90,21 @@ class Engine:
         return commands
 
     def step_each(
-        self, times: Iterable[int], names: Iterable[str], rows: Iterable[Row]
+        self, times: Iterable[int], names: Iterable[str], rows: Iterable[Row], unread: Iterable[int]
     ) -> list[Command]:
-        """`step_one` for each of many time-points, with less to do between them."""
+        """`step_one` for each of many time-points, with less to do between them.
+
+        After each come so many ``unread`` ones at the same time, whose events no rule reads.
+        """
         point, shortcuts, commands = self._point, self._shortcuts, list[Command]()
+        points = zip(times, names, rows, unread, strict=True)
         if self._keeps_history or self.on_time_point:
-            return [c for each in map(self.step_one, times, names, rows) for c in each]
-        now = -1
-        for ts, name, row in zip(times, names, rows, strict=True):
+            for ts, name, row, more in points:
+                commands += self.step_one(ts, name, row)
+                commands += self._step_unread(ts, more)
+            return commands
+        now, rests = -1, shortcuts.rests
+        for ts, name, row, more in points:
             if ts != now:
                 commands += self._move_to(now := ts)
             point.position += 1
@@ -106,7 +113,14 @@ class Engine:
             elif found is None:
                 point.events = {name: {row: None}}
                 commands += self._judge(ts, point.events, ())
+            if more and rests:
+                point.position += more
+            elif more:
+                commands += self._step_unread(ts, more)
         return commands
+
+    def _step_unread(self, ts: int, count: int) -> list[Command]:
+        return [command for _ in range(count) for command in self.step(ts, {})]
 
     def skip_to(self, position: int) -> None:
         """Let the first time-point have this index."""

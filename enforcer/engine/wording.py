@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from json.encoder import encode_basestring
 from typing import Any
 
@@ -35,32 +36,11 @@ class Template:
         return self._format(*map(_shown, values, self._decimals))
 
     def compiled(self) -> Callable[..., str]:
-        """The same function, at half the cost for the usual few variables."""
+        """The same function, at half the cost."""
         if any(self._decimals):
             return self
-        if self._places != list(range(len(self._free))):
-            return self._any
-        show = self._show
-        match self._texts:
-            case [start, end]:
-
-                def one(a: Value) -> str:
-                    text = f"{start}{show(a)}{end}"
-                    return text if len(text) <= _MAX_SHOWN else self(a)
-
-                return one
-            case [start, middle, end]:
-
-                def two(a: Value, b: Value) -> str:
-                    text = f"{start}{show(a)}{middle}{show(b)}{end}"
-                    return text if len(text) <= _MAX_SHOWN else self(a, b)
-
-                return two
-        return self._any
-
-    def _any(self, *values: Value) -> str:
-        text = self._format(*map(self._show, values))
-        return text if len(text) <= _MAX_SHOWN else self(*values)
+        maker = _maker(len(self._free), tuple(self._places))
+        return maker(self._show, self, *self._texts)
 
     def by_name(self, bindings: Bindings) -> str:
         known = dict(bindings)
@@ -70,6 +50,25 @@ class Template:
                 for v in self._free
             )
         )
+
+
+@cache
+def _maker(count: int, places: tuple[int, ...]) -> Callable[..., Callable[..., str]]:
+    """For all templates of one shape. Their texts are its arguments, and never part of its code."""
+    values = ", ".join(f"value{n}" for n in range(count))
+    texts = ", ".join(f"text{n}" for n in range(len(places) + 1))
+    pieces = "".join(f"{{shown{place}}}{{text{n}}}" for n, place in enumerate(places, 1))
+    lines = [
+        f"def make(show, shortened, {texts}):",
+        f"    def wording({values}):",
+        *(f"        shown{n} = show(value{n})" for n in sorted(set(places))),
+        f"        text = f'{{text0}}{pieces}'",
+        f"        return text if len(text) <= {_MAX_SHOWN} else shortened({values})",
+        "    return wording",
+    ]
+    exec("\n".join(lines), made := dict[str, Any]())
+    make: Callable[..., Callable[..., str]] = made["make"]
+    return make
 
 
 def _shown(value: Value | None, is_decimal: bool) -> str:

@@ -51,6 +51,12 @@ class Run(NamedTuple):
     times: list[int]
     names: Sequence[str]
     rows: list[Row]
+    #: After each: how many more come at the same time, with an event that no rule reads.
+    unread: list[int]
+
+    @property
+    def size(self) -> int:
+        return len(self.times) + sum(self.unread)
 
 
 Entry = TimePoint | LateTimePoint | Tick

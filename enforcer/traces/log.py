@@ -77,7 +77,7 @@ class LogReader:
                 if not (self._open or self._has_ended) and (run := runs.read(block[: end - start])):
                     yield from self._finish()
                     self._start = self._number + 1, block[: block.index("\n")], 0
-                    self._number += len(run.times)
+                    self._number += run.size
                     yield run
                     block = block[end - start :]
             for line in lines_of(block):

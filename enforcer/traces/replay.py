@@ -23,7 +23,7 @@ def replay(
                 yield from commands
         elif type(item) is Run:
             last = item.times[-1]
-            yield from engine.step_each(item.times, item.names, item.rows)
+            yield from engine.step_each(item.times, item.names, item.rows, item.unread)
         elif type(item) is LateTimePoint:
             last = item.ts
             yield from engine.step_late(last, item.events, Late(item.dated))

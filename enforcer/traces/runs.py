@@ -8,7 +8,8 @@ from __future__ import annotations
 import operator
 import re
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from itertools import repeat
 from typing import Any
 
 from enforcer.language.specification import EventType, Ontology
@@ -22,6 +23,7 @@ PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
     Type.FLOAT: (r"([0-9]{1,18}(?:\.[0-9]*)?)", float),
     Type.DECIMAL: (r"((?:0|[1-9][0-9]{0,17})(?:\.[0-9]{0,17}[1-9])?)", str),
 }
+_PLAIN_BYTES = bytes([ord("\n"), *range(ord(" "), ord("~") + 1)]).replace(b"\\", b"")
 
 
 def plain_arguments(event: EventType) -> Callable[[str], Row | None]:
@@ -39,25 +41,37 @@ class Runs:
         self._wanted = wanted
         #: The events that have been met so far. A pattern for all of a large ontology is slow.
         self._readers: dict[str, Callable[[str], Row | None] | None] = {}
+        self._are_strings = True
         self._find = re.compile("(?!)").findall
 
     def read(self, block: str) -> Run | None:
         """The lines of ``block``, if each is a whole time-point of that kind."""
-        count = block.count("\n")
-        if len(found := self._find(block)) != count or not self._readers:
-            if not self._learn(block) or len(found := self._find(block)) != count:
-                return None
-        if not found:
+        # With this settled for the block, a string is whatever lies between two quotes.
+        if not block.isascii() or block.encode().translate(None, _PLAIN_BYTES):
             return None
-        stamps, names, texts = zip(*found, strict=True)
-        times, readers = list(map(int, stamps)), self._readers
-        if times != sorted(times):
+        return self._read(block) or (self._read(block) if self._learn(block) else None)
+
+    def _read(self, block: str) -> Run | None:
+        if not (found := self._find(block)):
             return None
-        rows: list[Any] = [
+        stamps, names, texts, tails = zip(*found, strict=True)
+        unread = list(map(str.count, tails, repeat("\n")))
+        times = list(map(int, stamps))
+        # A line that no match took leaves too few.
+        if len(times) + sum(unread) != block.count("\n") or times != sorted(times):
+            return None
+        return Run(times[0], times, names, self._rows(block, names, texts), unread)
+
+    def _rows(self, block: str, names: Sequence[str], texts: Sequence[str]) -> list[Any]:
+        separators = [each for each in ('","', '", "') if each in block]
+        if self._are_strings and len(separators) < 2:
+            inner = map(operator.itemgetter(slice(1, -1)), texts)
+            return list(map(tuple, map(str.split, inner, repeat((*separators, '"')[0]))))
+        readers = self._readers
+        return [
             read(text) if (read := readers[name]) else ()
             for name, text in zip(names, texts, strict=True)
         ]
-        return Run(times[0], times, names, rows)
 
     def _learn(self, block: str) -> bool:
         """Make a pattern for the events of ``block`` too. Return whether any was new."""
@@ -67,18 +81,27 @@ class Runs:
             event = self._ontology[name]
             read = _strings if event.only_strings else plain_arguments(event)
             self._readers[name] = read if name in self._wanted else None
-        # Only the timestamp, the name and the text of the arguments are captured.
-        forms = "|".join(
-            f"(?<=[ ]{name}\\()"
-            + ", ?".join(_uncaptured(kind) for kind in self._ontology[name].types)
-            for name in self._readers
+            if name in self._wanted and not (event.only_strings and event.types):
+                self._are_strings = False
+        forms = {
+            name: ", ?".join(map(_uncaptured, self._ontology[name].types)) for name in self._readers
+        }
+        one = "|".join(rf"(?<= {name}\(){form}" for name, form in forms.items())
+        # The count of lines notices a newline in the first line's strings, and this is quicker.
+        one = one.replace(r"\n", "")
+        unread = "|".join(
+            rf"{name}\({form}" for name, form in forms.items() if name not in self._wanted
         )
-        self._find = re.compile(rf"(?m)^@([0-9]{{1,18}}) (\w++)\(({forms or '(?!)'})\);?\n").findall
+        # The timestamp, name and arguments of a line, and the unread lines that share its time.
+        self._find = re.compile(
+            rf"(?am)^@([0-9]{{1,18}}+) ([^( ]++)\(({one or '(?!)'})\);?"
+            rf"((?:\n@\1 (?:{unread or '(?!)'})\);?$)*+)\n"
+        ).findall
         return bool(set(new) - {"tick"})
 
 
 def _uncaptured(kind: Type) -> str:
-    return PLAIN[kind][0].replace("(", "(?:", 1)
+    return r'"[^"\n]*+"' if kind is Type.STRING else PLAIN[kind][0].replace("(", "(?:", 1)
 
 
 def _strings(text: str) -> Row:

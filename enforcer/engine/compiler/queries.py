@@ -200,6 +200,8 @@ class Queries:
         clauses, _ = self._clauses(query, bound, frozenset(wanted), any_order)
         if len(clauses) > _MAX_BLOCKS:
             clauses = [f"for {self.row(wanted)} in {self.solutions(wanted, query, bound)}"]
+        if any(clause.endswith(" in NONE") for clause in clauses):
+            return []
         for clause in reversed(clauses):
             is_test = clause.startswith("if ")
             body = guarded(clause[3:], body) if is_test else [f"{clause}:", *indent(body)]

@@ -8,6 +8,7 @@ and changes nothing, so that the passes judge it.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.nodes import Recall
@@ -115,13 +116,21 @@ class Shortcuts(dict[str, Shortcut]):
         shortcut: Shortcut = module.load()(function)
         return shortcut
 
+    @cached_property
+    def rests(self) -> bool:
+        """Whether an empty time-point needs nothing."""
+        empty = _OneEvent(self._general, self._state, None)
+        try:
+            if eventful(self._plans, empty, "return None") or record(empty):
+                return False
+        except _NoShortcut:
+            return False
+        return not any(isinstance(holder, AtNext) for holder in self._state.obligations.values())
+
     def _suppressing(self, queries: _OneEvent) -> list[RulePlan]:
         """The rules that come first in the pass that suppresses, and need no other."""
         # The time-point that a suppression leaves behind is empty, and must then need nothing.
-        empty = _OneEvent(self._general, self._state, None)
-        if eventful(self._plans, empty, "return None") or record(empty):
-            return []
-        if any(isinstance(holder, AtNext) for holder in self._state.obligations.values()):
+        if not self.rests:
             return []
         first = []
         for plan in self._plans:
