@@ -132,7 +132,8 @@ class Judge:
         if not is_knowable(body) or not (all_seen or self.is_final(body, at)):
             return None
         inputs = []
-        for row in self.candidates(aggregate.locals, body, at, env, future_guards):
+        how = guards if all_seen else future_guards
+        for row in self.candidates(aggregate.locals, body, at, env, how):
             inner = env | dict(zip(aggregate.locals, row, strict=True))
             if (value := self.value(body, at, inner)) == MAYBE:
                 return None
