@@ -20,7 +20,7 @@ from tests.harness import ROOT, release
 
 POLICIES = Path(__file__).with_name("policies")
 MODES = ("enforce", "monitor")
-_SMALL, _SMALL_BURST, _SLICE = 10_000, 500, 1_000
+_SMALL, _SMALL_BURST, _SLICE = 20_000, 500, 2_000
 #: Those that keep nothing for good, each with how far to widen its gaps so that its longest window
 #: is full well within `_FULL` events. The others keep what has no end, such as a membership.
 _BOUNDED = {
@@ -85,7 +85,7 @@ def _bursts(verdict, small, large):
         run.seconds = run.commands = 0
         runs[len(lines[-1])].append(run.take(lines[-1:]))
     shorts, longs = runs.values()
-    seconds = (statistics.median(run.seconds for run in each) for each in (longs, shorts))
+    seconds = (min(run.seconds for run in each) for each in (longs, shorts))
     return *seconds, longs[0], shorts[0]
 
 
@@ -107,7 +107,7 @@ def tenfold(_folder):
             yield Result(
                 label, more, fewer, "s", 13, True, details, group="work for 10× the events"
             )
-    lines = _lines("gdpr", 5 * _SMALL, "normal")
+    lines = _lines("gdpr", 3 * _SMALL, "normal")
     pack = [_Run(_verdict("gdpr", mode)) for mode in MODES]
     for start, run in itertools.product(range(0, len(lines), _SLICE), pack):
         run.take(lines[start : start + _SLICE])

@@ -13,8 +13,8 @@ ENGINE = [
     (
         "a past window is one second too long",
         "engine/tables.py",
-        "self._expiries.push(high.after(now), ",
-        "self._expiries.push(high.after(now) + 1, ",
+        "self._expiries.push(high.after(time), self.name, key)\n        if self.counted",
+        "self._expiries.push(high.after(time) + 1, self.name, key)\n        if self.counted",
     ),
     (
         "a suppressed event stays in the state",
@@ -27,8 +27,8 @@ ENGINE = [
     (
         "a deadline fires one second early",
         "engine/obligations.py",
-        "max(first, due - self._lead)",
-        "max(first, due - 1)",
+        "due is not None else due",
+        "due is not None else due and max(first, due - 1)",
     ),
     (
         "an undecided NEXT counts as safe",
@@ -39,8 +39,8 @@ ENGINE = [
     (
         "inner tables are updated before outer ones",
         "engine/compiler/quiet.py",
-        "in reversed(queries.tables)",
-        "in queries.tables",
+        "in reversed(queries.stores.tables)",
+        "in queries.stores.tables",
     ),
     (
         "the deadline queue is not saved",
@@ -59,6 +59,18 @@ ENGINE = [
         "engine/engine.py",
         "if not point.changed or suppressions",
         "if True or suppressions",
+    ),
+    (
+        "a premise with no value counts as false",
+        "analysis/doubts.py",
+        "in_doubt=not helps and _is_doubtful(atom)",
+        "in_doubt=False",
+    ),
+    (
+        "an open question takes an answer from before its window",
+        "engine/circuits.py",
+        "done = leaf.first <= moment and completes",
+        "done = completes",
     ),
 ]
 SERVICE = [
