@@ -24,7 +24,7 @@ _SMALL, _SMALL_BURST, _SLICE = 20_000, 500, 2_000
 #: Those that keep nothing for good, each with how far to widen its gaps so that its longest window
 #: is full well within `_FULL` events. The others keep what has no end, such as a membership.
 _BOUNDED = {
-    "rate_limit": 1, "budget": 30, "outlier": 90, "four_eyes": 30, "retention": 365,
+    "rate_limit": 1, "budget": 30, "outlier": 90, "four_eyes": 30, "retention": 730,
     "consent": 400, "chinese_wall": 365, "session": 1, "opt_out": 90, "new_device": 30,
     "support_sla": 7,
 }  # fmt: skip

@@ -76,8 +76,8 @@ def enforcer(*args, stdin=None, cwd=ROOT, **options):
 class MemoryDatabase(dict):
     """What a cache needs of RocksDB, for tests that open thousands."""
 
-    def scan(self, prefix):
-        return iter(sorted(key for key in self if key.startswith(prefix)))
+    def scan(self, prefix, start=b""):
+        return iter(sorted(key for key in self if key.startswith(prefix) and key >= start))
 
     def write(self, changes):
         for key, value in changes:

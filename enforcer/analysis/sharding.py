@@ -29,7 +29,7 @@ from enforcer.language.tree import (
 Routes = Mapping[str, int | None]
 
 UNSHARDED = "*"
-_PERSON = re.compile("subject|user|person|customer|patient|account|dsid|^u(id)?$", re.I)
+PERSON = re.compile("subject|user|person|customer|patient|account|dsid|^u(id)?$", re.I)
 _IDENTIFIER = re.compile("(id|key|item)$", re.I)
 _MAX_TRIALS = 2_000
 
@@ -151,9 +151,9 @@ def _keyed(
         key = group.name
         return (
             key == prefer,
-            bool(_PERSON.search(key) or _IDENTIFIER.search(key)),
+            bool(PERSON.search(key) or _IDENTIFIER.search(key)),
             -list(group.routes.values()).count(None),
-            bool(_PERSON.search(key)),
+            bool(PERSON.search(key)),
             sum(key in event.parameters for event in events.values()),
         )
 

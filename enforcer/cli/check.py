@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from enforcer.analysis.costs import HISTORY, SCAN, costs_of
+from enforcer.analysis.directness import Directness, directness
 from enforcer.analysis.lateness import obstacle
 from enforcer.analysis.lints import first_only, lint
 from enforcer.analysis.plan import RulePlan
@@ -31,6 +32,11 @@ from enforcer.engine.engine import Engine
 _SLOW = {
     SCAN: "; no index serves it, so its work grows with the state",
     HISTORY: "; no table serves it, so it takes the slower, general path",
+}
+_PATHS = {
+    Directness.ALWAYS: "answered directly",
+    Directness.SOMETIMES: "answered directly if it changes nothing",
+    Directness.NEVER: "answered through the log",
 }
 
 
@@ -72,6 +78,11 @@ def _report(verdict: Verdict, shards: ShardPlan, warnings: list[Diagnostic]) -> 
         "rules": [
             {"name": rule.name, "cites": rule.cites, **found[rule.name]}
             for rule in verdict.specification.rules
+        ],
+        "requests": [
+            dict(zip(("event", "direct", "why"), (name, *directness(name, shards)), strict=True))
+            for name, event in verdict.specification.events.items()
+            if event.suppressable and any(name in group.routes for group in shards.groups)
         ],
         "warnings": [{"code": each.code, **_diagnostic(each)} for each in warnings],
     }
@@ -120,6 +131,12 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     for rule in report["rules"]:
         yield rule["name"] + (f" ({', '.join(rule['cites'])})" if rule["cites"] else "")
         yield from (f"  {label:<12} {text}" for label, text in _facts(rule))
+        yield ""
+    if report["requests"]:
+        yield "Requests over HTTP"
+        for each in report["requests"]:
+            why = "" if each["direct"] == Directness.ALWAYS else f": {each['why']}"
+            yield f"  {each['event']:<12} {_PATHS[each['direct']]}{why}"
         yield ""
     rules = report["rules"]
     if not report["enforceable"]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +12,7 @@ import click
 from confluent_kafka import Message
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.formats import Marker, MergeState
+from enforcer.deployment.formats import NOWHERE, Marker, MergeState
 from enforcer.deployment.record import LayoutRecord, read_record
 from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError
@@ -32,9 +34,10 @@ from enforcer.traces.output import dump_json
 @click.option(
     "--group", help="The group of rules, as `check --json` names it, if there are several."
 )
+@click.option("--partial", is_flag=True, help="Print what is left, though the start is gone.")
 @deployment_options
 @plain_errors()
-def command(shard: int, group: str | None, config: str | None, **flags: Any) -> None:
+def command(shard: int, group: str | None, partial: bool, config: str | None, **flags: Any) -> None:
     """Print the time-points that a shard admitted, in order, for `replay`."""
     settings = load_settings(config, flags)
     connection, topics = settings.connection, Topics(settings.name)
@@ -46,25 +49,39 @@ def command(shard: int, group: str | None, config: str | None, **flags: Any) -> 
     group = groups[0] if group is None and len(groups) == 1 else group
     if record is None or group is None or group not in groups:
         raise EnforcerError(f"choose a `--group` from: {', '.join(groups)}")
-    with open_reader(connection, topics) as consumer:
+    with open_reader(connection, topics) as consumer, tempfile.TemporaryFile() as trace:
         low, high = watermarks(consumer, topics.shards, shard)
         if low:
-            click.echo(f"warning: the first {low:,} batches have expired", err=True)
+            _incomplete(f"the first {low:,} batches of shard {shard} have expired", partial)
         messages = (m for ms in read_to_end(consumer, topics.shards, shard, low, high) for m in ms)
-        for admitted in _admitted(messages, record, group, bool(low)):
-            sys.stdout.buffer.write(dump_json(admitted) + b"\n")
+        merge = Merge(MergeState(), (), record.starts, on_loss=lambda *_: None, midway=partial)
+        trace.writelines(
+            dump_json(each) + b"\n" for each in _admitted(messages, merge, record, group)
+        )
+        # A hole that is being filled comes later, and leaves the trace a true beginning.
+        if NOWHERE in merge.wanted.values():
+            _incomplete(f"the log of shard {shard} was made again, and lacks its start", partial)
+        trace.seek(0)
+        shutil.copyfileobj(trace, sys.stdout.buffer)
+
+
+def _incomplete(why: str, partial: bool) -> None:
+    message = f"{why}, so a replay would lack the facts from before"
+    if not partial:
+        advice = "`enforcer inspect` shows what is in force, and `--partial` prints what is left"
+        raise EnforcerError(message, None, advice)
+    click.echo(f"warning: {message}", err=True)
 
 
 def _admitted(
-    messages: Iterator[Message], record: LayoutRecord, group: str, is_cut: bool
+    messages: Iterator[Message], merge: Merge, record: LayoutRecord, group: str
 ) -> Iterator[dict[str, Any]]:
-    merge = Merge(MergeState(), (), record.starts, on_loss=lambda *_: None, midway=is_cut)
     admission = Admission(merge, refit=lambda *_: None, marker=Marker())
     for message in messages:
         for item in admission.take(message.value(), f"offset {message.offset()}"):
             is_bare = item.event in record.layout.groups[group].routes
             events = {item.event: {item.row: None}} if is_bare else (item.parts or {}).get(group)
-            if events is not None:
+            if events is not None and not (item.extra and item.extra.dry_run):
                 listed = [{"name": name, "args": row} for name in events for row in events[name]]
                 dated = item.extra.dated if item.extra else None
                 yield {"ts": item.ts, "events": listed} | (

@@ -16,7 +16,7 @@ from enforcer.diagnostics import EnforcerError
 
 _COMMANDS = (
     "demo", "init", "check", "fmt", "test", "replay", "report", "coverage",
-    "run", "send", "tail", "export", "import-dapreco",
+    "run", "send", "tail", "inspect", "audit", "export", "import-dapreco",
 )  # fmt: skip
 
 

@@ -11,8 +11,10 @@ from enforcer.cli.options import deployment_options
 from enforcer.client import Client, Event
 from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError, printable
+from enforcer.engine.commands import SUPPRESS
 from enforcer.kafka.topics import Topics, plain_errors, require_deployment
 from enforcer.traces.items import BadRecord
+from enforcer.traces.output import describe
 from enforcer.traces.records import read_timestamp
 
 
@@ -23,6 +25,7 @@ from enforcer.traces.records import read_timestamp
 @click.option(
     "--timeout", type=click.FloatRange(0), default=15, help="Seconds to wait for the answer."
 )
+@click.option("--dry-run", is_flag=True, help="Only say what would happen. Nothing is recorded.")
 @deployment_options
 @plain_errors()
 def command(
@@ -30,6 +33,7 @@ def command(
     arguments: tuple[str, ...],
     ts: str | None,
     timeout: float,
+    dry_run: bool,
     config: str | None,
     **flags: Any,
 ) -> None:
@@ -47,9 +51,11 @@ def command(
     require_deployment(settings.connection, Topics(settings.name))
     with Client(settings.name, settings.connection, timeout=timeout) as client:
         sent = Event(event, dict(pair.split("=", 1) for pair in arguments))
-        decision = client.send(sent, ts=time, judged=True)
+        decision = client.send(sent, ts=time, judged=True, dry_run=dry_run)
     assert decision is not None
-    click.echo(
-        "accepted" if decision else printable(f"suppressed by {decision.rule}: {decision.reason}")
-    )
+    answer = "accepted" if decision else f"suppressed by {decision.rule}: {decision.reason}"
+    click.echo(printable(f"would be {answer}" if dry_run else answer))
+    for each in decision.commands:
+        if each["action"] != SUPPRESS:
+            click.echo(f"would lead to {describe(dict(each))}")
     sys.exit(0 if decision else 1)

@@ -43,6 +43,8 @@ class AsyncGuard(BaseGuard):
 
 
 class AsyncClient(BaseClient):
+    _IS_ASYNC = True
+
     async def _wait(self, future: Future[Record]) -> Future[Record]:
         # The caller reads the outcome from the future, which a timeout leaves cancelled.
         with contextlib.suppress(Exception):
@@ -54,12 +56,19 @@ class AsyncClient(BaseClient):
         await self.send(Event(event, args))
 
     async def send(
-        self, *events: Event, ts: int | datetime | None = None, judged: bool = False
+        self,
+        *events: Event,
+        ts: int | datetime | None = None,
+        judged: bool = False,
+        dry_run: bool = False,
     ) -> Decision | None:
-        return self._delivery(await self._wait(self._submit(events, ts, judged)))
+        return self._delivery(await self._wait(self._submit(events, ts, judged, dry_run)))
 
     async def ask(self, event: str, /, **args: Any) -> Decision:
         return self._decision(await self._wait(self._request(event, args)))
+
+    async def dry_run(self, event: str, /, **args: Any) -> Decision:
+        return self._decision(await self._wait(self._request(event, args, dry_run=True)))
 
     def guard(self, event: str, /, **args: Any) -> AsyncGuard:
         return AsyncGuard(self, event, args)

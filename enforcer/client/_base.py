@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from datetime import datetime
 from typing import Any, Protocol, TypeVar
 
+from enforcer.client._http import Api, HttpLink
 from enforcer.client._link import KafkaLink, Link, Record
 from enforcer.client._records import Command, Decision, Event, NotDelivered
 from enforcer.deployment.addressing import AWAITING
@@ -36,6 +37,8 @@ class _Recent(dict[str, None]):
 
 
 class BaseClient:
+    _IS_ASYNC = False
+
     def __init__(
         self,
         name: str = "enforcer",
@@ -47,6 +50,7 @@ class BaseClient:
         handled: Handled | None = None,
         group: str | None = None,
         service: str | None = None,
+        api: Api | str | None = None,
         _link: Link | None = None,
     ) -> None:
         """Talk to the deployment ``name``, by default as the ENFORCER_* variables say.
@@ -55,10 +59,12 @@ class BaseClient:
         tries, the second after ``backoff`` seconds and each later one after twice as long. Clients
         of one ``group`` share its commands; by default, those that handle the same events do.
         With ``service``, only those of that service do, and they confirm commands in its name.
+        With ``api``, an address or an `Api`, it reports and asks over HTTP, and needs Kafka only to
+        get commands.
         """
         if isinstance(connection, str):
             connection = Connection(broker=connection)
-        self._link = _link or KafkaLink(name, connection or Connection.from_environment())
+        self._link = _link or self._connect(name, connection, api, timeout)
         self._timeout = timeout
         self._pauses = [backoff * 2**attempt for attempt in range(attempts - 1)]
         self._handled: Handled = _Recent() if handled is None else handled
@@ -66,6 +72,16 @@ class BaseClient:
         self._service = service
         self._handlers: dict[str, Callable[[Command], Any]] = {}
         self._closed = False
+
+    def _connect(
+        self, name: str, connection: Connection | None, api: Api | str | None, timeout: float
+    ) -> Link:
+        def kafka() -> Link:
+            return KafkaLink(name, connection or Connection.from_environment())
+
+        if not (api := api if isinstance(api, Api) else Api.from_environment(api)):
+            return kafka()
+        return HttpLink(api, timeout, kafka, in_background=self._IS_ASYNC)
 
     def on(self, event: str) -> Callable[[Handler], Handler]:
         """Register the function that carries out each command to cause ``event``."""
@@ -82,25 +98,30 @@ class BaseClient:
     def _check_handler(self, handler: Callable[[Command], object]) -> None:
         """Raise if this client could not wait for ``handler`` to finish."""
 
-    def _request(self, event: str, args: Mapping[str, Any]) -> Future[Record]:
+    def _request(
+        self, event: str, args: Mapping[str, Any], *, dry_run: bool = False
+    ) -> Future[Record]:
         record = {"name": event, "args": args, "expires": time.time() + self._timeout}
-        return self._link.send(record, answered=True)
+        return self._link.send(record | {"dry_run": True} if dry_run else record, answered=True)
 
     def _submit(
-        self, events: tuple[Event, ...], ts: int | datetime | None, judged: bool
+        self, events: tuple[Event, ...], ts: int | datetime | None, judged: bool, dry_run: bool
     ) -> Future[Record]:
         record: dict[str, Any] = {
             "events": [{"name": e.name, "args": dict(e.args)} for e in events]
         }
         if ts is not None:
             record["ts"] = int(ts.timestamp()) if isinstance(ts, datetime) else ts
-        return self._link.send(record, answered=judged)
+        if dry_run:
+            record["dry_run"] = True
+        return self._link.send(record, answered=judged or dry_run)
 
     def _failure(self, future: Future[Record]) -> str | None:
         """Why there is no answer, once the wait is over."""
         if future.cancel():
             return f"no answer within {self._timeout:g} seconds"
-        error = future.exception()
+        if isinstance(error := future.exception(), TimeoutError):
+            return str(error)
         return f"the record could not be sent: {error}" if error else None
 
     def _decision(self, future: Future[Record]) -> Decision:

@@ -23,6 +23,8 @@ class _Received:
         given = {each.name: record[each.name] for each in fields(cls) if each.name in record}
         if "event" in given:
             given["event"] = Event(given["event"]["name"], given["event"]["args"])
+        if "commands" in given:
+            given["commands"] = tuple(given["commands"])
         return cls(**given | {"cites": tuple(given.get("cites", ()))})
 
 
@@ -35,6 +37,10 @@ class Decision(_Received):
     rule: str | None = None
     cites: tuple[str, ...] = ()
     ts: int | None = None
+    #: Of the policy that decided.
+    revision: str = ""
+    #: For a dry run: the commands that it would have led to, as records with no `id`.
+    commands: tuple[Mapping[str, Any], ...] = field(default=(), hash=False)
 
     def __bool__(self) -> bool:
         return self.allow

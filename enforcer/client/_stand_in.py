@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 import time
 from concurrent.futures import Future
 from datetime import datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from enforcer.client._records import Command
 from enforcer.client._sync import Client
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import Command as EngineCommand
+from enforcer.engine.dry_run import DryRunner
 from enforcer.engine.engine import Engine
 from enforcer.engine.point import Late
 from enforcer.language.loader import load_specification
@@ -42,6 +45,7 @@ class StandIn:
         verdict = analyse(load_specification(spec, sig, dialect, functions), mode)
         verdict.require_runnable()
         self._specification = verdict.specification
+        self._plans = verdict.plans
         self._engine = Engine(verdict.plans)
         self._now = int(
             now.timestamp() if isinstance(now, datetime) else time.time() if now is None else now
@@ -83,6 +87,10 @@ class StandIn:
             self._now += step
             self._keep(self._engine.close(self._now - 1))
 
+    @cached_property
+    def _dry_runner(self) -> DryRunner:
+        return DryRunner(self._plans)
+
     def _keep(self, found: list[EngineCommand]) -> list[dict[str, Any]]:
         records = [command_record(command, self._specification, "stand-in") for command in found]
         self._records += records
@@ -104,13 +112,19 @@ class StandIn:
                 subject = subject_of(item.events, ontology) if answered else None
             except BadRecord as fault:
                 raise EnforcerError(fault.reason, None, fault.help) from None
+            revision = self._specification.revision
+            if record.get("dry_run"):
+                ts = max(self._now, item.ts)
+                tried = self._dry_runner.judge(self._engine, ts, item.events, sys.maxsize).commands
+                would = [command_record(each, self._specification, "") for each in tried]
+                return decision_record(ts, subject, would, revision, is_dry=True)
             self._now = max(self._now, item.ts)
             if item.ts < self._now:
                 found = self._engine.step_late(self._now, item.events, Late(item.ts))
             else:
                 found = self._engine.step(self._now, item.events)
             records = self._keep(found)
-            return decision_record(self._now, subject, records) if answered else {}
+            return decision_record(self._now, subject, records, revision) if answered else {}
 
     def _next_command(self, group: str, timeout: float) -> Record | None:
         with self._news:

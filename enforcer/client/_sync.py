@@ -41,22 +41,39 @@ class Guard(BaseGuard):
 
 
 class Client(BaseClient):
+    def _wait(self, future: futures.Future[Any]) -> None:
+        if not future.done():
+            futures.wait([future], self._timeout)
+
     def report(self, event: str, /, **args: Any) -> None:
         """Report an event, and wait until the broker has it."""
         self.send(Event(event, args))
 
     def send(
-        self, *events: Event, ts: int | datetime | None = None, judged: bool = False
+        self,
+        *events: Event,
+        ts: int | datetime | None = None,
+        judged: bool = False,
+        dry_run: bool = False,
     ) -> Decision | None:
-        """Report events as one time-point. If ``judged``, wait for the enforcer's answer."""
-        future = self._submit(events, ts, judged)
-        futures.wait([future], self._timeout)
+        """Report events as one time-point. If ``judged``, wait for the enforcer's answer.
+
+        With ``dry_run`` they are only tried out, and the answer is returned.
+        """
+        future = self._submit(events, ts, judged, dry_run)
+        self._wait(future)
         return self._delivery(future)
 
     def ask(self, event: str, /, **args: Any) -> Decision:
         """Ask whether an event may happen. If it may, it counts as having happened."""
         future = self._request(event, args)
-        futures.wait([future], self._timeout)
+        self._wait(future)
+        return self._decision(future)
+
+    def dry_run(self, event: str, /, **args: Any) -> Decision:
+        """What `ask` would answer now. Nothing is recorded, and no command is sent."""
+        future = self._request(event, args, dry_run=True)
+        self._wait(future)
         return self._decision(future)
 
     def guard(self, event: str, /, **args: Any) -> Guard:

@@ -29,7 +29,7 @@ _Record = TypeVar("_Record")
 
 
 class Copy(Struct, array_like=True):
-    """A gated record, and where it goes if it is allowed."""
+    """A record that goes out with a checkpoint: a gated one that is allowed, or an audit entry."""
 
     topic: str
     partition: int
@@ -60,6 +60,8 @@ class Extra(Struct, omit_defaults=True):
     tick: int | None = None
     #: Set by the shard, if the item is late: its own timestamp.
     dated: int | None = None
+    #: Whether it is only tried out, and changes nothing.
+    dry_run: bool = False
 
 
 class Item(Struct, array_like=True, gc=False):
@@ -129,6 +131,46 @@ class Roster(Struct, array_like=True, frozen=True):
         return {t.source(n): (t.name, n) for t in self.topics for n in range(t.partitions)}
 
 
+class Ask(Struct, array_like=True):
+    """A request over HTTP, for the shard that decides it."""
+
+    request: str
+    ts: int
+    events: list[tuple[str, Row]]
+    subject: tuple[str, Row] | None
+    dry_run: bool
+
+
+class Note(Struct, array_like=True):
+    """An answer that was given directly. Its decision and commands, by group, are JSON."""
+
+    at: float
+    events: list[tuple[str, Row]]
+    subject: tuple[str, Row] | None
+    decision: bytes
+    commands: list[tuple[str, bytes]]
+
+
+class Inquiry(Struct, array_like=True):
+    """About one key or, with none, for a page of all for whom a condition holds."""
+
+    key: str | None = None
+    where: str = ""
+    cursor: tuple[int, Row | None] = (0, None)
+
+
+class Aside(Struct, omit_defaults=True):
+    """What a shard's log holds besides input. None of it changes the state of a rule."""
+
+    notes: list[Note] = []
+    #: How often each event was allowed directly with no note, which only an audit trail needs.
+    counts: dict[str, int] = {}
+    #: Pairs an inquiry from the command line with its report, which is JSON.
+    id: str = ""
+    inquiry: Inquiry | None = None
+    report: bytes = b""
+
+
 class Batch(Struct, array_like=True):
     """A record of the shard topic."""
 
@@ -139,6 +181,8 @@ class Batch(Struct, array_like=True):
     runs: list[Run]
     #: Only in a beat, which goes to every shard and has a run for each of the router's sources.
     roster: Roster | None = None
+    #: A batch with this comes from no router, and has nothing else.
+    aside: Aside | None = None
 
 
 class Front(Struct, array_like=True):
@@ -176,6 +220,17 @@ class MergeState(Struct, array_like=True):
     floor: Floor | None = None
 
 
+class AuditHead(Struct, array_like=True):
+    """The last entry of a shard's audit trail."""
+
+    number: int = 0
+    hash: str = ""
+    at: float = 0.0
+    #: The revision and mode, and the key, that the trail knows of. Empty while it is off.
+    policy: str = ""
+    key: str = ""
+
+
 class Marker(Struct):
     """The row that ends each checkpoint."""
 
@@ -189,6 +244,7 @@ class Marker(Struct):
     #: How often each group of rules has started afresh.
     generations: dict[str, int] = {}
     merge: MergeState | None = None
+    audit: AuditHead | None = None
 
 
 class UnconfirmedCommand(NamedTuple):
@@ -210,6 +266,8 @@ class UnconfirmedHeader(NamedTuple):
     #: The same by service.
     service_counts: tuple[tuple[str, int], ...] = ()
     service_overdue: tuple[tuple[str, int], ...] = ()
+    #: Whether the commands are indexed by whom they concern, as those of version 1 are not.
+    is_indexed: bool = False
 
 
 class WithheldDecision(NamedTuple):

@@ -12,6 +12,7 @@ from enforcer.analysis.sharding import Group, ShardPlan
 from enforcer.analysis.timing import reads_past
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import Engine
+from enforcer.engine.holdings import Holdings
 from enforcer.language.printer import brief, canonical
 from enforcer.language.specification import Specification
 
@@ -99,6 +100,7 @@ def layout_of(
 
 def _group_layout(group: Group) -> GroupLayout:
     state = Engine(group.plans).state
+    Holdings(state, group)
     on_history = [*state.recalled, *(each.step.violation for each in state.watchlists.values())]
     recalled = {canonical(f): f"`{brief(f)}`" for f in on_history if reads_past(f)}
     for rule in (plan.rule for plan in group.plans if plan.rule.initial):

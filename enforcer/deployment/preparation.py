@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
 from enforcer.analysis.sharding import ShardPlan, plan_shards
 from enforcer.analysis.verdict import Verdict
+from enforcer.deployment.audit import PUBLIC, Keys
 from enforcer.deployment.formats import SourceTopic
 from enforcer.deployment.gates import gate_config
 from enforcer.deployment.inheritance import inheritance
@@ -21,6 +22,8 @@ from enforcer.deployment.routing import Routing, named, named_as_before
 from enforcer.deployment.settings import Settings
 from enforcer.deployment.upgrade import await_old_workers, old_positions
 from enforcer.diagnostics import EnforcerError, did_you_mean
+from enforcer.engine.dry_run import DryRunner
+from enforcer.engine.routing import Splitter
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.inspector import describe_all
 from enforcer.kafka.topics import (
@@ -82,6 +85,20 @@ class Deployment(Facts):
     @cached_property
     def routing(self) -> Routing:
         return Routing(self.shard_plan, self.layout.shapes)
+
+    @cached_property
+    def splitter(self) -> Splitter:
+        return Splitter(self.shard_plan, self.shards)
+
+    @cached_property
+    def audit_keys(self) -> Keys:
+        return Keys(self.settings.audit_key_file)
+
+    @cached_property
+    def dry_runner(self) -> Callable[[str], DryRunner]:
+        """For a group of rules. All shards share it, and it is compiled when first needed."""
+        plans = {group.name: group.plans for group in self.shard_plan.groups}
+        return cache(lambda group: DryRunner(plans[group]))
 
     @cached_property
     def gates(self) -> dict[str, str]:
@@ -149,6 +166,8 @@ def prepare(
     shard_plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
     mappers = mappers_of(settings, specification)
     _check_services(settings, specification)
+    if settings.audit and Keys(settings.audit_key_file).current == PUBLIC:
+        log.warning("with no `audit_key_file`, the audit trail shows accidents but not forgery")
     connection = settings.connection
     admin = connection.reach()
     partitions = _ensure_topics(settings, connection, admin)
@@ -230,7 +249,7 @@ def _tombstone_life(admin: AdminClient, topics: Topics) -> float:
 
 
 def mappers_of(settings: Settings, specification: Specification) -> dict[str, Mapper]:
-    own = set(Topics(settings.name).configs(0))
+    own = set(Topics(settings.name).configs(0, 0))
     read = [source.topic for source in settings.sources]
     for source in settings.sources:
         if read.count(source.topic) > 1:
@@ -246,7 +265,8 @@ def _ensure_topics(
     settings: Settings, connection: Connection, admin: AdminClient
 ) -> dict[str, int]:
     topics, existing = Topics(settings.name), partition_counts(admin)
-    configs = topics.configs(int(settings.retention * 1000))
+    audit_ms = int(settings.audit_retention * 1000) if settings.audit else None
+    configs = topics.configs(int(settings.retention * 1000), audit_ms)
     count = existing.get(topics.shards) or settings.partitions or DEFAULT_PARTITIONS
     sizes = {name: 1 if name in (topics.layout, topics.workers) else count for name in configs}
     for source in settings.sources:

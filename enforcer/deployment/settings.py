@@ -122,6 +122,24 @@ class Settings(_Strict):
     standbys: Annotated[int, Field(ge=0, le=8)] = 1
     handover_timeout: Seconds = 30
 
+    api_port: Annotated[int, Field(ge=0, le=65_535)] | None = None
+    api_host: str = "127.0.0.1"
+    api_advertised_host: str | None = None
+    api_token_file: str | None = None
+    api_inspect_token_file: str | None = None
+    api_tls_cert_file: str | None = None
+    api_tls_key_file: str | None = None
+    api_tls_ca_file: str | None = None
+    api_timeout: Annotated[Seconds, Field(gt=0, le=300)] = 4
+    api_rate_limit: Annotated[int, Field(ge=1)] = 20_000
+    api_max_bytes: Annotated[int, Field(ge=1_024)] = 2**20
+    api_wait_for_note: bool = False
+    authzen: Annotated[list[EventMapping], BeforeValidator(_table)] = []
+
+    audit: bool = False
+    audit_key_file: str | None = None
+    audit_retention: Annotated[Seconds, Field(ge=60)] = 3 * 366 * 86_400
+
     metrics_host: str = "127.0.0.1"
     metrics_port: Annotated[int, Field(ge=0, le=65_535)] = 9464
     log_format: Literal["json", "text"] = "json"
@@ -161,7 +179,7 @@ def load_settings(config: str | None, flags: Mapping[str, Any]) -> Settings:
             raise EnforcerError(f"{where}: {_complaint(fault)}") from None
         span = next(filter(None, (_find(source, key) for key in reversed(path))), None)
         if fault["type"] == "extra_forbidden":
-            inner = EventMapping if "events" in path[:-1] else SourceSettings
+            inner = EventMapping if {"events", "authzen"} & set(path[:-1]) else SourceSettings
             known = (Settings if len(path) == 1 else inner).model_fields
             hint = did_you_mean(path[-1], known)
             raise EnforcerError(f"unknown key `{path[-1]}`", span, hint) from None

@@ -38,6 +38,10 @@ class Agenda:
     def save(self) -> tuple[SavedLane, ...]:
         return tuple(SavedLane(**vars(lane)) for lane in self._lanes)
 
+    def copy_from(self, other: Agenda) -> None:
+        self._lanes = [_Lane(**vars(lane)) for lane in other._lanes]
+        self.next_due = other.next_due
+
     def push(self, due: int, owner: str, key: Row) -> None:
         # Lanes stay in falling order of their last entry, so the first that fits is the tightest.
         for lane in self._lanes:

@@ -40,7 +40,7 @@ class Waiting(Queues):
 
     def __init__(self, name: str, node: Awaited, circuit: Circuit, storage: Storage) -> None:
         super().__init__(name, storage, tuple[Leaf, ...])
-        self.circuit = circuit
+        self.circuit, self.source = circuit, node.source
         #: When the operator was last completed, if that is remembered.
         self.completions: Projected | None = None
         self.is_next = isinstance(node.source, Next)
@@ -82,6 +82,11 @@ class Circuit:
     def save(self) -> None:
         if (self._serial, self.count) != self._saved:
             self._counts[()] = self._saved = self._serial, self.count
+
+    def copy_from(self, other: Circuit) -> None:
+        self._serial, self.count = other._serial, other.count
+        for waiting, theirs in zip(self.waitings, other.waitings, strict=True):
+            waiting.spilled = theirs.spilled
 
     def add_waiting(self, node: Awaited) -> Waiting:
         waiting = Waiting(f"{self.name}.await{len(self.waitings)}", node, self, self._storage)
@@ -179,6 +184,11 @@ class Circuits:
     def add(self, name: str) -> Circuit:
         self.all[name] = Circuit(name, self, self._storage)
         return self.all[name]
+
+    def copy_from(self, other: Circuits) -> None:
+        self._version, self._advanced, self.ending = None, other._advanced, {}
+        for name, circuit in self.all.items():
+            circuit.copy_from(other.all[name])
 
     def put_last(self, circuit: Circuit) -> None:
         self.all[circuit.name] = self.all.pop(circuit.name)

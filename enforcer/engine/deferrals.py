@@ -58,6 +58,10 @@ class Deferrals:
             for key in self._all.members(()):
                 self.release(key)
 
+    def copy_from(self, other: Deferrals) -> None:
+        self.count, self._stored = other.count, other._stored
+        self._large.clear()
+
     def members(self, group: Row) -> list[Row]:
         """The rows that a request must visit."""
         if self.count and not self._point.late and group in self._crowds:

@@ -66,7 +66,7 @@ class Engine:
         """Judge a time-point, after any deadline before it. ``events`` become the enforced ones."""
         point = self._point
         if ts != point.now or ts <= point.closed:
-            return self._move_to(ts) + self.step(ts, events)
+            return self.move_to(ts) + self.step(ts, events)
         point.events = events
         point.position += 1
         if self._is_eventful(events, ts):
@@ -82,7 +82,7 @@ class Engine:
         if self._keeps_history or self.on_time_point:
             return self.step(ts, {name: {row: None}})
         if ts != point.now or ts <= point.closed:
-            return self._move_to(ts) + self.step_one(ts, name, row)
+            return self.move_to(ts) + self.step_one(ts, name, row)
         point.position += 1
         if (commands := self._shortcuts[name](row, ts)) is None:
             point.events = {name: {row: None}}
@@ -106,7 +106,7 @@ class Engine:
         now, rests = -1, shortcuts.rests
         for ts, name, row, more in points:
             if ts != now:
-                commands += self._move_to(now := ts)
+                commands += self.move_to(now := ts)
             point.position += 1
             if found := shortcuts[name](row, ts):
                 commands += found
@@ -129,7 +129,7 @@ class Engine:
 
     def relive(self, ts: int, events: Events) -> None:
         """Take a time-point of the enforced trace into the tables, and apply no rule to it."""
-        self._move_to(ts)
+        self.move_to(ts)
         self._point.events = events
         self._point.position += 1
         self._advance(events, ts)
@@ -141,7 +141,7 @@ class Engine:
         They take effect from ``ts`` on, as of their own time. ``late`` is told how that went.
         """
         point = self._point
-        commands = self._move_to(ts)
+        commands = self.move_to(ts)
         point.events, point.late = events, late
         point.position += 1
         try:
@@ -153,7 +153,8 @@ class Engine:
     def _late_recorder(self) -> LateRecorder:
         return LateRecorder(self._plans, self.state)
 
-    def _move_to(self, ts: int) -> list[Command]:
+    def move_to(self, ts: int) -> list[Command]:
+        """Meet the deadlines before ``ts``, at which the next time-point will be."""
         if ts < self.earliest:
             raise ValueError(f"the timestamp {ts} is before {self.earliest}")
         commands = self.close(ts - 1)

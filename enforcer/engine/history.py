@@ -48,6 +48,9 @@ class History:
     def events_at(self, position: int) -> Events:
         return {name: dict.fromkeys(rows) for name, rows in self._rows.get((position,)).events}
 
+    def copy_from(self, other: History) -> None:
+        self.first, self._recorded = other.first, other._recorded
+
     def skip_to(self, position: int) -> None:
         self.first, self._recorded = position, position - 1
 

@@ -65,6 +65,10 @@ class Obligations(Queues):
         self._by_hour = storage.rows(f"{name}.hours") if step.has_deadline else None
         self.deferrals = Deferrals(self, storage, point)
 
+    def copy_from(self, other: Obligations) -> None:
+        self.count, self.spilled = other.count, other.spilled
+        self.deferrals.copy_from(other.deferrals)
+
     def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
         """Do what ``entries`` call for at this time-point, and return those that stay open."""
         raise NotImplementedError

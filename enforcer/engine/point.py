@@ -65,6 +65,16 @@ class Point:
         self._given_up: set[object] = set()
         self._indexes: dict[tuple[str, tuple[int, ...]], _Present] = {}
 
+    def copy_from(self, other: Point) -> None:
+        """Stand where ``other`` does between two time-points, whatever this one was amid."""
+        self.now, self.position, self.closed = other.now, other.position, other.closed
+        self.fresh = self.calls.depths = self.calls.unstable = None
+        for pending in (
+            self.suppressed, self.caused, self.violations, self.reviewed, self.opened,
+            self.deferred, self.asked, self.journal, self._given_up,
+        ):  # fmt: skip
+            pending.clear()
+
     def suppress(self, rule: Rule, name: str, args: Row, bindings: Bindings, reason: str) -> None:
         rows = self.events[name]
         del rows[args]

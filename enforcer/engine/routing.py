@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.engine.commands import Events
-from enforcer.language.values import Value
+from enforcer.language.values import Row, Value
 
 #: For each shard that gets any of a time-point: the events of each of its groups.
 Shares = dict[int, dict[str, Events]]
@@ -40,6 +40,17 @@ class Splitter:
             for event, ((name, place, _), *others) in self._routes.items()
             if place is not None and not others and not self._watchers
         }
+
+    def decider(self, subject: tuple[str, Row] | None, shares: Shares) -> int | None:
+        """The shard that answers for a time-point with these ``shares``, if any rule reads it.
+
+        A rule that suppresses an event sees it on just one shard. With no such event, the record
+        goes where its first key does, and so stays in order with that key's others.
+        """
+        if subject and len(shares) > 1:
+            name, row = subject
+            shares = self.split({name: {row: None}})
+        return next((shard for shard, parts in shares.items() if any(parts.values())), None)
 
     def split(self, events: Events) -> Shares:
         shares: Shares = {}

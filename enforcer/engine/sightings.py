@@ -31,6 +31,9 @@ class Sightings:
     def save(self) -> SavedSightings:
         return SavedSightings(self.name, self.started, self._forgotten)
 
+    def copy_from(self, other: Sightings) -> None:
+        self.started, self._forgotten = other.started, other._forgotten
+
     def last(self, key: Row) -> int:
         """Or -1, if it is not known to have held."""
         time: int | None = self._rows.get(key)

@@ -118,6 +118,22 @@ class State:
         )
         self._header[()] = tuple(header._asdict().items())
 
+    def copy_from(self, other: State) -> None:
+        """Take over all that a state of the same plans holds outside its storage."""
+        self.point.copy_from(other.point)
+        self.deadlines.copy_from(other.deadlines)
+        self.expiries.copy_from(other.expiries)
+        self.history.copy_from(other.history)
+        self.circuits.copy_from(other.circuits)
+        for name, obligations in self.obligations.items():
+            obligations.copy_from(other.obligations[name])
+        for name, sightings in self.sightings.items():
+            sightings.copy_from(other.sightings[name])
+        for name, watchlist in self.watchlists.items():
+            watchlist.count = other.watchlists[name].count
+        for table, theirs in zip(self.awaiting, other.awaiting, strict=True):
+            table.awaited.spilled = theirs.awaited.spilled
+
     def expire(self, now: int) -> None:
         """Drop the state that no time-point from ``now`` on can reach."""
         while self.expiries.next_due < now:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from operator import itemgetter
 from typing import Any, Protocol
 
@@ -35,6 +35,10 @@ class Storage(Protocol):
         ...
 
     def index(self, name: str, /) -> Index: ...
+
+    def keys(self, name: str, first: Row, /) -> Iterator[Row]:
+        """The keys of a table that start with ``first``."""
+        ...
 
 
 def in_order(keys: Collection[Row]) -> list[Row]:
@@ -81,6 +85,9 @@ class MemoryStorage:
 
     def index(self, name: str) -> MemoryIndex:
         return self.indexes.setdefault(name, MemoryIndex())
+
+    def keys(self, name: str, first: Row) -> Iterator[Row]:
+        return (key for key in list(self.rows(name)) if key[: len(first)] == first)
 
 
 def index_name(table: str, places: tuple[int, ...]) -> str:

@@ -35,7 +35,7 @@ class PastTable(IndexedRows):
 
     def __init__(self, table: Table, storage: Storage, expiries: Agenda) -> None:
         super().__init__(table.name, storage)
-        self.source = table.source
+        self.source, self.variables = table.source, table.key
         self.reads = frozenset(event.name for event in events_in(table.source))
         #: When each thing that ends its rows last happened. None if it cannot be dated back.
         self.endings: list[Projected] | None = None
@@ -49,6 +49,8 @@ class PastTable(IndexedRows):
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)
         self._expiries = expiries
         self._withdrawals = storage.rows(f"{table.name}.ended")
+        #: After its window, a row would have ended anyway.
+        self._kept = min(KEPT, interval.high.longest) if interval.high else KEPT
 
     def follow(self, follower: Follower) -> None:
         self._followers.append(follower)
@@ -110,7 +112,7 @@ class PastTable(IndexedRows):
         self._drop(key)
         if self.withdrawn and not is_begun and self.withdrawn(events, time, *key):
             self._withdrawals[key] = time
-            self._expiries.push(now + KEPT, self.name, key)
+            self._expiries.push(now + self._kept, self.name, key)
 
     def begin(self, key: Row, now: int, dated: int | None = None) -> None:
         row, high, time = self.rows.get(key), self.interval.high, now if dated is None else dated
@@ -165,6 +167,10 @@ class PastTable(IndexedRows):
             for time in self._times(row):
                 self._expiries.push(high.after(time), self.name, key)
 
+    def times(self, key: Row) -> Iterable[int]:
+        """When the key's row began."""
+        return self._times(self.rows.get(key))
+
     def _times(self, row: Any) -> Iterable[int]:
         return () if row is None else (row,) if self._single else row
 
@@ -188,7 +194,7 @@ class PastTable(IndexedRows):
         row, high = self.rows.get(key), self.interval.high
         if row is None:
             ended = self._withdrawals.get(key)
-            if ended is not None and ended + KEPT < now:
+            if ended is not None and ended + self._kept < now:
                 del self._withdrawals[key]
         elif high and high.after(row if self._single else max(row, key=high.after)) < now:
             self._drop(key)

@@ -65,6 +65,10 @@ class Topics:
         return f"{self.name}.workers"
 
     @property
+    def audit(self) -> str:
+        return f"{self.name}.audit"
+
+    @property
     def router_group(self) -> str:
         """It has the routers' offsets, for lag monitors. Nothing of ours depends on them."""
         return f"{self.name}.router"
@@ -74,7 +78,7 @@ class Topics:
         """For consumers that are told their partitions, and commit nothing."""
         return f"{self.name}.reader"
 
-    def configs(self, retention_ms: int) -> dict[str, dict[str, str]]:
+    def configs(self, retention_ms: int, audit_ms: int | None = None) -> dict[str, dict[str, str]]:
         """Records hold personal data, so those that only pass through are kept a bounded time."""
         size = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
         # A segment is deleted or compacted only once it is closed.
@@ -99,6 +103,11 @@ class Topics:
             "message.timestamp.type": "LogAppendTime",
         }
         others = {self.changelog: lasting, self.layout: lasting, self.workers: fleeting}
+        if audit_ms is not None:
+            others[self.audit] = passing | {
+                "retention.ms": str(audit_ms),
+                "segment.ms": str(_DAY_MS),
+            }
         return dict.fromkeys(names, passing) | others
 
 

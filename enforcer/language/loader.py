@@ -15,7 +15,7 @@ from enforcer.language.functions import run_module
 from enforcer.language.intervals import parse_duration
 from enforcer.language.logic import events_in, functions_in
 from enforcer.language.mfotl import read_mfotl
-from enforcer.language.policy import read_policy
+from enforcer.language.policy import read_condition, read_policy
 from enforcer.language.printer import canonical
 from enforcer.language.rules import resolve_rules
 from enforcer.language.saved import SavedSpecification
@@ -87,6 +87,7 @@ def parse_specification(
                 function.span,
                 did_you_mean(function.name, run_module(functions)),
             )
+    shared = declared.definitions.values()
     comments = itertools.takewhile(lambda line: line.startswith("#"), source.text.split("\n"))
     specification = Specification(
         declared.events,
@@ -100,10 +101,29 @@ def parse_specification(
         tuple(resolve_scenario(draft, declared) for draft in declared.scenarios),
         "\n".join(line[1:].strip() for line in comments),
         declared.dialect,
+        tuple(
+            {d.name.text: d for d in (*(d for r in rules for d in r.definitions), *shared)}.values()
+        ),
     )
     if saved and sum(len(text or "") for text in declared.consulted.values()) > _WORTH_SAVING:
         saved.save(specification, declared.consulted)
     return specification
+
+
+def parse_condition(text: str, specification: Specification) -> Rule:
+    """A formula over the events and definitions of ``specification``, as a rule that forbids it."""
+    durations = {parameter.name: parameter.value for parameter in specification.parameters}
+    try:
+        declared = Declarations(
+            events=dict(specification.events),
+            functions={function.name: function for function in specification.functions},
+            definitions={each.name.text: each for each in specification.definitions},
+            drafts={"": read_condition(text, durations)},
+        )
+        (rule,), _ = resolve_rules(declared, check_unused=False)
+    except RecursionError:
+        raise EnforcerError("the formula nests too deeply") from None
+    return rule
 
 
 def _set_leads(declared: Declarations, leads: Mapping[str, str]) -> None:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import inspect
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from lark import Token, Tree
 
@@ -186,6 +186,19 @@ def read_policy(source: Source) -> Declarations:
     for item in of_kind():
         declared.add(item)
     return declared
+
+
+def read_condition(text: str, durations: Mapping[str, Duration]) -> Draft:
+    """A formula by itself, as a rule that forbids it."""
+    source = Source("<condition>", f"rule condition forbid\n{text}")
+    tree, *others = cast(list[Tree[Token]], parse("policy", source).children)
+    if (
+        others
+        or sum(isinstance(child, Tree) and child.data != "name" for child in tree.children) > 1
+    ):
+        raise EnforcerError("a condition is one formula, and nothing else")
+    draft: Draft = transform(_Policy(source, durations=durations), tree)
+    return draft
 
 
 def _statements(

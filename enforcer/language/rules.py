@@ -14,11 +14,13 @@ from enforcer.language.terms import Scope, refuse_unknown
 from enforcer.language.tree import Event, Formula, Var
 
 
-def resolve_rules(declared: Declarations) -> tuple[list[Rule], list[Diagnostic]]:
+def resolve_rules(
+    declared: Declarations, *, check_unused: bool = True
+) -> tuple[list[Rule], list[Diagnostic]]:
     shared: dict[str, Closure] = {}
     shared.update({name: Closure(d, shared) for name, d in declared.definitions.items()})
     warnings = list(declared.warnings)
-    for closure in shared.values():
+    for closure in shared.values() if check_unused else ():
         warnings += _check_alone(closure, declared)
     rules = []
     for draft in declared.drafts.values():

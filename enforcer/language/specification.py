@@ -125,3 +125,4 @@ class Specification:
     preamble: str = ""
     #: How an `.mfotl` file was read. None for a `.policy` file.
     dialect: str | None = None
+    definitions: tuple[Definition, ...] = field(default=(), compare=False, repr=False)

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import re
 from math import inf
 from typing import Any, NamedTuple
 
 from confluent_kafka import Message
 from msgspec import UNSET
 
-from enforcer.deployment.addressing import shard_in
+from enforcer.deployment.addressing import confirmed_shard
 from enforcer.deployment.formats import Copy, Extra, Item
 from enforcer.deployment.preparation import Deployment
 from enforcer.deployment.rejections import Origin
 from enforcer.diagnostics import TryAgain
 from enforcer.engine.commands import Events
-from enforcer.engine.routing import Shares, Splitter, shard_of
+from enforcer.engine.routing import Shares, shard_of
 from enforcer.kafka.outbox import Outbox
 from enforcer.language.values import Row
 from enforcer.router.counts import RouterCounts
@@ -26,8 +25,10 @@ from enforcer.sources.reader import Reader, Record, events_in
 from enforcer.traces.items import BadRecord, Entry, LateTimePoint, Tick, TimePoint
 from enforcer.traces.records import (
     MAX_RECORD_BYTES,
-    MAX_REQUEST_LENGTH,
     TOO_LARGE,
+    check_request,
+    in_the_future,
+    is_request,
     load_json,
     read_record,
     subject_of,
@@ -38,7 +39,6 @@ log = logging.getLogger(__name__)
 #: The time of a record that has none of its own.
 _TIMELESS = -1
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 5.0
-_COMMAND_ID = re.compile("[0-9a-f]{32}")
 
 
 class _OutOfOrder(Exception):
@@ -64,8 +64,8 @@ class Intake:
         self._outbox = outbox
         self._ontology = ontology = deployment.specification.events
         self._shards = deployment.shards
-        splitter = Splitter(deployment.shard_plan, deployment.shards)
-        self._split = splitter.split
+        splitter = deployment.splitter
+        self._split, self._decider = splitter.split, splitter.decider
         self._sole_routes = splitter.sole_routes
         self._reader = Reader(ontology)
         self._gates = deployment.gates
@@ -114,7 +114,9 @@ class Intake:
                 else:
                     count, offset, size = count - 1, offset - 1, size - len(message) - ITEM_BYTES
                     break
-                time = max(time, min(ts, highest))
+                # Under the event clock, a dry run must not move time.
+                if self._wall_clock or not any(extra.dry_run for extra in extras.values()):
+                    time = max(time, min(ts, highest))
                 for shard, parts in shares.items():
                     items[shard].append(
                         Item(offset, ts, time, sent, "", (), parts, extras.get(shard))
@@ -192,14 +194,26 @@ class Intake:
             if isinstance(item, LateTimePoint):
                 item = TimePoint(item.dated, item.events)
             if item and item.ts > latest:
-                hint = "it must count seconds, not milliseconds" if item.ts > 100 * latest else None
-                raise BadRecord("future_timestamp", "the timestamp lies in the future", hint)
+                raise in_the_future(item.ts, latest)
+            if item and record and record.get("dry_run"):
+                return self._dry_run(message, feed, item, record)
             if topic in self._gates or (record and "request" in record):
                 return self._asking(message, feed, item, _request_in(record or {}))
             return _Routed(item.ts, self._shares(item.events), {}) if item else _NOTHING
         except BadRecord as fault:
             request = record.get("request") if isinstance(record, dict) else None
-            return self._rejected(message, fault, request if _is_request(request) else None)
+            return self._rejected(message, fault, request if is_request(request) else None)
+
+    def _dry_run(
+        self, message: Message, feed: Feed, item: TimePoint, record: dict[str, Any]
+    ) -> _Routed:
+        if "request" not in record or feed.topic in self._gates:
+            raise BadRecord("bad_record", "a dry run needs a `request`, and cannot pass a gate")
+        if not self._wall_clock and record.get("ts") is None:
+            item = item._replace(ts=0)
+        extra = _request_in(record)
+        extra.dry_run = True
+        return self._asking(message, feed, item, extra)
 
     def _facts_of_tombstone(self, message: Message, topic: str, ts: int) -> TimePoint | None:
         """A tombstone always passes the gate, since it uses nothing. It may still report a fact."""
@@ -229,14 +243,8 @@ class Intake:
         return _Routed(tick.closes + 1, {shard: {} for shard in everywhere}, extras)
 
     def _confirmation(self, record: dict[str, Any]) -> _Routed:
-        identifier = record["confirm"]
-        is_id = isinstance(identifier, str) and _COMMAND_ID.fullmatch(identifier)
-        is_alone = record.keys() <= {"confirm", "service"}
-        if not is_alone or not is_id or (shard := shard_in(identifier)) >= self._shards:
-            raise BadRecord("bad_record", "`confirm` must stand alone, and be the id of a command")
-        if "service" in record and not _is_request(record["service"]):
-            raise BadRecord("bad_record", "`service` must be the name of a service")
-        extra = Extra(confirm=identifier, service=record.get("service"))
+        shard = confirmed_shard(record, self._shards)
+        extra = Extra(confirm=record["confirm"], service=record.get("service"))
         return _Routed(_TIMELESS, {shard: {}}, {shard: extra})
 
     def _asking(
@@ -247,14 +255,12 @@ class Intake:
         extra.subject = subject_of(events, self._ontology)
         if gate := self._gates.get(feed.topic):
             extra.copy = _copy(message, gate, feed.partition % self._deployment.partitions[gate])
-        shares = seen = self._split(events) if item else {}
-        # A rule that suppresses an event sees it on just one shard. With no such event, the
-        # record goes where its first key does, and so stays in order with that key's others.
-        if extra.subject and len(events) > 1:
-            name, row = extra.subject
-            seen = self._split({name: {row: None}})
-        keyed = (shard for shard, parts in seen.items() if any(parts.values()))
-        decider = next(keyed, feed.partition % self._shards)
+        shares = self._split(events) if item else {}
+        if (decider := self._decider(extra.subject, shares)) is None:
+            decider = feed.partition % self._shards
+        if extra.dry_run:
+            ts = item.ts if item else _TIMELESS
+            return _Routed(ts, {decider: shares.get(decider, {})}, {decider: extra})
         if extra.copy and (key := extra.copy.key) is not None:
             is_tombstone = extra.copy.value is None
             decider = self._home_of(key, feed.topic) if is_tombstone and not item else decider
@@ -289,18 +295,10 @@ class Intake:
         return _Routed(_TIMELESS, {shard: {}}, {shard: refusal})
 
 
-def _is_request(value: object) -> bool:
-    return isinstance(value, str) and 0 < len(value) <= MAX_REQUEST_LENGTH
-
-
 def _request_in(record: dict[str, Any]) -> Extra:
     if "request" not in record:
         return Extra()
-    if not _is_request(record["request"]):
-        wanted = f"a string of 1 to {MAX_REQUEST_LENGTH} characters"
-        raise BadRecord("bad_record", f"`request` must be {wanted}")
-    if type(record.get("expires", 0)) not in (int, float):
-        raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
+    check_request(record)
     return Extra(record["request"], expires=record.get("expires"))
 
 

@@ -20,6 +20,8 @@ class Admission:
         self.at = 0.0
         #: Whether the last batch had any item, held or not.
         self.had_items = False
+        #: What the last batch was, if it came from no router.
+        self.aside: Batch | None = None
         self._refit = refit
 
     def take(self, data: bytes | None, place: str) -> Iterator[Item]:
@@ -28,6 +30,7 @@ class Admission:
         One that is late has its own time in `Extra.dated`, unless it came in a batch of version 1.
         When the last has been taken, `closed` says up to when no more will come.
         """
+        self.aside = None
         if formats_v1.is_batch(data):
             merged = formats_v1.unpack_batch(data, place)
             self.at, items = merged.at, self.merge.take_merged(merged)
@@ -35,6 +38,9 @@ class Admission:
             self.had_items = bool(items)
         else:
             batch = formats.unpack(data, Batch, place)
+            if batch.aside:
+                self.aside, self.had_items = batch, False
+                return
             filled = [run for run in batch.runs if run.items]
             for run in filled:
                 self._refit(batch.routing, run.items)
@@ -43,6 +49,9 @@ class Admission:
         for item in items:
             if item.extra:
                 self._heed(item, item.extra)
+                if item.extra.dry_run:
+                    yield item
+                    continue
             if (item.ts != self.now or item.ts <= self.closed) and (item.event or item.parts):
                 self._date(item)
             yield item

@@ -6,18 +6,28 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import orjson
+
 from enforcer.deployment.addressing import AWAITING, decision_partition, id_suffix
-from enforcer.deployment.formats import Copy, Extra, WithheldDecision
+from enforcer.deployment.formats import Copy, Extra, Note, WithheldDecision
 from enforcer.deployment.preparation import Deployment
 from enforcer.deployment.rejections import Origin
 from enforcer.engine.commands import CAUSE, Command, Events
 from enforcer.engine.point import Late
 from enforcer.kafka.outbox import Outbox
+from enforcer.language.values import Row
 from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.merge import Merge
+from enforcer.shard.trail import Trail
 from enforcer.store.cache import Cache
-from enforcer.traces.output import command_record, decision_record, dump_json, time_point_record
+from enforcer.traces.output import (
+    command_record,
+    decision_record,
+    dump_json,
+    event_record,
+    time_point_record,
+)
 
 
 class Answers:
@@ -28,12 +38,15 @@ class Answers:
         cache: Cache,
         outbox: Outbox,
         counts: ShardCounts,
+        trail: Trail | None,
     ) -> None:
+        self._trail = trail
         settings = deployment.settings
         self.unconfirmed = Unconfirmed(cache, settings.resend_after, settings.services)
         #: Gated records that have been allowed since the last checkpoint.
         self.copies: list[Copy] = []
         self._specification = deployment.specification
+        self._tracks = bool(settings.resend_after)
         self._outbox = outbox
         self._counts = counts
         topics = deployment.topics
@@ -66,8 +79,46 @@ class Answers:
             self._counts.commands[command.action, rule] += 1
             if command.action == CAUSE:
                 self.unconfirmed.track(record, key, data, int(at))
+            if self._trail:
+                self._trail.add("command", at, record)
             sent.append(record)
         return sent
+
+    def take_note(self, note: Note) -> None:
+        """Send the commands of an answer that was given directly. It may be of another revision."""
+        for group, data in note.commands:
+            record = orjson.loads(data)
+            event, (_, routes) = record.get("event"), self._groups.get(group, ("", {}))
+            place = routes.get(event["name"]) if event else None
+            args = list(event["args"].values()) if event else []
+            key = record["rule"] if place is None or place >= len(args) else str(args[place])
+            self._outbox.send(self._commands_topic, data, key.encode())
+            self._counts.commands[record["action"], record["rule"]] += 1
+            if self._trail:
+                self._trail.add("command", note.at, record)
+        if self._trail:
+            self._audit(
+                self._trail, orjson.loads(note.decision), note.subject, note.events, note.at
+            )
+
+    def _audit(
+        self,
+        trail: Trail,
+        decision: dict[str, Any],
+        subject: tuple[str, Row] | None,
+        events: Sequence[tuple[str, Row]],
+        at: float,
+    ) -> None:
+        ontology = self._specification.events
+        first = [subject] if subject else []
+        listed = [
+            event_record(name, row, ontology)
+            if name in ontology and len(row) == len(ontology[name].parameters)
+            else {"name": name, "args": row}
+            for name, row in dict.fromkeys([*first, *events])
+        ]
+        fields = {"reason": "no rule forbids it", **decision, "event": next(iter(listed), None)}
+        trail.add("decision", at, fields | ({"beside": listed[1:]} if listed[1:] else {}))
 
     def resend(self, at: float) -> bool:
         """Send again the commands whose confirmation is due. Return whether there were any."""
@@ -78,11 +129,19 @@ class Answers:
             self._outbox.send(self._commands_topic, data, key, headers=headers)
         return bool(due)
 
-    def confirm(self, identifier: str, service: str | None, origin: Callable[[], Origin]) -> None:
+    def confirm(
+        self, identifier: str, service: str | None, origin: Callable[[], Origin], at: float
+    ) -> None:
+        before = self.unconfirmed.get(identifier)
         if awaiting := self.unconfirmed.confirm(identifier, service):
             value = dump_json({"confirm": identifier} | ({"service": service} if service else {}))
             reason = f"`service` must say who confirms this command: {' or '.join(awaiting)}"
             self._report(origin(), "bad_record", reason, value=value)
+        elif self._trail and (before != self.unconfirmed.get(identifier) or not self._tracks):
+            command = orjson.loads(before.json) if before else {}
+            about = {name: command[name] for name in ("event", "rule", "cites") if name in command}
+            said = {"command": identifier, "service": service, "reason": "it has been carried out"}
+            self._trail.add("confirmation", at, about | said)
 
     def report_late(self, origin: Origin, late: Late, events: Events) -> None:
         outcome = "it was applied" if late.is_applied else "what would allow more was left out"
@@ -97,14 +156,23 @@ class Answers:
         self._counts.rejected.send(self._outbox, self._rejected_topic, origin, code, reason, **more)
 
     def decide(
-        self, extra: Extra, offset: int, ts: int, commands: Sequence[dict[str, Any]]
+        self,
+        extra: Extra,
+        offset: int,
+        ts: int,
+        commands: Sequence[dict[str, Any]],
+        events: Sequence[tuple[str, Row]],
+        at: float,
     ) -> None:
         """Answer the item at ``offset`` of its source, given the commands that it led to."""
-        decision = decision_record(ts, extra.subject, commands)
+        decision = decision_record(ts, extra.subject, commands, self._specification.revision)
         if extra.refusal:
             decision |= {"allow": False, "reason": extra.refusal}
         if extra.copy and decision["allow"]:
             self.copies.append(extra.copy)
+        if self._trail:
+            asked = {"request": extra.request} if extra.request else {}
+            self._audit(self._trail, asked | decision, extra.subject, events, at)
         if not extra.request:
             return
         data = dump_json({"request": extra.request, **decision})
@@ -115,6 +183,10 @@ class Answers:
             self._withheld.setdefault(extra.shared, deque()).append(offset)
         else:
             self._decided.append((extra.request, data))
+
+    def reply(self, decision: dict[str, Any]) -> None:
+        """Answer a dry run."""
+        self._decided.append((decision["request"], dump_json(decision)))
 
     def flush(self, merge: Merge) -> bool:
         """Send the decisions that may go, all at once, so that they share requests to the broker.

@@ -8,6 +8,7 @@ from typing import Any
 
 import orjson
 
+from enforcer.analysis.sharding import PERSON
 from enforcer.deployment.formats import UnconfirmedCommand, UnconfirmedHeader
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.storage import Storage
@@ -28,6 +29,9 @@ class Unconfirmed:
         self._header = storage.rows("unconfirmed.counts", UnconfirmedHeader)
         header: UnconfirmedHeader = self._header.get(()) or UnconfirmedHeader()
         self._agenda = Agenda("unconfirmed.agenda", storage, header.lanes)
+        self._by_owner = storage.index("unconfirmed/owner")
+        for identifier in () if header.is_indexed else storage.keys("unconfirmed", ()):
+            self._by_owner.add(_owner(self._rows.get(identifier)), identifier)
         self._pause = round(resend_after) or int(resend_after > 0)
         self._services = {event: tuple(dict.fromkeys(names)) for event, names in services.items()}
         self.counts: Counter[str] = Counter(dict(header.counts))
@@ -37,8 +41,10 @@ class Unconfirmed:
 
     def save(self) -> None:
         counters = self.counts, self.overdue, self.service_counts, self.service_overdue
-        saved = (tuple((+each).items()) for each in counters)
-        self._header[()] = UnconfirmedHeader(self._agenda.save(), *saved)
+        counts, overdue, by_service, overdue_by_service = (tuple((+c).items()) for c in counters)
+        self._header[()] = UnconfirmedHeader(
+            self._agenda.save(), counts, overdue, by_service, overdue_by_service, is_indexed=True
+        )
 
     def track(self, command: dict[str, Any], key: bytes, data: bytes, at: int) -> None:
         if not self._pause:
@@ -66,17 +72,27 @@ class Unconfirmed:
                 for service in row.awaiting:
                     self.service_counts[service] += sign
                     self.service_overdue[service] += sign * row.overdue
+        if after and not before:
+            self._by_owner.add(_owner(after), identifier)
         if after:
             self._rows[identifier] = after
-        else:
+        elif before:
+            self._by_owner.remove(_owner(before), identifier)
             del self._rows[identifier]
+
+    def of(self, owner: str) -> Iterator[UnconfirmedCommand]:
+        return map(self._rows.get, self._by_owner.members((owner,)))
+
+    def get(self, identifier: str) -> UnconfirmedCommand | None:
+        row: UnconfirmedCommand | None = self._rows.get((identifier,))
+        return row
 
     def _named_for(self, row: UnconfirmedCommand) -> tuple[str, ...]:
         return self._services.get(orjson.loads(row.json)["event"]["name"], ())
 
     def confirm(self, identifier: str, service: str | None) -> tuple[str, ...]:
         """Return the services that are awaited, if this confirmation is from none that is named."""
-        row: UnconfirmedCommand | None = self._rows.get((identifier,))
+        row = self.get(identifier)
         if row and (not row.awaiting or service in row.awaiting):
             rest = tuple(name for name in row.awaiting if name != service)
             self._change((identifier,), row, row._replace(awaiting=rest) if rest else None)
@@ -100,3 +116,12 @@ class Unconfirmed:
                     again = row._replace(pause=pause, awaiting=rest)
                     self._change(identifier, row, again)
                     yield again
+
+
+def _owner(row: UnconfirmedCommand) -> Row:
+    """The shard key. With none a command is keyed by its rule, and an argument must stand in."""
+    if row.key != row.rule:
+        return (row.key,)
+    args: dict[str, Any] = orjson.loads(row.json)["event"]["args"]
+    person = next(filter(PERSON.search, args), next(iter(args), ""))
+    return (str(args.get(person, "")),)

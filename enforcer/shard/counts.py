@@ -18,6 +18,9 @@ class ShardCounts:
         self.faults: Counter[tuple[str, str]] = Counter()
         #: By shard.
         self.time_points: Counter[int] = Counter()
+        #: The events that were answered directly, which no router has counted.
+        self.direct: Counter[str] = Counter()
+        self.audit_entries = 0
         self.late = 0
         self.rejected = Rejections()
         #: How many time-points were judged within each of `LATENCY_MS`.

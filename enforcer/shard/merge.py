@@ -68,6 +68,7 @@ class Merge:
         self._changes: dict[tuple[str, int], Held | None] = {}
         self._passed: list[tuple[str, list[Item]]] = []
         self._origins: dict[int, str] | None = None
+        self._caught_up: float | None = None
         for row in sorted(held, key=attrgetter("offset")):
             # A row is not written again when its first items are let through.
             row.items = row.items[bisect_right(row.items, state.horizon, key=_rank) :]
@@ -86,6 +87,19 @@ class Merge:
         """For each source, the first offset that has not been let through."""
         held = {source: rows[0].items[0].offset for source, rows in self._held.items()}
         return {source: front.position for source, front in self.state.fronts.items()} | held
+
+    def has_let_through(self, source: str, offset: int) -> bool:
+        front, held = self.state.fronts.get(source), self._held.get(source)
+        if not front or source not in self._sources:
+            return False
+        return offset < (held[0].items[0].offset if held else front.position)
+
+    def caught_up(self) -> float:
+        """All that was written to any source before this moment has been heard of."""
+        if self._caught_up is None:
+            fronts = map(self.state.fronts.get, self._sources)
+            self._caught_up = min((f.watermark.caught_up if f else 0 for f in fronts), default=0)
+        return self._caught_up
 
     def watermarks(self) -> dict[str, Watermark]:
         return {source: front.watermark for source, front in self.state.fronts.items()}
@@ -124,7 +138,7 @@ class Merge:
 
     def take(self, batch: Batch) -> list[Item]:
         """The items that ``batch`` lets through, in the order to judge them."""
-        state = self.state
+        state, self._caught_up = self.state, None
         if batch.roster:
             self._enrol(batch.roster)
         if not (roster := state.roster):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from enforcer.deployment.formats import Item
 from enforcer.deployment.preparation import Deployment
 from enforcer.engine.commands import Events
-from enforcer.engine.routing import Splitter
 from enforcer.language.decimals import is_spelling
 from enforcer.language.values import Row, Type
 
@@ -18,7 +17,7 @@ class Refitter:
         self._shapes = deployment.layout.shapes
         self._accepts_loss = deployment.accepts_loss
         self._shard = shard
-        self._split = Splitter(deployment.shard_plan, deployment.shards).split
+        self._split = deployment.splitter.split
 
     def __call__(self, routing: bytes, items: list[Item]) -> None:
         """Split the events of ``items`` as this policy does, unless ``routing`` says they are.

@@ -8,7 +8,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from enforcer.deployment import formats, formats_v1, migration
-from enforcer.deployment.formats import Extra, Held, Item, Marker, MergeState, Roster
+from enforcer.deployment.formats import (
+    Aside,
+    AuditHead,
+    Batch,
+    Extra,
+    Held,
+    Inquiry,
+    Item,
+    Marker,
+    MergeState,
+    Roster,
+)
 from enforcer.deployment.layout import Layout
 from enforcer.deployment.preparation import Deployment
 from enforcer.deployment.rejections import Origin
@@ -16,20 +27,24 @@ from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import events_of
 from enforcer.engine.engine import Engine
 from enforcer.engine.point import Late
-from enforcer.engine.routing import Splitter
 from enforcer.kafka.outbox import Outbox
 from enforcer.shard.admission import Admission
 from enforcer.shard.answers import Answers
 from enforcer.shard.changelog import MARKER, Checkpoint
 from enforcer.shard.counts import ShardCounts
+from enforcer.shard.direct import Direct
+from enforcer.shard.inquiries import Inquiries
 from enforcer.shard.merge import Merge
 from enforcer.shard.refit import Refitter
+from enforcer.shard.trail import Trail
 from enforcer.store.cache import Cache, Change, Database
 from enforcer.store.codec import SEPARATOR, encode
+from enforcer.traces.output import dump_json
 
 log = logging.getLogger(__name__)
 
 _PLAIN = Extra()
+_INQUIRY_SECONDS = 120
 _HELD = b"held" + SEPARATOR
 
 
@@ -57,7 +72,7 @@ class Shard:
         #: Whether more than the clock has moved since the last checkpoint.
         self.has_news = False
         self.engines = self._open_engines()
-        routes = Splitter(deployment.shard_plan, deployment.shards).sole_routes
+        routes = deployment.splitter.sole_routes
         self._bare_steps = {
             name: (route.group, self.engines[route.group].step_one)
             for name, route in routes.items()
@@ -67,7 +82,16 @@ class Shard:
             marker.merge or MergeState(), self._read_held(database), deployment.starts, self._lose
         )
         self.admission = Admission(self.merge, self._refit, marker)
-        self.answers = Answers(number, deployment, self.cache, outbox, counts)
+        self.direct = Direct(number, deployment, self.engines, self.admission)
+        self._audit_head = marker.audit or AuditHead()
+        self.trail = None
+        if deployment.settings.audit:
+            self.trail = Trail(number, deployment, self._audit_head)
+            self.trail.note_policy(time.time())
+            self.has_news |= bool(self.trail.entries)
+        else:
+            self._audit_head.policy = ""
+        self.answers = Answers(number, deployment, self.cache, outbox, counts, self.trail)
 
     def _read_marker(self, database: Database) -> Marker:
         if not (data := database.get(MARKER)):
@@ -91,6 +115,7 @@ class Shard:
             migration.drop_unused(cache, earlier, layout, self._generations)
         storages = migration.namespaces(cache, layout, self._generations)
         engines = {g.name: Engine(g.plans, storages[g.name]) for g in deployment.shard_plan.groups}
+        self._inquiries = Inquiries(deployment, engines, storages)
         for group in deployment.shard_plan.groups:
             engine, storage = engines[group.name], storages[group.name]
             if earlier != layout:
@@ -129,6 +154,11 @@ class Shard:
             raise EnforcerError(loss, None, advice, self._deployment.how_to_accept_loss)
         log.error(loss)
 
+    @property
+    def unsent(self) -> int:
+        """How many records wait for the next checkpoint."""
+        return len(self.answers.copies) + (len(self.trail.entries) if self.trail else 0)
+
     def checkpoint(self) -> Checkpoint:
         """Everything since the last one."""
         for engine in self.engines.values():
@@ -147,8 +177,12 @@ class Shard:
             front=self.admission.front,
             generations=self._generations,
             merge=self.merge.state,
+            audit=self._audit_head if self._audit_head.number else None,
         )
         copies, self.answers.copies = self.answers.copies, []
+        if self.trail:
+            self._counts.audit_entries += len(self.trail.entries)
+            copies, self.trail.entries = copies + self.trail.entries, []
         self.has_news = False
         return Checkpoint(self._outbox.seal(), copies, changes, formats.pack(marker))
 
@@ -166,10 +200,14 @@ class Shard:
                 group, step = bare[name]
                 if commands := step(item.ts, name, item.row):
                     send(commands, group, admission.at)
+            elif item.extra and item.extra.dry_run:
+                self.answers.reply(self.direct.dry_run(item, item.extra))
             else:
                 if name or item.parts:
                     times.append(item.sent)
                 self._judge_parts(item)
+        if (batch := admission.aside) and batch.aside:
+            self._take_aside(batch.aside, batch.at)
         if admission.closed > closed:
             self._close()
         self.has_news |= self.answers.flush(self.merge) | admission.had_items
@@ -177,6 +215,23 @@ class Shard:
         if times:
             self._counts.judged(self.number, times, time.time())
         self.offset = offset + 1
+
+    def _take_aside(self, aside: Aside, at: float) -> None:
+        self._counts.direct.update(aside.counts)
+        self._counts.time_points[self.number] += len(aside.notes) + sum(aside.counts.values())
+        for note in aside.notes:
+            self._counts.direct.update(name for name, _ in note.events)
+            self.answers.take_note(note)
+            self.has_news = True
+        # After a crash the log is judged again, and nobody waits for those any more.
+        if aside.inquiry and self.admission.at - at < _INQUIRY_SECONDS:
+            reply = Aside(id=aside.id, report=dump_json(self.inspect(aside.inquiry)))
+            data = formats.pack(Batch(at, b"", [], aside=reply))
+            self._outbox.send(self._deployment.topics.shards, data, None, self.number, urgent=True)
+
+    def inspect(self, inquiry: Inquiry) -> dict[str, Any]:
+        now = max(self.admission.now, self.admission.closed + 1)
+        return self._inquiries.answer(inquiry, now, self.answers.unconfirmed)
 
     def _close(self) -> None:
         for group, engine in self.engines.items():
@@ -192,9 +247,8 @@ class Shard:
             parts = {group: {item.event: {item.row: None}}}
         late = None if extra.dated is None else Late(extra.dated)
         # The engines take out what they suppress, and put in what they cause.
-        came = (
-            [(n, row) for part in parts.values() for n in part for row in part[n]] if late else []
-        )
+        listed = parts.values() if late or self.trail else ()
+        came = [(name, row) for part in listed for name in part for row in part[name]]
         for group, events in parts.items():
             engine = self.engines[group]
             commands = (
@@ -206,13 +260,16 @@ class Shard:
             if late.in_doubt:
                 self.answers.report_late(self._origin(item), late, events_of(came))
         if extra.confirm:
-            self.answers.confirm(extra.confirm, extra.service, lambda: self._origin(item))
+            self.answers.confirm(
+                extra.confirm, extra.service, lambda: self._origin(item), self.admission.at
+            )
         elif extra.tick is not None:
             self._close()
         elif extra.request or extra.copy:
             if extra.copy and extra.refusal:
                 self.answers.report_unjudged(self._origin(item), extra.copy, extra.refusal)
-            self.answers.decide(extra, item.offset, max(item.ts, self.admission.now), sent)
+            ts = max(item.ts, self.admission.now)
+            self.answers.decide(extra, item.offset, ts, sent, came, self.admission.at)
 
     def _origin(self, item: Item) -> Origin:
         source = self.merge.source_of(item)

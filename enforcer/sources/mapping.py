@@ -69,7 +69,10 @@ class Mapper:
         self, key: bytes | None, value: bytes | None, headers: Headers, default_ts: int
     ) -> TimePoint | None:
         """The record's events, or None if no mapping is for it."""
-        record = self._open(key, value, headers)
+        return self.time_point_of(self._open(key, value, headers), default_ts)
+
+    def time_point_of(self, record: dict[str, Any], default_ts: int) -> TimePoint | None:
+        """``record`` has what the paths start with."""
         events: Events = {}
         for mapping in self._source.events:
             if _all_match(record, mapping.when) and not (

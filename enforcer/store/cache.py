@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Protocol
 
 from enforcer.engine.storage import in_order
 from enforcer.language.values import Row
-from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_rows
+from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_rows, starts_of
 
 #: A key and its new value, or None to delete it.
 Change = tuple[bytes, bytes | None]
@@ -20,8 +20,8 @@ _PRELOADED = 1_000
 
 class Database(Protocol):
     def get(self, key: bytes, /) -> bytes | None: ...
-    def scan(self, prefix: bytes, /) -> Iterator[bytes]:
-        """The keys that start with ``prefix``."""
+    def scan(self, prefix: bytes, start: bytes = b"", /) -> Iterator[bytes]:
+        """The keys that start with ``prefix``, in order, from ``start`` on."""
         ...
 
 
@@ -39,6 +39,8 @@ class CachedRows(dict[Row, Any]):
         self.is_cold = kind is not None
         #: The rows that have changed, and whether each may be in the database.
         self._dirty: dict[Row, bool] = {}
+        #: Those that a checkpoint has taken, and that the database may not show yet.
+        self._underway: Collection[Row] = ()
         keys = list(itertools.islice(database.scan(prefix), room + 1))
         if len(keys) > room:
             self.__class__ = _PartlyCachedRows
@@ -59,11 +61,16 @@ class CachedRows(dict[Row, Any]):
             del self._dirty[key]
 
     def take_changes(self) -> list[Change]:
-        dirty, self._dirty = self._dirty, {}
+        self._underway = dirty = self._dirty
+        self._dirty = {}
         return encode_rows(self._prefix, dirty, self.get) if dirty else []
 
     def written(self) -> None:
-        pass
+        self._underway = ()
+
+    @property
+    def unwritten(self) -> list[Row]:
+        return [*self._underway, *self._dirty]
 
     def evict(self) -> None:
         """Forget the older half, or all if it is cold, but for what has not been written."""
@@ -192,6 +199,23 @@ class Cache:
         prefix = name.encode() + SEPARATOR
         return (decode(key[len(prefix) :]) for key in self._database.scan(prefix))
 
+    def keys(self, name: str, first: Row) -> Iterator[Row]:
+        """The keys of an open table that start with ``first``, as it is now."""
+        rows, prefix = self._rows[name], name.encode() + SEPARATOR
+        starts = (prefix + start for start in starts_of(first))
+        stored = (decode(key[len(prefix) :]) for s in starts for key in self._database.scan(s))
+        keys = dict.fromkeys(itertools.chain(stored, rows.unwritten))
+        return (key for key in keys if key[: len(first)] == first and key in rows)
+
+    def page(self, name: str, after: Row | None, size: int) -> tuple[list[Row], Row | None]:
+        """Some keys that an open table may have, and what to go on after if there are more."""
+        prefix = name.encode() + SEPARATOR
+        start = b"" if after is None else prefix + encode(after) + SEPARATOR
+        stored = itertools.islice(self._database.scan(prefix, start), size)
+        keys = [decode(key[len(prefix) :]) for key in stored]
+        unwritten = self._rows[name].unwritten if after is None else []
+        return keys + unwritten, keys[-1] if len(keys) == size else None
+
     def drop(self, prefix: str) -> None:
         """Delete every stored key that starts with ``prefix``, and that nothing will read again."""
         self._dropped += [(key, None) for key in self._database.scan(prefix.encode())]
@@ -234,3 +258,9 @@ class Namespace:
 
     def index(self, name: str) -> CachedIndex:
         return self._cache.index(self.prefix + name)
+
+    def keys(self, name: str, first: Row) -> Iterator[Row]:
+        return self._cache.keys(self.prefix + name, first)
+
+    def page(self, name: str, after: Row | None, size: int) -> tuple[list[Row], Row | None]:
+        return self._cache.page(self.prefix + name, after, size)

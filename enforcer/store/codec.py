@@ -49,6 +49,14 @@ def encode_rows(
         ]
 
 
+def starts_of(first: tuple[Any, ...]) -> list[bytes]:
+    """How the keys begin whose first values are ``first``."""
+    if not first:
+        return [b""]
+    start = encode(first)[1:-1]
+    return [version + start + end for version in (_PLAIN, _WIDE) for end in (b",", b"]")]
+
+
 def decode(data: bytes) -> Any:
     if data[:1] == _PLAIN:
         return frozen(orjson.loads(data[1:]))

@@ -54,9 +54,9 @@ class Rocks:
         self._database = database
         self.get = database.get
 
-    def scan(self, prefix: bytes) -> Iterator[bytes]:
+    def scan(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
         cursor = self._database.iter()
-        cursor.seek(prefix)
+        cursor.seek(max(prefix, start))
         while cursor.valid() and (key := cursor.key()).startswith(prefix):
             yield key
             cursor.next()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from hashlib import blake2b
 from typing import Any
@@ -58,22 +58,33 @@ def command_record(
 
 
 def decision_record(
-    ts: int, subject: Sequence[Any] | None, commands: Iterable[dict[str, Any]]
+    ts: int,
+    subject: Sequence[Any] | None,
+    commands: Sequence[dict[str, Any]],
+    revision: str,
+    *,
+    is_dry: bool = False,
 ) -> dict[str, Any]:
     """The answer about the one suppressable event of a time-point, given the commands."""
+    decision: dict[str, Any] = {"allow": True, "ts": ts, "revision": revision}
     for command in commands:
         if subject and command["action"] == SUPPRESS and command["event"]["name"] == subject[0]:
-            why = {key: command[key] for key in ("rule", "cites", "reason", "revision")}
-            return {"allow": False, "ts": ts, "command": command["id"], **why}
-    return {"allow": True, "ts": ts}
+            why = {key: command[key] for key in ("rule", "cites", "reason")}
+            decision |= {"allow": False, **({} if is_dry else {"command": command["id"]}), **why}
+            break
+    if is_dry:
+        # They are never sent, so nothing could confirm an id.
+        would = [{name: value for name, value in c.items() if name != "id"} for c in commands]
+        decision |= {"dry_run": True, "commands": would}
+    return decision
 
 
 def time_point_record(ts: int, events: Events, ontology: Ontology) -> dict[str, Any]:
-    listed = [_event(name, args, ontology) for name, rows in events.items() for args in rows]
+    listed = [event_record(name, args, ontology) for name, rows in events.items() for args in rows]
     return {"ts": ts, "events": listed}
 
 
-def _event(name: str, args: Row, ontology: Ontology) -> dict[str, Any]:
+def event_record(name: str, args: Row, ontology: Ontology) -> dict[str, Any]:
     return {"name": name, "args": dict(zip(ontology[name].parameters, args, strict=True))}
 
 

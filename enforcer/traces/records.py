@@ -28,7 +28,9 @@ TOO_LARGE = f"a record may be at most {MAX_RECORD_BYTES:,} bytes"
 
 MAX_REQUEST_LENGTH = 200
 
-_FIELDS = frozenset(("ts", "dated", "events", "name", "args", "request", "expires", "meta"))
+_FIELDS = frozenset(
+    ("ts", "dated", "events", "name", "args", "request", "expires", "meta", "dry_run")
+)
 
 
 class NotJson(BadRecord):
@@ -63,6 +65,8 @@ def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Entr
         field = next(key for key in record if key not in _FIELDS)
         hint = "a tick stands alone" if field == "tick" else did_you_mean(field, _FIELDS)
         raise BadRecord("bad_record", f"unexpected field `{field[:100]}`", hint, field)
+    if type(record.get("dry_run", False)) is not bool:
+        raise BadRecord("bad_record", "`dry_run` must be true or false", near="dry_run")
     ts = record.get("ts")
     if type(ts) is not int or not 0 <= ts <= MAX_TIMESTAMP:
         ts = default_ts if ts is None else read_timestamp(ts, "ts")
@@ -103,6 +107,23 @@ def _plain_record(record: Any, ontology: Ontology, default_ts: int | None) -> Ti
     except (AttributeError, LookupError, TypeError, ValueError):
         pass
     return None
+
+
+def is_request(value: object) -> bool:
+    return isinstance(value, str) and 0 < len(value) <= MAX_REQUEST_LENGTH
+
+
+def check_request(record: dict[str, Any]) -> None:
+    if "request" in record and not is_request(record["request"]):
+        wanted = f"a string of 1 to {MAX_REQUEST_LENGTH} characters"
+        raise BadRecord("bad_record", f"`request` must be {wanted}")
+    if type(record.get("expires", 0)) not in (int, float):
+        raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
+
+
+def in_the_future(ts: int, latest: float) -> BadRecord:
+    hint = "it must count seconds, not milliseconds" if ts > 100 * latest else None
+    return BadRecord("future_timestamp", "the timestamp lies in the future", hint)
 
 
 def subject_of(events: Events, ontology: Ontology) -> tuple[str, Row] | None:
@@ -172,7 +193,7 @@ def _from_text(text: str, field: str) -> float | None:
 
 
 class JsonLinesReader:
-    """One record on each line. Blank lines are passed over."""
+    """One record on each line. Blank lines and dry runs are passed over."""
 
     def __init__(self, name: str, ontology: Ontology) -> None:
         self._name = name
@@ -190,11 +211,13 @@ class JsonLinesReader:
             if self._line.isspace():
                 continue
             try:
-                item = read_record(load_json(self._line.rstrip("\n")), self._ontology, None)
+                record = load_json(self._line.rstrip("\n"))
+                item = read_record(record, self._ontology, None)
             except NotJson as fault:
                 span = Span(self._name, self._number, fault.column, 1, self._line.rstrip("\n"))
                 advice = "write each record as a whole JSON object on one line"
                 raise EnforcerError(fault.reason, span, advice) from None
             except BadRecord as fault:
                 raise EnforcerError(fault.reason, self.here(fault.near), fault.help) from None
-            yield item
+            if not record.get("dry_run"):
+                yield item

@@ -21,7 +21,7 @@ from enforcer.kafka.tail import Tail
 from enforcer.kafka.topics import warmed
 from enforcer.router.orders import Orders
 from enforcer.worker.membership import Duties, Membership
-from enforcer.worker.status import Standing, Status
+from enforcer.worker.status import Contact, Standing, Status
 
 #: How many statuses a new worker reads back, to learn of the others.
 _LOOK_BACK = 500
@@ -147,6 +147,15 @@ class Coordinator:
                     source: why for status in everyone for source, why in status.stalls.items()
                 },
             )
+
+    def contact(self, shard: int) -> Contact | None:
+        """Of the other worker that judges ``shard``. For a moment two may say so."""
+        with self._lock:
+            shards = self._membership.plan.shards
+            planned = shards[shard].owner if shard < len(shards) else None
+            judging = [peer for peer in self._membership.peers if shard in peer.standing.active]
+            judging.sort(key=lambda peer: peer.standing.id != planned)
+            return judging[0].contact if judging else None
 
     def can_hand_over(self) -> bool:
         """Whether some worker stays, and can be reached."""

@@ -65,6 +65,9 @@ class Metrics(Collector):
         #: The causes for which it is not ready.
         self.troubles = {"starting"}
         self.clock_error = 0.0
+        #: By route and status.
+        self.api_calls: Counter[tuple[str, int]] = Counter()
+        self.api_decisions = dict.fromkeys(("direct", "passed_on", "log", "unanswered"), 0)
 
     def collect(self) -> Iterator[Metric]:
         """Every sample names its deployment, however the worker is scraped."""
@@ -83,7 +86,9 @@ class Metrics(Collector):
         about = (revision, settings.mode, settings.clock, __version__)
         labels = ("revision", "mode", "clock", "version")
         yield _gauge("policy_info", "What this worker runs.", labels, {about: 1})
-        yield _counter("events", "Events routed.", ["event"], _single(self.router.events))
+        yield _counter("events", "Events routed.", ["event"], _single(self._events()))
+        yield _counter("audit_entries", "Entries written.", [], {(): self.counts.audit_entries})
+        yield from self._api()
         yield _counter(
             "late_time_points", "Judged later than the skew allows.", [], {(): self.counts.late}
         )
@@ -104,6 +109,19 @@ class Metrics(Collector):
             "From a record's Kafka timestamp until its shard has judged it.",
             buckets=[*buckets, ("+Inf", count)],
             sum_value=self.counts.latency_sum,
+        )
+
+    def _events(self) -> dict[str, int]:
+        return {
+            name: count + self.counts.direct[name] for name, count in self.router.events.items()
+        }
+
+    def _api(self) -> Iterator[Metric]:
+        calls = {(route, str(status)): n for (route, status), n in list(self.api_calls.items())}
+        yield _counter("api_calls", "Calls over HTTP.", ["route", "status"], calls)
+        paths = _single(self.api_decisions)
+        yield _counter(
+            "api_decisions", "Decisions over HTTP, by how they were made.", ["path"], paths
         )
 
     def _health(self) -> Iterator[Metric]:
@@ -140,10 +158,9 @@ class Metrics(Collector):
     def _by_rule(self) -> Iterator[Metric]:
         rules = {(rule.name, "; ".join(rule.cites)): rule for rule in self._specification.rules}
         labels, shards = ("rule", "article"), list(self.shards.values())
+        events = self._events()
         read = {
-            key: sum(
-                self.router.events[name] for name in {event.name for event in events_in(rule.body)}
-            )
+            key: sum(events[name] for name in {event.name for event in events_in(rule.body)})
             for key, rule in rules.items()
         }
         yield _counter("rule_events", "Events routed that the rule reads.", labels, read)

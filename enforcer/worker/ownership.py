@@ -34,6 +34,7 @@ class Ownership:
         self._underway: asyncio.Future[None] | None = None
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
+        self._waiting: list[asyncio.Future[None]] = []
         self._last = self._loop.time()
         self._saved_offset = self.first_offset = shard.offset
         self._settled = shard.merge.settled()
@@ -54,9 +55,7 @@ class Ownership:
     async def judge(self, offset: int, data: bytes | None) -> None:
         shard, cache = self.shard, self.shard.cache
         # Memory stays bounded: with too much unwritten, the shard waits for the broker.
-        while self.is_active and (
-            cache.size > cache.capacity or len(shard.answers.copies) > _MAX_COPIES
-        ):
+        while self.is_active and (cache.size > cache.capacity or shard.unsent > _MAX_COPIES):
             self._checkpoint()
             await self._settle()
         if self.is_active:
@@ -68,6 +67,17 @@ class Ownership:
             if shard.has_news and cache.size > cache.capacity * 7 // 8:
                 self._checkpoint()
             self._schedule()
+        while self._waiting:
+            if not (waiter := self._waiting.pop()).done():
+                waiter.set_result(None)
+
+    async def progress(self, timeout: float) -> None:
+        """Wait until it has judged another batch, or for so long."""
+        self._waiting.append(waiter := self._loop.create_future())
+        await asyncio.wait([waiter], timeout=timeout)
+        # While the broker is away, no batch comes to clear them.
+        if not waiter.done():
+            self._waiting.remove(waiter)
 
     def _schedule(self) -> None:
         """Have a checkpoint start when it is due."""

@@ -123,6 +123,10 @@ class Replicas:
     def is_empty(self) -> bool:
         return not self._replicas
 
+    def ownership(self, shard: int) -> Ownership | None:
+        ownership = replica.ownership if (replica := self._replicas.get(shard)) else None
+        return ownership if ownership and ownership.is_active else None
+
     def _ownerships(self) -> list[Ownership]:
         return [replica.ownership for replica in self._replicas.values() if replica.ownership]
 

@@ -59,6 +59,14 @@ class Standing(Struct, frozen=True):
     routing: frozenset[str] = frozenset()
 
 
+class Contact(Struct, frozen=True):
+    """How other workers reach its HTTP API. Only workers may read this topic."""
+
+    url: str
+    #: Drawn anew by each process. Both sides sign with it, and neither sends it.
+    secret: bytes
+
+
 class Status(Struct, frozen=True):
     standing: Standing
     #: The ids of the changelog and the shard topic. A status about other ones means nothing.
@@ -76,3 +84,4 @@ class Status(Struct, frozen=True):
     stalls: dict[str, str] = {}
     #: For each gated source, the offset below which its active shards have committed every copy.
     settled: dict[str, int] = {}
+    contact: Contact | None = None

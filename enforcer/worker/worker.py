@@ -25,6 +25,9 @@ from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import plain_errors
 from enforcer.router.orders import Orders, Report
 from enforcer.router.process import RouterProcess
+from enforcer.worker.api.access import Access
+from enforcer.worker.api.authzen import AuthZen
+from enforcer.worker.api.server import Server, bind
 from enforcer.worker.coordinator import Coordinator, View
 from enforcer.worker.endpoints import serve
 from enforcer.worker.folder import locked
@@ -60,6 +63,7 @@ class Worker:
         self._is_ending = False
         self._is_working = False
         self._error: BaseException | None = None
+        self._api: Server | None = None
 
     def run(self) -> None:
         """Work until SIGTERM or SIGINT. Raise what keeps it from going on.
@@ -71,6 +75,9 @@ class Worker:
             log.warning("unknown variable", extra={"variable": name, "hint": hint})
         # Batches are fetched on a second thread, and a decision should not wait long for its turn.
         sys.setswitchinterval(0.002)
+        # These come first, so that a fault in them needs no broker.
+        access = None if settings.api_port is None else Access(settings)
+        AuthZen(settings, self._verdict.specification.events)
         self._router = RouterProcess(settings, self._verdict)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         checks = {"/livez": self._liveness, "/readyz": self._readiness}
@@ -81,6 +88,7 @@ class Worker:
                 log.info(
                     "listening", extra={"host": settings.metrics_host, "port": server.server_port}
                 )
+                self._api_port = access and (access, bind(settings))
                 deployment = prepare(settings, self._verdict, self._health.wait_for_others)
                 for stale in (p for p in folder.iterdir() if p.is_dir()):
                     if stale.name != deployment.identity:
@@ -122,6 +130,10 @@ class Worker:
         )
         self._coordinator = Coordinator(deployment, inspector, standing, self._assign, self._order)
         await replicas.start()
+        if self._api_port:
+            access, listener = self._api_port
+            self._api = Server(deployment, access, replicas, self._coordinator, self._metrics)
+            await self._api.start(listener, self.fail)
         tune_garbage_collector()
         # No thread and no task may die alone, and leave a worker that only seems to work.
         threading.excepthook = lambda death: self.fail(death.exc_value or RuntimeError())
@@ -192,6 +204,8 @@ class Worker:
 
         replicas.do_chores()
         await self._until(is_relieved, self._settings.handover_timeout)
+        if self._api:
+            await self._api.stop()
         self._is_ending = True
         self._router.order(Orders())
         await self._until(lambda: not self._routing or bool(self._error), _ROUTER_SECONDS)
@@ -213,6 +227,8 @@ class Worker:
     def _router_reported(self, report: Report, pressing: bool) -> None:
         self._metrics.router, self._router_silence = report.counts, 0
         self._replicas.answer_in(report.decision_partitions)
+        if self._api and report.topics:
+            self._api.decisions.topic = report.topics[0]
         standing = {"topics": report.topics, "routing": frozenset(report.routing)}
         self._coordinator.update(
             standing, pressing=pressing, progress=report.progress, stalls=report.stalls

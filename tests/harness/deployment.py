@@ -15,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.harness import ROOT, raw, release, wait_for
 
+TOKEN, INSPECT_TOKEN, AUDIT_KEY = "for-deciding", "for-inspecting", "for-signing"
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -25,6 +26,17 @@ def http_get(url):
             return reply.status, reply.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
+
+
+def http_post(url, body, token, headers=(), method="POST", timeout=20):
+    data = body if isinstance(body, bytes | None) else json.dumps(body).encode()
+    sent = ({"Authorization": f"Bearer {token}"} if token else {}) | dict(headers)
+    request = urllib.request.Request(url, data, sent, method=method)
+    try:
+        with _DIRECT.open(request, timeout=timeout) as reply:
+            return reply.status, json.load(reply)
+    except urllib.error.HTTPError as error:
+        return error.code, json.load(error)
 
 
 def processor_seconds(pid):
@@ -62,6 +74,16 @@ class Worker:
     def get(self, path):
         (listening,) = self.wait_until(lambda: self.logged("listening"), "the port")
         return http_get(f"http://{listening['host']}:{listening['port']}{path}")
+
+    @property
+    def api(self):
+        """The address of its API."""
+        (serving,) = self.wait_until(lambda: self.logged("serving the API"), "the API")
+        return f"{'https' if serving['tls'] else 'http'}://{serving['host']}:{serving['port']}"
+
+    def post(self, path, body, token=TOKEN, **options):
+        """The status and the JSON that its API answers with."""
+        return http_post(self.api + path, body, token, **options)
 
     def samples(self, name):
         families = text_string_to_metric_families(self.get("/metrics")[1])
@@ -147,6 +169,23 @@ class Deployment:
             Worker(list(map(str, command)), os.environ | variables, folder, log_file)
         )
         return self.workers[-1]
+
+    def serve_api(self, **settings):
+        """Let the workers that start from now on serve the API, each on a free port."""
+        secrets = {"api_token": TOKEN, "api_inspect_token": INSPECT_TOKEN, "audit_key": AUDIT_KEY}
+        for name, secret in secrets.items():
+            (file := self.folder / name).write_text(f"{secret}\n")
+            self.settings[f"{name}_file"] = file
+        self.settings |= {"api_port": 0, **settings}
+        return self
+
+    def run(self, *arguments):
+        """A command that reaches this deployment."""
+        command = [sys.executable, "-m", "enforcer", *map(str, arguments)]
+        command += ["--broker", self.broker, "--name", self.name]
+        result = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+        assert "Traceback" not in result.stderr, result.stderr
+        return result
 
     def topic(self, suffix):
         return f"{self.name}.{suffix}"

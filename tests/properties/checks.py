@@ -1,16 +1,20 @@
 """The properties, checked for the policy and traces of one seed."""
 
+import contextlib
 import random
 from collections import Counter
 from decimal import Decimal
 from unittest import mock
 
+from enforcer.analysis.directness import Directness, directness
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine import deferrals, ordered, point, queues
+from enforcer.engine.dry_run import DryRunner, TooFarAhead
 from enforcer.engine.engine import Engine
 from enforcer.engine.routing import Splitter
+from enforcer.engine.storage import MemoryStorage
 from enforcer.language.loader import parse_specification
 from enforcer.store.cache import Cache
 from tests.properties.allowed import fits_table, has_terms, is_allowed
@@ -87,6 +91,35 @@ def enforce(verdict, trace, until, kind):
         enforced[-1][1].update(event for event in events if event[0] == "H")
     commands += engine.close(until)
     return commands, enforced, inputs
+
+
+def check_dry_runs(verdict, trace, until, counts):
+    """A dry run gives what judging does, changes nothing, and knows whether judging would."""
+    engine, runner = Engine(verdict.plans, storage := MemoryStorage()), DryRunner(verdict.plans)
+    shards = plan_shards(verdict.plans, verdict.specification.events)
+
+    def stored():
+        indexes = {
+            name: {p: set(s) for p, s in i.sets.items()} for name, i in storage.indexes.items()
+        }
+        return {name: dict(rows) for name, rows in storage.tables.items() if rows}, indexes
+
+    for (ts, events), (_, others) in zip(trace, reversed(trace), strict=True):
+        before = stored()
+        with contextlib.suppress(TooFarAhead):
+            runner.judge(engine, until, observed(others), 3)
+        outcome = runner.judge(engine, ts, observed(events), 10**6)
+        assert stored() == before
+        engine.move_to(ts)
+        before = stored()
+        assert outcome.commands == engine.step(ts, observed(events))
+        assert outcome.leaves_trace or stored() == before
+        counts["dry runs that leave no trace"] += not outcome.leaves_trace
+        for name, rows in observed(others).items():
+            is_alike = all(name in group.routes for group in shards.groups)
+            if is_alike and directness(name, shards)[0] == Directness.ALWAYS:
+                assert not runner.judge(engine, ts, {name: rows}, 10**6).leaves_trace, name
+                counts["events said to be direct"] += 1
 
 
 def instances(rule, reference):
@@ -169,6 +202,7 @@ def check_any_layout(verdict, trace, until, commands, counts, *, restart):
     check_shortcuts(verdict, trace, until)
     if restart:
         assert restarted(verdict, trace, until) == commands, "a restart changed the commands"
+        check_dry_runs(verdict, trace, until, counts)
 
 
 def check_enforcement(rules, verdict, traces, counts):

@@ -21,6 +21,7 @@ def test_every_property_holds(first):
     assert counts["accepted"] > BATCH / 2
     for covered in ("commands", "violations", "compliant traces", "sharded runs with a key"):
         assert counts[covered] > 10
+    assert min(counts["dry runs that leave no trace"], counts["events said to be direct"]) > 10
 
 
 @pytest.mark.parametrize("outer", PAST)

@@ -1,0 +1,182 @@
+"""`enforcer inspect`."""
+
+from __future__ import annotations
+
+import json
+import time
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import click
+import orjson
+from confluent_kafka import Consumer, Producer, TopicPartition
+
+from enforcer.cli.options import deployment_options
+from enforcer.deployment import formats
+from enforcer.deployment.formats import Aside, Batch, Inquiry
+from enforcer.deployment.record import read_record
+from enforcer.deployment.settings import load_settings
+from enforcer.diagnostics import EnforcerError, printable
+from enforcer.kafka.connection import Connection
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.topics import (
+    Topics,
+    open_reader,
+    plain_errors,
+    raise_if_lasting,
+    require_deployment,
+    watermarks,
+)
+from enforcer.language.values import show, show_time
+from enforcer.shard.inspection import MOST, joined, key_text, shards_with
+from enforcer.traces.log import show_event
+from enforcer.traces.output import dump_json
+
+_DUTIES = {"must": "must happen", "must_not": "must not happen", "awaited": "is awaited"}
+
+
+@click.command("inspect")
+@click.argument("key", required=False)
+@click.option(
+    "--where", metavar="CONDITION", help='List all for whom it holds, as `has_consent(s, "ads")`.'
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON: for a list, one object a line.")
+@click.option(
+    "--timeout", type=click.FloatRange(0), default=15, help="Seconds to wait for a shard."
+)
+@deployment_options
+@plain_errors()
+def command(
+    key: str | None,
+    where: str | None,
+    as_json: bool,
+    timeout: float,
+    config: str | None,
+    **flags: Any,
+) -> None:
+    """Show what is in force and what is owed for one KEY, such as a person.
+
+    It asks the running workers through their own topics, and so needs a worker's rights on Kafka.
+    """
+    if (key is None) == (where is None):
+        raise click.UsageError("give either a KEY or `--where`")
+    if any("\ud800" <= char <= "\udfff" for char in key or where or ""):
+        raise click.UsageError("that is not valid UTF-8")
+    settings = load_settings(config, flags)
+    connection, topics = settings.connection, Topics(settings.name)
+    require_deployment(connection, topics)
+    if (record := read_record(connection, topics)) is None or record.changelog is None:
+        raise EnforcerError(f"no worker of this version has run the deployment `{topics.name}`")
+    with open_reader(connection, topics) as consumer:
+        asker = _Asker(connection, topics, consumer, timeout)
+        if key is not None:
+            inquiry = Inquiry(key := key_text(key))
+            report = joined([asker.ask(n, inquiry) for n in shards_with(key, record.layout)])
+            shown = [json.dumps(report, indent=2)] if as_json else map(printable, _lines(report))
+            click.echo("\n".join(shown))
+            return
+        for shard in range(record.layout.shards):
+            for match in _matches(asker, shard, where or ""):
+                values = ", ".join(f"{name} = {show(value)}" for name, value in match.items())
+                click.echo(dump_json(match) if as_json else printable(values))
+
+
+class _Asker:
+    """An inquiry goes into the shard's log, and its report comes back there."""
+
+    def __init__(
+        self, connection: Connection, topics: Topics, consumer: Consumer, timeout: float
+    ) -> None:
+        self._topic = topics.shards
+        self._consumer = consumer
+        self._timeout = timeout
+        self._outbox = Outbox(Producer(connection.producer_config()), lambda: None)
+        self._shard: int | None = None
+
+    def ask(self, shard: int, inquiry: Inquiry) -> dict[str, Any]:
+        if shard != self._shard:
+            _, end = watermarks(self._consumer, self._topic, shard)
+            self._consumer.assign([TopicPartition(self._topic, shard, end)])
+            self._shard = shard
+        aside, deadline = (
+            Aside(id=uuid.uuid4().hex, inquiry=inquiry),
+            time.monotonic() + self._timeout,
+        )
+        self._outbox.send(
+            self._topic, formats.pack(Batch(time.time(), b"", [], aside=aside)), None, shard
+        )
+        while time.monotonic() < deadline:
+            self._outbox.poll()
+            self._outbox.check()
+            if (message := self._consumer.poll(0.1)) is None:
+                continue
+            if error := message.error():
+                raise_if_lasting(error)
+            elif aside.id.encode() in (data := message.value() or b""):
+                found = formats.unpack(data, Batch, self._topic).aside
+                if found and found.report:
+                    report: dict[str, Any] = orjson.loads(found.report)
+                    return report
+        advice = "check that a worker runs, and what its /readyz says"
+        raise EnforcerError(
+            f"shard {shard} has not answered within {self._timeout:g} seconds", None, advice
+        )
+
+
+def _matches(asker: _Asker, shard: int, where: str) -> Iterator[dict[str, Any]]:
+    cursor, seen = (0, None), set()
+    while cursor:
+        page = asker.ask(shard, Inquiry(None, where, cursor))
+        if "error" in page:
+            raise EnforcerError(page["error"], None, *page["help"])
+        for match in page["matches"]:
+            if (values := tuple(match.values())) not in seen:
+                seen.add(values)
+                yield match
+        cursor = page["cursor"]
+
+
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    key, as_of = show(report["key"]), show_time(report["as_of"])
+    yield f"{key}, as of {as_of}, under revision {report['revision']}"
+    for title, kind, describe in (
+        ("In force", "facts", _fact),
+        ("Owed", "duties", _duty),
+        ("Commanded, and not confirmed", "unconfirmed", _command),
+    ):
+        yield ""
+        yield title if report[kind] else f"{title}: nothing"
+        for each in report[kind]:
+            first, second = describe(each)
+            yield from (f"  {first}", f"      {second}")
+    if report["truncated"]:
+        yield from ("", f"There is more: a shard lists at most {MOST:,} of each kind.")
+
+
+def _fact(fact: dict[str, Any]) -> tuple[str, str]:
+    times = [f"since {show_time(fact['since'])}"]
+    times += [f"counting from {show_time(fact['from'])}"] if fact["from"] > fact["since"] else []
+    times += [] if fact["until"] is None else [f"until {show_time(fact['until'])}"]
+    return fact["words"], ", ".join(times)
+
+
+def _rule(record: dict[str, Any]) -> str:
+    return f"rule {record['rule']}" + (
+        f" ({', '.join(record['cites'])})" if record["cites"] else ""
+    )
+
+
+def _duty(duty: dict[str, Any]) -> tuple[str, str]:
+    word = "until" if duty["kind"] == "must_not" else "by"
+    due = "" if duty["due"] is None else f" {word} {show_time(duty['due'])}"
+    watched = ", which is only monitored" if duty["monitored"] else ""
+    arose = f"arose at {show_time(duty['since'])} under {_rule(duty)}{watched}"
+    return f"{duty['what']} {_DUTIES[duty['kind']]}{due}", arose
+
+
+def _command(command: dict[str, Any]) -> tuple[str, str]:
+    event = show_event(command["event"]["name"], tuple(command["event"]["args"].values()))
+    awaiting = f"; awaiting {', '.join(command['awaiting'])}" if command["awaiting"] else ""
+    state = f"{event}, overdue" if command["overdue"] else event
+    return state, f"commanded at {show_time(command['ts'])} under {_rule(command)}{awaiting}"

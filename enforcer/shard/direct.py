@@ -1,0 +1,111 @@
+"""Answers that a shard gives from its state alone: dry runs, and requests that leave no trace."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from enforcer.deployment.addressing import id_suffix
+from enforcer.deployment.formats import Ask, Extra, Item, Note, Parts
+from enforcer.deployment.preparation import Deployment
+from enforcer.engine.commands import events_of
+from enforcer.engine.dry_run import TooFarAhead
+from enforcer.engine.engine import Engine
+from enforcer.language.values import Row
+from enforcer.shard.admission import Admission
+from enforcer.traces.output import command_record, decision_record, dump_json
+
+#: How much a dry run may work through on the way to its time, if the log can do it instead, and
+#: if it has come through the log. The real engine must do that work later anyway.
+_BRIEF, _LONG = 300, 200_000
+_TOO_FAR = "too many deadlines lie before its time to try it out"
+#: Routers report twice a second at most, and for a smaller skew more often.
+_LEAST_AGE, _GREATEST_AGE = 0.3, 1.0
+
+
+class Direct:
+    def __init__(
+        self, shard: int, deployment: Deployment, engines: dict[str, Engine], admission: Admission
+    ) -> None:
+        self._shard = shard
+        self._deployment = deployment
+        self._engines = engines
+        self._admission = admission
+        self._suffix = id_suffix(shard)
+        self._age = min(max(deployment.settings.skew, _LEAST_AGE), _GREATEST_AGE)
+
+    def is_fresh(self, now: float) -> bool:
+        """Whether it has judged all that was written until a moment ago."""
+        return self._admission.merge.caught_up() >= now - self._age
+
+    def has_judged(self, offsets: Mapping[str, int]) -> bool:
+        merge = self._admission.merge
+        return all(merge.has_let_through(source, offset) for source, offset in offsets.items())
+
+    def answer(self, ask: Ask, now: float) -> Note | None:
+        """None if the request must go through the log."""
+        events = events_of(ask.events)
+        shares = self._deployment.splitter.split(events)
+        ts = self._time_for(ask.ts)
+        # Facts that come late are dated back, which only the log does.
+        is_late = ts > ask.ts and len(ask.events) > bool(ask.subject)
+        if not ask.dry_run and (is_late or shares.keys() - {self._shard}):
+            return None
+        try:
+            commands, leaves_trace = self._judge(
+                shares.get(self._shard, {}), ts, ask.request, _BRIEF
+            )
+        except TooFarAhead:
+            return None
+        if leaves_trace and not ask.dry_run:
+            return None
+        decision = self._decision(ask.request, ts, ask.subject, commands, is_dry=ask.dry_run)
+        sent = [(group, dump_json(record)) for group, record in commands]
+        return Note(now, ask.events, ask.subject, dump_json(decision), sent)
+
+    def dry_run(self, item: Item, extra: Extra) -> dict[str, Any]:
+        """The answer to one that has come through the log."""
+        ts, request, refusal = self._time_for(item.ts), extra.request or "", extra.refusal
+        try:
+            commands, _ = self._judge(item.parts or {}, ts, request, _LONG)
+        except TooFarAhead:
+            commands, refusal = [], _TOO_FAR
+        decision = self._decision(request, ts, extra.subject, commands, is_dry=True)
+        return decision | {"allow": False, "reason": refusal} if refusal else decision
+
+    def _time_for(self, ts: int) -> int:
+        return max(ts, self._admission.now, self._admission.closed + 1)
+
+    def _judge(
+        self, parts: Parts, ts: int, request: str, most_changes: int
+    ) -> tuple[list[tuple[str, dict[str, Any]]], bool]:
+        """Each command with its group, and whether judging for real would leave a trace."""
+        deployment, commands, leaves_trace = self._deployment, [], False
+        for group, events in parts.items():
+            runner = deployment.dry_runner(group)
+            outcome = runner.judge(self._engines[group], ts, events, most_changes)
+            leaves_trace |= outcome.leaves_trace
+            scope = f"{deployment.topics.name} {request} {group}"
+            commands += [
+                (group, command_record(each, deployment.specification, scope, self._suffix))
+                for each in outcome.commands
+            ]
+        return commands, leaves_trace
+
+    def _decision(
+        self,
+        request: str,
+        ts: int,
+        subject: tuple[str, Row] | None,
+        commands: list[tuple[str, dict[str, Any]]],
+        *,
+        is_dry: bool,
+    ) -> dict[str, Any]:
+        records, revision = (
+            [record for _, record in commands],
+            self._deployment.specification.revision,
+        )
+        return {
+            "request": request,
+            **decision_record(ts, subject, records, revision, is_dry=is_dry),
+        }

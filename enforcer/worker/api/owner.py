@@ -1,0 +1,89 @@
+"""What the owner of a shard does for a call, wherever that has come in."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from enforcer.deployment.formats import Ask, Inquiry
+from enforcer.deployment.preparation import Deployment
+from enforcer.traces.output import dump_json
+from enforcer.worker.api.notes import Notes
+from enforcer.worker.ownership import Ownership
+
+#: After so many answers of one call, the log gets a turn.
+_AT_ONCE = 100
+
+
+class Errand(Struct, array_like=True):
+    shard: int
+    #: The offset in each source that the shard must have judged first.
+    after: dict[str, int]
+    #: For how many seconds it may wait for that, and for fresh state.
+    patience: float
+    #: Of the policy by which the asks were read.
+    revision: str = ""
+    asks: list[Ask] = []
+    inquiry: Inquiry | None = None
+
+
+class Outcome(Struct, array_like=True):
+    """As JSON. The decisions are for the first asks, and the others must go through the log."""
+
+    decisions: list[bytes] = []
+    report: bytes = b""
+
+
+class Owner:
+    def __init__(
+        self,
+        deployment: Deployment,
+        ownership: Callable[[int], Ownership | None],
+        notes: Notes,
+        clock: Callable[[], float],
+    ) -> None:
+        self.ownership = ownership
+        self._revision = deployment.specification.revision
+        self._waits_for_note = deployment.settings.api_wait_for_note
+        self._notes = notes
+        self._clock = clock
+
+    async def run(self, errand: Errand) -> Outcome | None:
+        """None if this worker does not have the shard, or that is not far enough in time."""
+        deadline = time.monotonic() + errand.patience
+        if not (ownership := await self._ready(errand, deadline)):
+            return None
+        if errand.inquiry:
+            return Outcome(report=dump_json(ownership.shard.inspect(errand.inquiry)))
+        decisions, is_noted = list[bytes](), False
+        for number, ask in enumerate(errand.asks if errand.revision == self._revision else (), 1):
+            if self._notes.is_full or not (
+                note := ownership.shard.direct.answer(ask, self._clock())
+            ):
+                break
+            decisions.append(note.decision)
+            if not ask.dry_run:
+                is_noted |= self._notes.add(errand.shard, note)
+            if number % _AT_ONCE == 0:
+                await asyncio.sleep(0)
+                if not (ownership := await self._ready(errand, deadline)):
+                    break
+        if is_noted and self._waits_for_note:
+            await self._notes.written()
+        return Outcome(decisions)
+
+    async def _ready(self, errand: Errand, deadline: float) -> Ownership | None:
+        while ownership := self.ownership(errand.shard):
+            direct = ownership.shard.direct
+            needs_fresh = errand.asks or errand.inquiry
+            if direct.has_judged(errand.after) and (
+                not needs_fresh or direct.is_fresh(self._clock())
+            ):
+                return ownership
+            if (left := deadline - time.monotonic()) <= 0:
+                break
+            await ownership.progress(min(left, 0.1))
+        return None

@@ -1,0 +1,77 @@
+"""Reading the input records of a call, so that a bad one is refused before any is judged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from enforcer.deployment.addressing import confirmed_shard
+from enforcer.deployment.preparation import Deployment
+from enforcer.engine.routing import shard_of
+from enforcer.language.values import Row
+from enforcer.traces.items import BadRecord, LateTimePoint, Tick
+from enforcer.traces.output import dump_json
+from enforcer.traces.records import (
+    MAX_RECORD_BYTES,
+    TOO_LARGE,
+    check_request,
+    in_the_future,
+    read_record,
+    subject_of,
+)
+
+#: Room for the fields that are added on the way to the log.
+_ADDED_BYTES = 400
+
+
+@dataclass(slots=True)
+class Incoming:
+    #: As it goes to the log.
+    record: dict[str, Any]
+    #: The shard that answers for it, and all that must hear of it.
+    shard: int
+    shards: set[int]
+    ts: int = 0
+    events: list[tuple[str, Row]] | None = None
+    subject: tuple[str, Row] | None = None
+
+
+class Records:
+    def __init__(self, deployment: Deployment) -> None:
+        settings = deployment.settings
+        self._ontology = deployment.specification.events
+        self._splitter = deployment.splitter
+        self._shards = deployment.shards
+        self._is_wall = settings.clock == "wall"
+        self._max_future = settings.max_future if self._is_wall else inf
+
+    def read(self, record: Any, now: float, size: int, *, is_request: bool) -> Incoming:
+        """``size`` is that of the whole call. Raises `BadRecord`."""
+        if type(record) is not dict:
+            raise BadRecord("bad_record", "a record must be a JSON object")
+        record = {field: value for field, value in record.items() if field != "after"}
+        # Writing it again can make a number some times longer.
+        if size * 8 > MAX_RECORD_BYTES and len(dump_json(record)) > MAX_RECORD_BYTES - _ADDED_BYTES:
+            raise BadRecord("too_large", TOO_LARGE)
+        if "confirm" in record and not is_request:
+            shard = confirmed_shard(record, self._shards)
+            return Incoming(record, shard, {shard})
+        item = read_record(record, self._ontology, int(now))
+        if isinstance(item, Tick):
+            if is_request or self._is_wall:
+                raise BadRecord("bad_record", "a tick is only reported, and under the event clock")
+            return Incoming(record, 0, set(range(self._shards)))
+        check_request(record)
+        if record.get("dry_run") and not is_request:
+            raise BadRecord("bad_record", "a dry run is a question", "send it to /v1/decide")
+        ts = item.dated if isinstance(item, LateTimePoint) else item.ts
+        if ts > now + self._max_future:
+            raise in_the_future(ts, now + self._max_future)
+        is_answered = is_request or "request" in record
+        subject = subject_of(item.events, self._ontology) if is_answered else None
+        shares = self._splitter.split(item.events)
+        events = [(name, row) for name, rows in item.events.items() for row in rows]
+        if (decider := self._splitter.decider(subject, shares)) is None:
+            decider = shard_of(repr(events), self._shards)
+        return Incoming(record, decider, set(shares), ts, events, subject)
