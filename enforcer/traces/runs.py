@@ -41,7 +41,8 @@ class Runs:
         self._wanted = wanted
         #: The events that have been met so far. A pattern for all of a large ontology is slow.
         self._readers: dict[str, Callable[[str], Row | None] | None] = {}
-        self._are_strings = True
+        #: Whether the pattern leaves out the outer quotes, since all that it reads are strings.
+        self._is_inner = False
         self._find = re.compile("(?!)").findall
 
     def read(self, block: str) -> Run | None:
@@ -64,9 +65,9 @@ class Runs:
 
     def _rows(self, block: str, names: Sequence[str], texts: Sequence[str]) -> list[Any]:
         separators = [each for each in ('","', '", "') if each in block]
-        if self._are_strings and len(separators) < 2:
-            inner = map(operator.itemgetter(slice(1, -1)), texts)
-            return list(map(tuple, map(str.split, inner, repeat((*separators, '"')[0]))))
+        if self._is_inner and len(separators) < 2:
+            return list(map(tuple, map(str.split, texts, repeat((*separators, '"')[0]))))
+        texts = [f'"{text}"' for text in texts] if self._is_inner else texts
         readers = self._readers
         return [
             read(text) if (read := readers[name]) else ()
@@ -81,12 +82,16 @@ class Runs:
             event = self._ontology[name]
             read = _strings if event.only_strings else plain_arguments(event)
             self._readers[name] = read if name in self._wanted else None
-            if name in self._wanted and not (event.only_strings and event.types):
-                self._are_strings = False
+        events = [self._ontology[name] for name in self._readers]
+        self._is_inner = all(event.only_strings and event.types for event in events)
+        quote = '"' * self._is_inner
         forms = {
             name: ", ?".join(map(_uncaptured, self._ontology[name].types)) for name in self._readers
         }
-        one = "|".join(rf"(?<= {name}\(){form}" for name, form in forms.items())
+        one = "|".join(
+            rf"(?<= {name}\({quote}){form.removeprefix(quote).removesuffix(quote)}"
+            for name, form in forms.items()
+        )
         # The count of lines notices a newline in the first line's strings, and this is quicker.
         one = one.replace(r"\n", "")
         unread = "|".join(
@@ -94,7 +99,7 @@ class Runs:
         )
         # The timestamp, name and arguments of a line, and the unread lines that share its time.
         self._find = re.compile(
-            rf"(?am)^@([0-9]{{1,18}}+) ([^( ]++)\(({one or '(?!)'})\);?"
+            rf"(?am)^@([0-9]{{1,18}}+) ([^( ]++)\({quote}({one or '(?!)'}){quote}\);?"
             rf"((?:\n@\1 (?:{unread or '(?!)'})\);?$)*+)\n"
         ).findall
         return bool(set(new) - {"tick"})

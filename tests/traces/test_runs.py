@@ -27,11 +27,12 @@ ODD = ['c("é")', r'c("\u0070")', "c(p)", 'other("p\n@1 q", 1)', 'c("p\n")', "c(
 
 def log_of(draw):
     now, comma, is_odd = 0, draw.choice([[","], [", "], [",", ", "]]), draw.random() < 0.3
+    only_strings = draw.random() < 0.4
     for _ in range(draw.randrange(3, 40)):
         now += draw.choice([0, 0, 0, 1, 2]) - (now and is_odd and draw.random() < 0.03)
         one, other = draw.choices(TEXTS, k=2)
         forms = [f"a({one}{draw.choice(comma)}{other})", f"c({one})", f"other({one},7)"]
-        usual = draw.choice([*forms * 3, "n(-3)", "z()"])
+        usual = draw.choice(forms[:2] if only_strings else [*forms * 3, "n(-3)", "z()"])
         event = draw.choice(ODD) if is_odd and draw.random() < 0.05 else usual
         yield f"@{now} {event}{draw.choice(['', ';'])}\n"
 
