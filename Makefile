@@ -3,6 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 TOOLS := $(CURDIR)/.cache/bin
 HELM := helm.sh/helm/v4/cmd/helm@v4.3.2
+OPA := github.com/open-policy-agent/opa@v1.22.4
 
 .PHONY: demo test lint chaos properties simulation mutants bench test-deploy
 
@@ -31,10 +32,14 @@ mutants: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
-	$(BIN)/python -m loadtest $(if $(MONPOLY),--monpoly $(MONPOLY))
+	command -v go >/dev/null && $(MAKE) $(TOOLS)/opa || echo "OPA needs Go, and is left out"
+	PATH="$(TOOLS):$$PATH" $(BIN)/python -m loadtest $(if $(MONPOLY),--monpoly $(MONPOLY))
 
 test-deploy: $(INSTALLED) $(TOOLS)/helm $(TOOLS)/promtool
 	PATH="$(TOOLS):$$PATH" REQUIRE_ALL=1 $(BIN)/pytest tests/deploy
+
+$(TOOLS)/opa:
+	GOBIN=$(TOOLS) go install $(OPA)
 
 $(TOOLS)/helm:
 	GOBIN=$(TOOLS) go install $(HELM)

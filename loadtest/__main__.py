@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from loadtest import (
+    against_opa,
     everyday,
     handover,
     latency,
@@ -34,6 +35,7 @@ LOCAL = {
 ON_KAFKA = {
     "memory": throughput.memory,
     "latency": latency.round_trip,
+    "opa": against_opa.side_by_side,
     "throughput": throughput.speed,
     "scale-out": throughput.scale_out,
     "handover": handover.longest_waits,

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import statistics
 import threading
 import time
 import uuid
@@ -98,3 +99,8 @@ class Asker:
     def check(self, expected=has_consented):
         wrong = [n for n, (_, _, allow) in self.answers.items() if allow is not expected(n)]
         assert not wrong, f"wrong answers to {wrong[:5]}"
+
+
+def percentiles(seconds):
+    cuts = statistics.quantiles(seconds, n=100)
+    return {"median": cuts[49] * 1000, "p99": cuts[98] * 1000}

@@ -2,11 +2,10 @@
 
 import asyncio
 import contextlib
-import statistics
 import time
 
 from enforcer.client import AsyncClient, Denied
-from loadtest.asking import SUBJECTS, Asker, has_consented, use
+from loadtest.asking import SUBJECTS, Asker, has_consented, percentiles, use
 from loadtest.results import Result
 from loadtest.throughput import baseline, create
 from tests.harness import STARTER
@@ -28,11 +27,6 @@ def _turn(deployment, answers, rate, linger_ms):
     if answers == "decisions":
         asker.check()
     return asker.waits(start)
-
-
-def _percentiles(seconds):
-    cuts = statistics.quantiles(seconds, n=100)
-    return {"median": cuts[49] * 1000, "p99": cuts[98] * 1000}
 
 
 async def _guarded_calls(deployment):
@@ -82,12 +76,12 @@ def round_trip(broker, folder):
             for _ in range(_TURNS):
                 for side, found in zip(sides, waits, strict=True):
                     found += _turn(*side, rate, linger_ms)
-            echoed, decided = map(_percentiles, waits)
+            echoed, decided = map(percentiles, waits)
             for cut in decided:
                 name = f"decision at {rate:,} a second, {cut}, against a bare echo"
                 yield Result(name, decided[cut], echoed[cut], "ms", target, at_most=True)
             if rate == _CLIENT_RATE:
-                for cut, ms in _percentiles(asyncio.run(_guarded_calls(ours))).items():
+                for cut, ms in percentiles(asyncio.run(_guarded_calls(ours))).items():
                     name = f"guarded call at {rate} a second, {cut}, against a bare echo"
                     yield Result(name, ms, echoed[cut], "ms", at_most=True)
         worker.stop()

@@ -29,6 +29,12 @@ def java():
 
 
 @pytest.fixture(scope="session")
+def curl_and_node():
+    if not (shutil.which("curl") and shutil.which("node")):
+        _missing("the manual's examples need curl and Node.js")
+
+
+@pytest.fixture(scope="session")
 def old_worker():
     """The `program` of a worker of the release."""
     if not release.is_available():

@@ -2,7 +2,7 @@
 
 A fenced block whose first line is `# NAME.EXT` is saved under that name. A `policy` block must
 pass its scenarios, a `toml` block must be valid settings, a `python` block is run, and a `console`
-block must print what it shows, where a line of `...` stands for any lines.
+block must print what it shows, where `...` stands for any lines, or any text within one.
 """
 
 import os
@@ -21,26 +21,39 @@ from enforcer.language.loader import load_specification
 from enforcer.review.scenarios import run_scenarios, untriggered
 from enforcer.worker.metrics import Metrics
 from tests.harness import ROOT, STARTER
+from tests.harness.deployment import TOKEN
 
 PAGES = [ROOT / "README.md", ROOT / "policies/gdpr/README.md", *sorted(ROOT.glob("docs/*.md"))]
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
-def shell(command, folder):
+def shell(script, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1"}
+    environment = os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1", "no_proxy": "127.0.0.1"}
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.run(command, shell=True, cwd=folder, env=environment, **options).stdout
+    return subprocess.run(["sh", "-c", script], cwd=folder, env=environment, **options).stdout
 
 
 def check_console(text, folder):
-    for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
+    """The commands of a block share a shell."""
+    steps = re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE)
+    outputs = shell("\nprintf '\\1'\n".join(command for command, _ in steps), folder).split("\1")
+    for (command, shown), printed in zip(steps, outputs, strict=True):
         pattern = "".join(
-            r"(?:.*\n)*?" if line == "..." else re.escape(line + "\n")
+            r"(?:.*\n)*?" if line == "..." else re.escape(line).replace(r"\.\.\.", ".*") + "\n"
             for line in shown.splitlines()
         )
-        printed = shell(command, folder)
         assert re.fullmatch(pattern, printed), f"{command} printed:\n{printed}"
+
+
+def start_worker(request, monkeypatch):
+    """For the pages whose examples talk to one."""
+    request.getfixturevalue("curl_and_node")
+    on = request.getfixturevalue("on_embedded").serve_api(audit=True)
+    variables = {"broker": on.broker, "name": on.name, "audit_key_file": on.folder / "audit_key"}
+    variables |= {"api_url": on.start(STARTER).ready().api, "api_token": TOKEN}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"ENFORCER_{name.upper()}", str(value))
 
 
 def check_policy(path):
@@ -52,13 +65,15 @@ def check_policy(path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch, request):
+    if page.name in ("api.md", "audit.md"):
+        start_worker(request, monkeypatch)
     for name in ("policies", "examples"):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {}
     for kind, body in _BLOCK.findall(text):
-        named = re.match(r"# (\w+\.\w+)\n", body)
+        named = re.match(r"(?:#|//) (\w+\.\w+)\n", body)
         path = tmp_path / (named[1] if named else f"unnamed.{kind}")
         path.write_text(body)
         if kind == "console":

@@ -52,6 +52,23 @@ sasl:
   usernameKey: username
   passwordKey: password
 
+# The HTTP API, behind the Service RELEASE-enforcer-api.
+api:
+  enabled: false
+  port: 8181
+  # A Secret with the keys `token` and `inspect-token`. Without one the chart makes one up, and keeps
+  # it across upgrades. Where Helm only renders, as under Argo CD, it cannot: give your own.
+  existingSecret: ""
+  # For TLS: a Secret with tls.crt and tls.key, and the key of its authority if it has one.
+  tlsSecret: ""
+  tlsCaKey: ""
+
+audit:
+  enabled: false
+  retention: 3y
+  # A Secret with the signing key as `key`. Without one the chart makes one up, as for the API.
+  existingSecret: ""
+
 # No image is published: build the Dockerfile, and push it to a registry of yours.
 image:
   repository: mfotl-enforcer
@@ -108,5 +125,7 @@ networkPolicy:
   # Who may reach the metrics port, and where the brokers are. Empty means anywhere.
   metricsFrom: []
   brokerTo: []
+  # Who may reach the API. Empty means the pods of this namespace. Workers always reach each other.
+  apiFrom: []
   # Every port that the brokers advertise. The default is those of `broker`.
   brokerPorts: []

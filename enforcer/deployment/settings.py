@@ -22,6 +22,7 @@ from enforcer.traces.items import BadRecord
 from enforcer.traces.records import read_timestamp
 
 _PREFIX = "ENFORCER_"
+_OTHERS = ("config", "api_url", "api_token", "api_ca_file")
 _PATHS = re.compile(r"spec|sig|functions|data_dir|\w+_file")
 
 
@@ -191,7 +192,7 @@ def misspelt_variables() -> dict[str, str]:
 
     The rest are left alone: Kubernetes makes some for each service whose name starts so.
     """
-    known = {_PREFIX + key.upper() for key in (*Settings.model_fields, "config")}
+    known = {_PREFIX + key.upper() for key in (*Settings.model_fields, *_OTHERS)}
     strangers = (name for name in os.environ if name.startswith(_PREFIX) and name not in known)
     keys = {name.removeprefix(_PREFIX) for name in known}
     return {n: hint for n in strangers if (hint := did_you_mean(n.removeprefix(_PREFIX), keys))}

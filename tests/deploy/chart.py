@@ -28,6 +28,8 @@ EVERYTHING = {
     },
     "tls": {"enabled": True, "existingSecret": "tls", "certKey": "tls.crt", "keyKey": "tls.key"},
     "sasl": {"mechanism": "SCRAM-SHA-512", "existingSecret": "login"},
+    "api": {"enabled": True, "tlsSecret": "api-tls", "tlsCaKey": "ca.crt"},
+    "audit": {"enabled": True, "existingSecret": "signing"},
     "image": {"repository": "registry.example/enforcer", "pullSecrets": [{"name": "pull"}]},
     "persistence": {"storageClass": "fast"},
     "podAnnotations": {"team": "privacy"},

@@ -30,8 +30,8 @@ def test_everything_on_has_every_kind_and_keeps_users_text():
     manifests = render(EVERYTHING)
     assert sorted(kind for kind, _ in manifests) == [
         *["ConfigMap"] * 3,
-        *("NetworkPolicy", "PodDisruptionBudget", "PrometheusRule", "Service", "ServiceMonitor"),
-        "StatefulSet",
+        *("NetworkPolicy", "PodDisruptionBudget", "PrometheusRule", "Secret"),
+        *("Service", "Service", "ServiceMonitor", "StatefulSet"),
     ]
     assert mounted(manifests, "policy")["data"]["functions.py"] == EVERYTHING["functions"]
     dashboard = manifests["ConfigMap", "shop-enforcer-dashboard"]["data"]["enforcer.json"]
@@ -39,6 +39,17 @@ def test_everything_on_has_every_kind_and_keeps_users_text():
     (container,) = pod_of(manifests)["spec"]["containers"]
     assert container["resources"]["limits"]["memory"] == "1664Mi"
     assert container["image"] == f"registry.example/enforcer:{__version__}"
+
+
+def test_the_api_is_shut_by_default_and_then_open_only_to_its_namespace():
+    assert [name for _, name in render(MINIMAL) if name.endswith("-api")] == []
+    manifests = render({"api": {"enabled": True}, "networkPolicy": {"enabled": True}})
+    tokens = manifests["Secret", "shop-enforcer-api"]["data"]
+    assert len(set(tokens.values())) == 2
+    policy = manifests["NetworkPolicy", "shop-enforcer"]["spec"]
+    workers = {"podSelector": policy["podSelector"]}
+    assert policy["ingress"][1]["from"] == [{"podSelector": {}}, workers]
+    assert policy["egress"][0]["to"] == [workers]
 
 
 def test_strict_validation_would_notice_a_misspelt_field():

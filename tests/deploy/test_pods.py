@@ -1,5 +1,6 @@
 """The rendered pods as local processes: on Apache Kafka with SASL over TLS, under Prometheus."""
 
+import base64
 import contextlib
 import json
 import math
@@ -41,7 +42,10 @@ class Pod:
             if "configMap" in volume:
                 files = manifests["ConfigMap", volume["configMap"]["name"]]["data"]
             elif "secret" in volume:
-                files = secrets[volume["secret"]["secretName"]]
+                name = volume["secret"]["secretName"]
+                own = manifests.get(("Secret", name), {}).get("data", {})
+                files = {key: base64.b64decode(data).decode() for key, data in own.items()}
+                files = files or secrets[name]
             path = Path(f"{self._root}{mount['mountPath']}")
             path.mkdir(parents=True)
             for name, text in files.items():
@@ -87,7 +91,7 @@ class Pod:
 
 
 def test_the_init_container_stops_a_policy_that_cannot_be_enforced(tmp_path):
-    secrets = {"tls": {}, "login": {}}
+    secrets = {"tls": {}, "login": {}, "api-tls": {}, "signing": {}}
     assert Pod(render(EVERYTHING), secrets, 0, tmp_path).initialise().returncode == 0
     weak = MINIMAL | {"policy": MINIMAL["policy"].replace("suppressable ", "")}
     refused = Pod(render(weak), secrets, 1, tmp_path).initialise()
@@ -104,6 +108,8 @@ def test_two_pods_enforce_the_policy_and_fill_the_dashboard(apache_kafka, on_apa
             "policy": MINIMAL["policy"].replace("within 1 month", "within 2 seconds"),
             "tls": {"enabled": True, "existingSecret": "tls"},
             "sasl": {"mechanism": "SCRAM-SHA-512", "existingSecret": "login"},
+            "api": {"enabled": True},
+            "audit": {"enabled": True},
         }
     )
     secrets = {
@@ -122,6 +128,10 @@ def test_two_pods_enforce_the_policy_and_fill_the_dashboard(apache_kafka, on_apa
         return all(probes) and list(map(len, shares())) == [6, 6]
 
     wait_for(all_ready, on_apache.logs, 120)
+    token = base64.b64decode(manifests["Secret", "shop-enforcer-api"]["data"]["token"]).decode()
+    uses = [event("use", subject=f"s{n}", item="email", purpose="ads") for n in range(30)]
+    status, tried = workers[0].post("/v1/decide-many", {"requests": uses, "dry_run": True}, token)
+    assert status == 200 and {each["rule"] for each in tried["decisions"]} == {"lawful_use"}
     rounds = 0
 
     def load():

@@ -109,7 +109,37 @@ resources:
     {{- $_ := set $config "sasl_password_file" (printf "/etc/enforcer/sasl/%s" .passwordKey) }}
   {{- end }}
 {{- end }}
+{{- with .Values.api }}{{ if .enabled }}
+  {{- $_ := set $config "api_port" (int .port) }}
+  {{- $_ := set $config "api_token_file" "/etc/enforcer/api/token" }}
+  {{- $_ := set $config "api_inspect_token_file" "/etc/enforcer/api/inspect-token" }}
+  {{- if .tlsSecret }}
+    {{- range $setting, $key := dict "cert" "tls.crt" "key" "tls.key" "ca" .tlsCaKey }}
+      {{- if $key }}{{ $_ := set $config (printf "api_tls_%s_file" $setting) (print "/etc/enforcer/api-tls/" $key) }}{{ end }}
+    {{- end }}
+  {{- end }}
+{{- end }}{{ end }}
+{{- with .Values.audit }}{{ if .enabled }}
+  {{- $_ := set $config "audit" true }}
+  {{- $_ := set $config "audit_retention" .retention }}
+  {{- $_ := set $config "audit_key_file" "/etc/enforcer/audit/key" }}
+{{- end }}{{ end }}
 {{- toToml $config -}}
+{{- end }}
+
+{{/* The name of the Secret for `api` or `audit`. Takes a list of the root and that word. */}}
+{{- define "enforcer.secret" -}}
+{{- (get (first .).Values (last .)).existingSecret | default (printf "%s-%s" (include "enforcer.fullname" (first .)) (last .)) -}}
+{{- end }}
+
+{{/* The Secrets to mount, by the names of their folders, as YAML. */}}
+{{- define "enforcer.secrets" -}}
+{{- $secrets := dict "tls" .Values.tls.existingSecret "sasl" .Values.sasl.existingSecret }}
+{{- range $name := list "api" "audit" }}{{ if (get $.Values $name).enabled }}
+  {{- $_ := set $secrets $name (include "enforcer.secret" (list $ $name)) }}
+{{- end }}{{ end }}
+{{- if .Values.api.enabled }}{{ $_ := set $secrets "api-tls" .Values.api.tlsSecret }}{{ end }}
+{{- toYaml $secrets -}}
 {{- end }}
 
 {{/* The files of the specification, as YAML. */}}

@@ -10,3 +10,15 @@ spec:
     {{- include "enforcer.selector" . | nindent 4 }}
   ports:
     - {name: metrics, port: 9464, targetPort: metrics}
+{{- if .Values.api.enabled }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "enforcer.metadata" (dict "root" . "suffix" "-api") | nindent 2 }}
+spec:
+  selector:
+    {{- include "enforcer.selector" . | nindent 4 }}
+  ports:
+    - {name: api, port: {{ int .Values.api.port }}, targetPort: api}
+{{- end }}

@@ -1,5 +1,6 @@
 {{- $fullname := include "enforcer.fullname" . }}
 {{- $paths := include "enforcer.specification" . | fromYaml }}
+{{- $secrets := include "enforcer.secrets" . | fromYaml }}
 {{- $policy := include (print .Template.BasePath "/policy.yaml") . }}
 {{- with .Values.policyConfigMap }}{{ if .name }}
   {{- $policy = print .revision (toJson (lookup "v1" "ConfigMap" $.Release.Namespace .name).data) }}
@@ -79,6 +80,11 @@ spec:
             - name: ENFORCER_METRICS_HOST
               valueFrom:
                 fieldRef: {fieldPath: status.podIP}
+            {{- if .Values.api.enabled }}
+            - name: ENFORCER_API_HOST
+              valueFrom:
+                fieldRef: {fieldPath: status.podIP}
+            {{- end }}
             {{- with .Values.sasl }}{{ if .mechanism }}
             - name: ENFORCER_SASL_USERNAME
               valueFrom:
@@ -87,6 +93,9 @@ spec:
             {{- with .Values.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
           ports:
             - {name: metrics, containerPort: 9464}
+            {{- if .Values.api.enabled }}
+            - {name: api, containerPort: {{ int .Values.api.port }}}
+            {{- end }}
           # /livez answers all through a recovery, however long. Only /readyz waits for it.
           startupProbe:
             httpGet: {path: /livez, port: metrics}
@@ -106,7 +115,7 @@ spec:
             - {name: scratch, mountPath: /tmp}
             - {name: config, mountPath: /etc/enforcer/config, readOnly: true}
             - {name: policy, mountPath: /etc/enforcer/policy, readOnly: true}
-            {{- range $name := list "tls" "sasl" }}{{ if (get $.Values $name).existingSecret }}
+            {{- range $name, $secret := $secrets }}{{ if $secret }}
             - {name: {{ $name }}, mountPath: /etc/enforcer/{{ $name }}, readOnly: true}
             {{- end }}{{ end }}
       volumes:
@@ -118,7 +127,7 @@ spec:
         - name: policy
           {{- $suffix := include "enforcer.versioned" (dict "root" . "word" "policy" "content" "enforcer.policyFiles") }}
           configMap: {name: {{ .Values.policyConfigMap.name | default (print $fullname $suffix) | quote }}}
-        {{- range $name := list "tls" "sasl" }}{{ with (get $.Values $name).existingSecret }}
+        {{- range $name, $secret := $secrets }}{{ with $secret }}
         - name: {{ $name }}
           secret: {secretName: {{ quote . }}, defaultMode: 288}
         {{- end }}{{ end }}
