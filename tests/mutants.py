@@ -154,13 +154,16 @@ SERVICE = [
         "        self._persist(self._producer.init_transactions)\n",
     ),
 ]
-#: The tests that must catch each.
-SUITES = {"tests/properties/test_random_policies.py": ENGINE, "tests/simulation": SERVICE}
+#: The tests that must catch each, in the order in which they are tried.
+SUITES = {
+    ("tests/properties/test_random_policies.py",): ENGINE,
+    ("tests/simulation", "tests/shard"): SERVICE,
+}
 
 
 def survives(tests, file, right, faulty):
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("enforcer", "policies", "tests"):
+        for name in ("enforcer", "policies", "schemas", "tests"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
         path = Path(folder, "enforcer", file)
@@ -177,6 +180,7 @@ if __name__ == "__main__":
     for tests, mutants in SUITES.items():
         for fault, *change in mutants:
             if all(word in fault for word in sys.argv[1:]):
-                survivors += (survived := survives(tests, *change))
-                print(f"{'SURVIVED' if survived else 'caught':<9}{fault}", flush=True)
+                catcher = next((each for each in tests if not survives(each, *change)), None)
+                survivors += catcher is None
+                print(f"{fault}: {f'caught by {catcher}' if catcher else 'SURVIVED'}", flush=True)
     sys.exit(survivors)

@@ -9,7 +9,6 @@ import click
 
 from enforcer.cli.options import deployment_options
 from enforcer.client import Client, Event
-from enforcer.client._link import KafkaLink
 from enforcer.deployment.settings import load_settings
 from enforcer.diagnostics import EnforcerError, printable
 from enforcer.engine.commands import SUPPRESS
@@ -50,8 +49,7 @@ def command(
         raise EnforcerError(fault.reason, None, fault.help) from None
     settings = load_settings(config, flags)
     require_deployment(settings.connection, Topics(settings.name))
-    link = KafkaLink(settings.name, settings.connection)
-    with Client(timeout=timeout, _link=link) as client:
+    with Client(settings.name, settings.connection, timeout=timeout) as client:
         sent = Event(event, dict(pair.split("=", 1) for pair in arguments))
         decision = client.send(sent, ts=time, judged=True, dry_run=dry_run)
     assert decision is not None

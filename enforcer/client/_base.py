@@ -79,9 +79,10 @@ class BaseClient:
         def kafka() -> Link:
             return KafkaLink(name, connection or Connection.from_environment())
 
-        if not (api := api if isinstance(api, Api) else Api.from_environment(api)):
-            return kafka()
-        return HttpLink(api, timeout, kafka, in_background=self._IS_ASYNC)
+        # Whoever names a broker may mean another deployment than the variables do.
+        if isinstance(api, str) or (api is None and connection is None):
+            api = Api.from_environment(api)
+        return HttpLink(api, timeout, kafka, in_background=self._IS_ASYNC) if api else kafka()
 
     def on(self, event: str) -> Callable[[Handler], Handler]:
         """Register the function that carries out each command to cause ``event``."""

@@ -74,7 +74,8 @@ def concerns(entry: Entry, key: str) -> bool:
 def outcome_of(entry: Entry) -> str:
     match entry["kind"]:
         case "decision":
-            return "Allowed" if entry.get("allow") is True else "Refused"
+            taken = "Recorded" if entry.get("is_fact") else "Allowed"
+            return taken if entry.get("allow") is True else "Refused"
         case "command":
             return _COMMANDS.get(str(entry.get("action")), "Command")
         case "confirmation":
@@ -123,6 +124,7 @@ def _rows(entries: list[Entry]) -> Iterator[Entry]:
             "reason": entry.get("reason", ""),
             "due": show_time(due) if type(due) is int else None,
             "service": entry.get("service"),
+            "awaiting": _as(entry.get("awaiting"), list),
             "revision": entry["revision"],
             "place": f"{entry['shard']}/{entry['number']}",
             "hash": entry["hash"],
@@ -142,7 +144,8 @@ def render_timeline(
     )
     rows = list(_rows(entries))
     commands = {str(e.get("id")) for e in entries if e.get("action") == "cause"}
-    confirmed = {str(e.get("command")) for e in entries if e["kind"] == "confirmation"}
+    confirmations = (entry for entry in entries if entry["kind"] == "confirmation")
+    confirmed = {str(each.get("command")) for each in confirmations if not each.get("awaiting")}
     return pages.get_template("timeline.html").render(
         key=key,
         deployment=deployment,

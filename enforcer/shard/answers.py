@@ -117,7 +117,12 @@ class Answers:
             else {"name": name, "args": row}
             for name, row in dict.fromkeys([*first, *events])
         ]
-        fields = {"reason": "no rule forbids it", **decision, "event": next(iter(listed), None)}
+        why = (
+            {"reason": "no rule forbids it"}
+            if subject
+            else {"reason": "it was reported", "is_fact": True}
+        )
+        fields = {**why, **decision, "event": next(iter(listed), None)}
         trail.add("decision", at, fields | ({"beside": listed[1:]} if listed[1:] else {}))
 
     def resend(self, at: float) -> bool:
@@ -141,7 +146,8 @@ class Answers:
             command = orjson.loads(before.json) if before else {}
             about = {name: command[name] for name in ("event", "rule", "cites") if name in command}
             said = {"command": identifier, "service": service, "reason": "it has been carried out"}
-            self._trail.add("confirmation", at, about | said)
+            rest = after.awaiting if (after := self.unconfirmed.get(identifier)) else ()
+            self._trail.add("confirmation", at, about | said | {"awaiting": rest})
 
     def report_late(self, origin: Origin, late: Late, events: Events) -> None:
         outcome = "it was applied" if late.is_applied else "what would allow more was left out"

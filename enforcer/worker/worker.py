@@ -40,6 +40,7 @@ from enforcer.worker.status import Standing
 log = logging.getLogger(__name__)
 
 _ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
+_DRAINING = 2
 _STUCK_SECONDS = 300
 _CHORES_EVERY, _HURRIED = 0.5, 0.03
 #: A decoder may take long to find that its registry is down.
@@ -197,6 +198,7 @@ class Worker:
         """Go on judging until the others are warm and have taken over. Then let go of the rest."""
         coordinator, replicas = self._coordinator, self._replicas
         coordinator.update({"leaving": True})
+        start = time.monotonic()
 
         def is_relieved() -> bool:
             is_idle = not replicas.holds and not self._routing
@@ -205,6 +207,9 @@ class Worker:
         replicas.do_chores()
         await self._until(is_relieved, self._settings.handover_timeout)
         if self._api:
+            # A load balancer takes a moment to stop sending calls, which others can still answer.
+            left = _DRAINING - (time.monotonic() - start)
+            await self._until(lambda: bool(self._error) or not coordinator.can_hand_over(), left)
             await self._api.stop()
         self._is_ending = True
         self._router.order(Orders())

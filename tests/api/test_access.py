@@ -93,7 +93,7 @@ def test_the_clients_keep_their_order_and_refuse_with_no_answer(on_embedded, mon
             return set(await asyncio.gather(*(story(client, f"s{n}") for n in range(40))))
 
     assert asyncio.run(stories()) == {(True, False)}
-    with Client(on.name, on.broker) as client:
+    with Client(on.name, on.broker, api=worker.api) as client:
         informed = []
         client.on("inform")(lambda command: informed.append(command.args["subject"]))
         assert client.ask("visit", subject="ann").revision

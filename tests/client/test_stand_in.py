@@ -146,3 +146,17 @@ def test_a_refusal_keeps_its_type_and_its_decision_when_it_is_pickled():
         denied.value.decision,
         str(denied.value),
     )
+
+
+def test_a_dry_run_answers_and_leaves_no_trace():
+    enforcer = StandIn(STARTER, now=1_000)
+    client, use = enforcer.client(), {"subject": "ann", "item": "email", "purpose": "ads"}
+    refused = client.dry_run("use", **use)
+    assert (bool(refused), refused.rule, len(refused.revision)) == (False, "lawful_use", 12)
+    assert client.send(Event("consent", {"subject": "ann", "purpose": "ads"}), dry_run=True)
+    assert not client.dry_run("use", **use)
+    client.report("consent", subject="ann", purpose="ads")
+    client.report("erasure_request", subject="ann")
+    after_erasure = client.send(Event("use", use), ts=1_000 + 40 * 86_400, dry_run=True)
+    assert not after_erasure and client.dry_run("use", **use)
+    assert (enforcer.now, enforcer.commands) == (1_000, [])

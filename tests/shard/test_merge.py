@@ -1,11 +1,13 @@
 """The merge alone, on batches that are written out by hand."""
 
 import pytest
+from msgspec.structs import replace
 
 from enforcer.deployment import formats
 from enforcer.deployment.formats import (
     NOWHERE,
     Batch,
+    Extra,
     Item,
     MergeState,
     Roster,
@@ -68,6 +70,37 @@ def test_under_the_event_clock_an_idle_partition_is_waited_for_just_the_skew():
     assert event(0, 5, 6, seen=1_000) == []
     assert event(1, caught_up=1_001.9) == []
     assert (event(1, caught_up=1_002), event.merge.closes) == ([5, 6], 5)
+
+
+def test_what_is_sent_after_another_shard_has_answered_comes_later_though_its_clock_trails():
+    event = Merging(wall_clock=False)
+    shared = Item(0, 10, 10, 1_000_000, "", (), {}, Extra(shared="t:0"))
+    runs = [
+        Run("t:0", 0, 1, Watermark(10, 1_000_000, 1_003), 1_000, 1, False, True, [shared]),
+        Run(
+            "t:1",
+            0,
+            1,
+            Watermark(9, 1_002_500, 1_006),
+            1_003,
+            0,
+            False,
+            False,
+            [later := Item(0, 9, 9, 1_002_500, "e", ())],
+        ),
+    ]
+    passed = [
+        item for run in runs for item in event.merge.take(Batch(1_003, b"", [run], event.roster))
+    ]
+    passed += event.merge.take(
+        Batch(
+            1_009,
+            b"",
+            [replace(runs[0], start=1, items=[], watermark=Watermark(10, 1_000_000, 1_009))],
+            event.roster,
+        )
+    )
+    assert passed == [shared, later]
 
 
 def test_a_repeat_is_dropped_and_its_new_part_is_kept(wall):

@@ -13,8 +13,9 @@ from enforcer.analysis.termination import feeding_back
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.commands import Events
 from enforcer.engine.compiler import quiet
+from enforcer.engine.compiler.conditions import CONTEXT
 from enforcer.engine.compiler.module import Module, guarded, indent
-from enforcer.engine.compiler.queries import CONTEXT, Queries
+from enforcer.engine.compiler.queries import Queries
 from enforcer.engine.compiler.shortcuts import Shortcuts
 from enforcer.engine.compiler.steps import Place, Steps
 from enforcer.engine.obligations import AtNext, Obligations, kind_of

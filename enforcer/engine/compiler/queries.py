@@ -1,178 +1,51 @@
-"""Compiling queries: tests become expressions, and searches become comprehensions.
+"""Compiling the searches of queries to comprehensions.
 
 A search starts from the events that arrived, binds variables, and probes indexed tables.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from decimal import Decimal
+from collections.abc import Callable
 from typing import cast
 
 from enforcer.analysis.fanout import Listed
 from enforcer.analysis.guards import Vars, guards, impulses
-from enforcer.analysis.nodes import Promised, Recall, Stirred, Stored, Tally, Undecided, stored_name
+from enforcer.analysis.nodes import Recall, Stirred, Stored, Tally, Undecided, stored_name
 from enforcer.engine.awaiting import AwaitingTable
-from enforcer.engine.compiler.module import Module, guarded, indent, junction, negated, tuple_of
-from enforcer.engine.compiler.stores import Stores, label_of
-from enforcer.engine.point import fitting
+from enforcer.engine.compiler.conditions import Conditions, clock_of, cost_of_test
+from enforcer.engine.compiler.module import Module, guarded, indent
+from enforcer.engine.compiler.stores import Stores
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows, index_name, variants
 from enforcer.language.logic import conjoin, conjuncts, disjuncts, functions_in, negate
 from enforcer.language.printer import canonical
 from enforcer.language.tree import (
     FALSE,
-    And,
     Apply,
     Atom,
     Clock,
     Compare,
-    Const,
     Event,
     Exists,
     Formula,
-    Junction,
     Not,
     Or,
     Term,
-    Truth,
     Var,
     is_total,
-    type_of,
     variables,
 )
-from enforcer.language.values import Type
 
-CONTEXT = ("events", "now")
 #: From places of an atom, and an expression for its values there, to one for rows.
 Fetch = Callable[[tuple[int, ...], str], str]
 # Python allows only so many nested blocks.
 _MAX_BLOCKS = 15
 
 
-class Queries:
-    #: The parameters of its functions, and an expression for the time-point's events.
-    context: tuple[str, ...] = CONTEXT
-    events = "events"
-
+class Queries(Conditions):
     def __init__(self, module: Module, state: State) -> None:
-        self.module = module
-        self._state = state
+        super().__init__(module, state)
         self.stores = Stores(self, state)
-
-    def function(self, hint: str, parameters: Iterable[Var], body: list[str]) -> str:
-        return self.module.define(hint, [*self.context, *self.module.variables(parameters)], body)
-
-    def helper(self, hint: str, parameters: tuple[Var, ...], body: list[str]) -> str:
-        """Define a function, and return the call to it."""
-        arguments = ", ".join([*self.context, *self.module.variables(parameters)])
-        return f"{self.function(hint, parameters, body)}({arguments})"
-
-    def term(self, term: Term) -> str:
-        if isinstance(term, Var):
-            return self.module.variable(term)
-        if isinstance(term, Const):
-            value = term.value
-            is_text = isinstance(value, str)
-            return self.module.constant(str(value), "text") if is_text else f"{value!r}"
-        function, args = term.function, [self.term(arg) for arg in term.args]
-        if function.name in ("+", "-", "*") and is_total(term):
-            return f"({args[0]} {function.name} {args[1]})"
-        guarded = self.module.constant(self._state.point.guard(function), f"call {function.name}")
-        return f"{guarded}({', '.join(args)})"
-
-    def row(self, terms: Iterable[Term]) -> str:
-        return tuple_of(map(self.term, terms))
-
-    def present(self, name: str) -> str:
-        return f"events.get({self.module.constant(name, name)}, NONE)"
-
-    def matching(self, name: str, places: tuple[int, ...], values: str) -> str:
-        """Present events, among which are those with ``values`` at ``places``."""
-        if not places:
-            return self.present(name)
-        constant = self.module.constant(name, name)
-        return f"point.matching({self.present(name)}, {constant}, {places}, {values})"
-
-    def may_occur(self, events: Iterable[Event]) -> bool:
-        return bool(list(events))
-
-    def any_present(self, events: Iterable[Event]) -> str:
-        names = dict.fromkeys(self.module.constant(event.name, event.name) for event in events)
-        return " or ".join(f"{name} in events" for name in names) or "False"
-
-    def test(self, query: Formula) -> str:
-        """An expression for a query whose free variables all have values."""
-        match query:
-            case Truth(value):
-                return repr(value)
-            case Not(body):
-                return negated(self.test(body))
-            case Junction(parts):
-                word = "and" if isinstance(query, And) else "or"
-                return junction(word, map(self.test, sorted(parts, key=_test_cost)))
-            case Exists(_, body):
-                clauses, _ = self.search(body, frozenset(query.free), frozenset(body.free), True)
-                return self.helper("exists", query.free, [f"return any(True {clauses})"])
-            case Recall(body, sure):
-                return (
-                    f"{self.stores.recalled(body, body.free)}.holds({self.row(body.free)}, {sure})"
-                )
-            case Atom(args) if not is_total(*args):
-                values = tuple(self._temporary(arg) for arg in args)
-                in_doubt = repr(query.in_doubt)
-                if query.in_doubt and isinstance(query, Event):
-                    fits = self.module.constant(fitting, "fitting")
-                    in_doubt = f"bool({fits}({self.present(query.name)}, {self.row(values)}))"
-                lines = [
-                    f"{self.row(values)} = {self.row(args)}",
-                    f"if None in {self.row(values)}:",
-                    f"    return {in_doubt}",
-                    f"return {self.test(replace(query, args=values))}",
-                ]
-                return self.helper("partial", query.free, lines)
-        assert isinstance(query, Atom)
-        return self._atom(query)
-
-    def _atom(self, atom: Atom) -> str:
-        row = self.row(atom.args)
-        match atom:
-            case Event(_, name):
-                return f"{row} in {self.present(name)}" if self.may_occur([atom]) else "False"
-            case Clock((moment,)):
-                return f"{self.term(moment)} == {_clock(atom)}"
-            case Compare((left, right), "<" | "<=" as operator) if type_of(left) is Type.DECIMAL:
-                rank = self.module.constant(Decimal, "decimal")
-                return f"{rank}({self.term(left)}) {operator} {rank}({self.term(right)})"
-            case Compare((left, right), operator):
-                return (
-                    f"{self.term(left)} {'==' if operator == '=' else operator} {self.term(right)}"
-                )
-            case Stored(args, table) | Undecided(args, table):
-                keys = variants(tuple(map(self.term, args)), table.open_places)
-                rows = (tuple_of(field or "None" for field in key) for key in keys)
-                return junction("or", (self._stored(atom, each) for each in rows))
-            case Stirred():
-                return f"{row} in {self.stores.stir(atom)}.keys({self.events})"
-            case Promised(_, name, interval):
-                holder = self.module.constant(self._state.obligations[name], "obligations")
-                return f"{holder}.promises({row}, {self.module.constant(interval, 'window')}, now)"
-        assert isinstance(atom, Tally)
-        size = len(atom.source.groups)
-        group, results = self.row(atom.args[:size]), self.row(atom.args[size:])
-        tally = self.stores.tally(atom)
-        return f"{tally}.has({self.events}, now, {group}, {results}, {atom.in_doubt})"
-
-    def _stored(self, atom: Stored | Undecided, row: str) -> str:
-        table, label = self.stores.table(atom.table), label_of(atom.table)
-        if isinstance(atom, Undecided):
-            awaiting = self.module.constant(table, label)
-            return f"{awaiting}.may_hold({self.events}, now, {row}, {atom.sure})"
-        if table.interval.has_zero:
-            # Rows are dropped as they leave the window, so any that is there counts.
-            return f"{row} in {self.module.constant(table.rows, label)}"
-        return f"{self.module.constant(table, label)}.holds({row}, now)"
 
     def solutions(self, wanted: tuple[Var, ...], query: Formula, bound: Vars) -> str:
         """An expression for the distinct values of ``wanted``, which are all that are unbound."""
@@ -230,7 +103,7 @@ class Queries:
         whole = (bound | wanted).issuperset(query.free)
         while True:
             ready = [part for part in pending if bound.issuperset(part.free)]
-            clauses += [f"if {self.test(part)}" for part in sorted(ready, key=_test_cost)]
+            clauses += [f"if {self.test(part)}" for part in sorted(ready, key=cost_of_test)]
             pending = [part for part in pending if not bound.issuperset(part.free)]
             sources = [part for part in pending if guards(part, bound)]
             if not sources or (bound >= wanted and not whole):
@@ -265,7 +138,7 @@ class Queries:
             case Event(_, name):
                 return self._narrowed(source, bound, clauses, lambda *by: self.matching(name, *by))
             case Clock(args):
-                return self._match(args, f"[({_clock(source)},)]", bound, clauses)
+                return self._match(args, f"[({clock_of(source)},)]", bound, clauses)
             case Stirred(args):
                 rows = f"{self.stores.stir(source)}.keys({self.events})"
                 return self._match(args, rows, bound, clauses)
@@ -399,9 +272,6 @@ class Queries:
         clauses += [f"if {self.term(target)} == {self.term(arg)}" for target, arg in possible]
         return len(possible) == len(checks)
 
-    def _temporary(self, like: Term) -> Var:
-        return Var("value", type_of(like), -(10**6) - self.module.next_number())
-
     def _bind_tally(self, tally: Tally, bound: Vars, clauses: list[str]) -> bool:
         groups = tally.source.groups
         keys, results = tally.args[: len(groups)], tally.args[len(groups) :]
@@ -450,21 +320,12 @@ def _computed_side(part: Formula, bound: Vars, new: Vars) -> Term | None:
     return None
 
 
-def _clock(atom: Clock) -> str:
-    return "now" if atom.name == "ts" else "point.position"
-
-
 def _serial(var: Var) -> int:
     return var.serial
 
 
 def _is_known(term: Term, bound: Vars) -> bool:
     return is_total(term) and bound.issuperset(variables(term))
-
-
-def _test_cost(query: Formula) -> int:
-    costs = {Exists: 1, Tally: 2, Recall: 3}
-    return max(costs.get(type(node), 0) for node in query.walk())
 
 
 def _source_cost(part: Formula, bound: Vars) -> tuple[int, int, int]:
@@ -474,4 +335,4 @@ def _source_cost(part: Formula, bound: Vars) -> tuple[int, int, int]:
         # An event may give the variable its value, though the term has none.
         return (0, 0, 0) if not part.in_doubt else (2, -1, 0)
     rank = 1 if impulses(part) is not None else 2 if linked else 3
-    return rank, _test_cost(part), -linked
+    return rank, cost_of_test(part), -linked

@@ -22,10 +22,11 @@ from enforcer.analysis.plan import (
     Watch,
 )
 from enforcer.analysis.queries import Promises, completion, outlook, query, searched
+from enforcer.engine.compiler.conditions import CONTEXT
 from enforcer.engine.compiler.fanouts import deferring
 from enforcer.engine.compiler.module import guarded, indent, negated, tuple_of
 from enforcer.engine.compiler.outlooks import Outlooks
-from enforcer.engine.compiler.queries import CONTEXT, Queries
+from enforcer.engine.compiler.queries import Queries
 from enforcer.engine.compiler.reasons import Reasons, joined
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.point import fitting
