@@ -4,7 +4,9 @@ import argparse
 import compileall
 import contextlib
 import json
+import os
 import tempfile
+import time
 from pathlib import Path
 
 from loadtest import (
@@ -47,11 +49,15 @@ def run(names, folder, monpoly):
         broker = None
         for name in names:
             (scratch := folder / name).mkdir()
+            start, stolen = time.monotonic(), results.stolen_seconds()
             if name in LOCAL:
                 yield from LOCAL[name](scratch, *([monpoly] if name == "replay" else []))
             else:
                 broker = broker or stack.enter_context(ApacheKafka(folder, fast=True))
                 yield from ON_KAFKA[name](broker, scratch)
+            seconds = time.monotonic() - start
+            share = (results.stolen_seconds() - stolen) / seconds / os.cpu_count()
+            print(f"[{name} took {seconds:.0f} s, of which the host kept {share:.0%}]", flush=True)
 
 
 def main():

@@ -43,6 +43,12 @@ def hardware():
     return f"{cores} cores of {processor}, {memory:.0f} GiB, Python {platform.python_version()}"
 
 
+def stolen_seconds():
+    """The processor time that the host of a virtual machine has kept from it so far."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0
+
+
 def _number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 

@@ -86,7 +86,7 @@ class Decisions:
             path = "direct" if self._owner.ownership(shard) else "passed_on"
             patience = min(_PATIENCE, self._timeout / 4)
             errand = Errand(shard, receipt.offsets(shard), patience, self._revision, asks)
-            if outcome := await self._run(errand, deadline):
+            if outcome := await self._run(errand):
                 decisions = list(map(orjson.loads, outcome.decisions))
                 self._counts[path] += len(decisions)
         if (done := len(decisions)) < len(records):
@@ -95,21 +95,17 @@ class Decisions:
             decision["request"] = each.record.get("request", decision["request"])
         return decisions
 
-    async def _run(self, errand: Errand, deadline: float) -> Outcome | None:
-        if not self._owner.ownership(errand.shard):
-            contact = self._contact(errand.shard)
-            return await self._peers.run(contact, errand) if contact else None
-        try:
-            async with asyncio.timeout(deadline - time.monotonic()):
-                return await self._owner.run(errand)
-        except TimeoutError:
-            return None
+    async def _run(self, errand: Errand) -> Outcome | None:
+        if self._owner.ownership(errand.shard):
+            return await self._owner.run(errand)
+        contact = self._contact(errand.shard)
+        return await self._peers.run(contact, errand) if contact else None
 
     async def _insist(self, errand: Errand, deadline: float) -> Outcome:
         """Through a hand-over, if need be."""
         while (left := deadline - time.monotonic()) > 0:
             errand.patience = min(_PATIENCE, left)
-            if outcome := await self._run(errand, deadline):
+            if outcome := await self._run(errand):
                 return outcome
             await asyncio.sleep(_RETRY)
         raise NoAnswer(f"shard {errand.shard} has not caught up within {self._timeout:g} seconds")

@@ -72,7 +72,10 @@ class Owner:
                 if not (ownership := await self._ready(errand, deadline)):
                     break
         if is_noted and self._waits_for_note:
-            await self._notes.written()
+            try:
+                await asyncio.wait_for(self._notes.written(), max(0, deadline - time.monotonic()))
+            except TimeoutError:
+                return None
         return Outcome(decisions)
 
     async def _ready(self, errand: Errand, deadline: float) -> Ownership | None:

@@ -80,7 +80,7 @@ class Server:
         self._notes = Notes(deployment, producer)
         self._owner = Owner(deployment, replicas.ownership, self._notes, clock)
         self._peers = peers.Peers(access.peer_tls)
-        self._line = Line(topics.name, connection, fetch_wait_ms=500)
+        self._line = Line(topics.name, connection, fetch_wait_ms=100)
         self.decisions = Decisions(
             deployment,
             self._owner,
