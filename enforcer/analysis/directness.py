@@ -5,10 +5,12 @@ from __future__ import annotations
 from enum import StrEnum
 
 from enforcer.analysis.costs import state_of
-from enforcer.analysis.nodes import Recall, Table
+from enforcer.analysis.nodes import Recall
 from enforcer.analysis.plan import Oblige, RulePlan, Watch
+from enforcer.analysis.queries import query, state_in
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.language.logic import events_in
+from enforcer.language.logic import events_in, negate
+from enforcer.language.tree import Previous, Since
 
 
 class Directness(StrEnum):
@@ -34,14 +36,15 @@ def directness(event: str, shards: ShardPlan) -> tuple[Directness, str]:
 
 
 def _trace(event: str, plan: RulePlan) -> str | None:
-    pieces = state_of(plan)
-    watches = [step for step in plan.steps if isinstance(step, Watch)]
+    body, watches = plan.rule.body, [step for step in plan.steps if isinstance(step, Watch)]
+    # The reasons of a rule can read more than its steps do.
+    pieces = [*state_of(plan), *state_in(query(negate(body), False))]
     if any(isinstance(p, Recall) for p in pieces) or any(not w.outlook for w in watches):
         return "keeps every time-point"
-    if all(each.name != event for each in events_in(plan.rule.body)):
+    if all(each.name != event for each in events_in(body)):
         return None
-    tables = (piece for piece in pieces if isinstance(piece, Table))
-    if any(each.name == event for table in tables for each in events_in(table.source)):
+    past = (node for node in body.walk() if isinstance(node, Previous | Since))
+    if any(each.name == event for node in past for each in events_in(node)):
         return "remembers it"
     if watches or any(isinstance(step, Oblige) for step in plan.steps):
         return "may open or close a duty for it"

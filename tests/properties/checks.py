@@ -152,7 +152,17 @@ def check_changes(commands, enforced, inputs, kind):
 
 
 def gist(commands):
-    return Counter((c.ts, c.action, c.event, c.args, c.event or c.bindings) for c in commands)
+    found = Counter((c.ts, c.action, c.event, c.args, c.event or c.bindings) for c in commands)
+    # A violation whose key has no value belongs to no shard, and each that finds it reports it.
+    keyless = (c for c in commands if not c.event and _lacks_a_value(c))
+    for c in keyless:
+        found[c.ts, c.action, None, (), c.bindings] = 1
+    return found
+
+
+def _lacks_a_value(violation):
+    known = dict(violation.bindings)
+    return any(var.partial and var.name not in known for var in violation.rule.variables)
 
 
 def sharded(verdict, trace, until, shards):

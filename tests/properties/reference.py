@@ -5,6 +5,7 @@ A formula is a tuple whose first item names its operator. A trace is a list of (
 """
 
 import calendar
+import contextlib
 import math
 import statistics
 from datetime import UTC, datetime
@@ -18,6 +19,7 @@ COMPARE = {
     "<": lambda a, b: a < b,
     ">=": lambda a, b: a >= b,
 }
+PAST = ("previous", "once", "historically", "since", "trigger")
 DUALS = {"historically": "once", "always": "eventually", "trigger": "since", "release": "until"}
 #: For each type: three values that traces use, and some that they never do.
 VALUES = {
@@ -125,11 +127,21 @@ def computed_in(formula, env):
     return [side for side in sides if names_in(side).difference(TERMS) <= env.keys()]
 
 
+def _asks_for_nothing(formula, env):
+    """Whether one of its events has an argument that is already known to have no value."""
+    for arg in (arg for node in parts(formula) if node[0] == "event" for arg in node[2]):
+        with contextlib.suppress(KeyError):
+            if term(arg, env) is VOID:
+                return True
+    return False
+
+
 class Reference:
     """The trace is known in full up to the timestamp `closed`.
 
     A condition on a term with no value goes against the rule: it is false where it `helps`, and
-    else true. Such an event can only be one that is there, unless the reading is `wary`.
+    else true. Such an event can only be one that is there, unless the reading is `wary`: then
+    it may be any, and a past operator that asks for it is in doubt as a whole.
     """
 
     def __init__(self, trace, closed, kind="int", *, wary=False):
@@ -189,6 +201,8 @@ class Reference:
             premise = at(g, helps=not helps)
             return True if premise is False else some([no(premise), at(h)])
 
+        if self._wary and f[0] in PAST and _asks_for_nothing(f, env):
+            return not helps
         match f:
             case ("true",) | ("false",):
                 return f[0] == "true"
