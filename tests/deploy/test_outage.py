@@ -35,7 +35,8 @@ def test_alerts_fire_when_the_broker_is_away(java, tmp_path):
                 )
 
             wait_for(lambda: query("enforcer_ready") == [1], "a scrape")
-            assert firing() == set()
+            # Until that first scrape, the worker rightly counts as down.
+            wait_for(lambda: firing() == set(), lambda: f"{firing()} to end", 15)
             on.send(b"not json")
             await_firing("RecordRejected")
             on.send(event("erasure_request", subject="ann"))

@@ -114,8 +114,8 @@ resources:
   {{- $_ := set $config "api_token_file" "/etc/enforcer/api/token" }}
   {{- $_ := set $config "api_inspect_token_file" "/etc/enforcer/api/inspect-token" }}
   {{- if .tlsSecret }}
-    {{- range $setting, $key := dict "cert" "tls.crt" "key" "tls.key" "ca" .tlsCaKey }}
-      {{- if $key }}{{ $_ := set $config (printf "api_tls_%s_file" $setting) (print "/etc/enforcer/api-tls/" $key) }}{{ end }}
+    {{- range $setting, $key := dict "api_tls_cert_file" "tls.crt" "api_tls_key_file" "tls.key" "api_tls_ca_file" .tlsCaKey }}
+      {{- if $key }}{{ $_ := set $config $setting (print "/etc/enforcer/api-tls/" $key) }}{{ end }}
     {{- end }}
   {{- end }}
 {{- end }}{{ end }}
