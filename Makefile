@@ -5,7 +5,7 @@ TOOLS := $(CURDIR)/.cache/bin
 HELM := helm.sh/helm/v4/cmd/helm@v4.3.2
 OPA := github.com/open-policy-agent/opa@v1.22.4
 
-.PHONY: demo test lint chaos properties simulation mutants bench test-deploy
+.PHONY: demo test lint chaos properties lives simulation mutants bench test-deploy
 
 demo: $(INSTALLED)
 	@$(BIN)/enforcer demo
@@ -23,6 +23,9 @@ chaos: $(INSTALLED)
 
 properties: $(INSTALLED)
 	$(BIN)/python -m tests.properties 0 20000
+
+lives: $(INSTALLED)
+	$(BIN)/python -m tests.review.lives 0 10000
 
 simulation: $(INSTALLED)
 	$(BIN)/python -m tests.simulation 0 10000

@@ -205,7 +205,8 @@ def gdpr(draw):
         subject, purpose, item = draw.who(), draw.choice(purposes), draw.choice(items)
         if (subject, purpose) not in agreed:
             agreed.add((subject, purpose))
-            yield "inform", subject, purpose, "withdrawal"
+            for topic in ("controller", "purposes", "recipients", "withdrawal"):
+                yield "inform", subject, purpose, topic
             yield "consent", subject, purpose
             yield "consent_recorded", subject, purpose
         kind = draw.pick(

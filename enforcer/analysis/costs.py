@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enforcer.analysis.guards import impulses, triggers
 from enforcer.analysis.nodes import Awaited, Recall, Table, Tally
 from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
-from enforcer.analysis.queries import completion, outlook, query, searched, state_in
+from enforcer.analysis.queries import completion, outlook, query, searched, state_in, waiver_of
 from enforcer.analysis.timing import lookahead, lookback
 from enforcer.language.intervals import Duration
 from enforcer.language.logic import disjoin, negate
@@ -80,7 +80,7 @@ def queries_of(step: Step) -> tuple[Formula, ...]:
         case Choose(_, _, hint):
             return (query(hint, True),)
         case Oblige():
-            return *completion(step), outlook(step.excuse, True) or FALSE
+            return *completion(step), outlook(step.excuse, True) or FALSE, waiver_of(step.formula)
         case Watch(variables, violation, Formula() as later):
             return (later, query(violation, False)) if variables else (later,)
     return ()

@@ -22,6 +22,7 @@ from enforcer.language.tree import (
     Not,
     Stretch,
     Term,
+    Until,
     Var,
     is_total,
     variables,
@@ -111,6 +112,8 @@ def _with_children(formula: Formula, change: Callable[[Formula], Formula]) -> Fo
             return replace(formula, parts=tuple(map(change, parts)))
         case Neighbour(_, body, scope):
             return replace(formula, body=change(body), scope=change(scope))
+        case Until(_, left, right, _, waiver):
+            return replace(formula, left=change(left), right=change(right), waiver=change(waiver))
         case Stretch(_, left, right):
             return replace(formula, left=change(left), right=change(right))
     return formula

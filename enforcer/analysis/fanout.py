@@ -64,7 +64,7 @@ def fanout(case: ForEach) -> Fanout | None:
 def _is_plain(duty: Oblige) -> bool:
     """Whether whatever meets it once meets all that are open for the key."""
     formula = duty.formula
-    is_eventually = isinstance(formula, Until) and formula.left == TRUE
+    is_eventually = isinstance(formula, Until) and (formula.left, formula.waiver) == (TRUE, FALSE)
     return (
         is_eventually and duty.has_deadline and formula.interval.has_zero and duty.excuse == FALSE
     )

@@ -97,7 +97,7 @@ def _is_exact(step: Oblige, plan: RulePlan) -> bool:
     formula = step.formula
     if not isinstance(formula, Until) or formula.left != TRUE or len(plan.obligations) > 1:
         return False
-    if step.excuse != FALSE:
+    if step.excuse != FALSE or formula.waiver != FALSE:
         return False
     if not step.truth:
         return not plan.rule.monitored and can_sight(completion(step)[0])

@@ -24,13 +24,14 @@ from enforcer.language.tree import (
 )
 
 MAX_REVIEWABLE = 15
+_REPEATED = ("dialect", "bundled-name")
 
 _PERMISSION = re.compile("consent|agree|permi[st]|authori[sz]|opt_?in|approv|legal_?ground", re.I)
 _ITS_END = re.compile("withdr|revo[kc]|refus|den[yi]|expir|request", re.I)
 
 
 def lint(specification: Specification) -> list[Diagnostic]:
-    found = [*specification.warnings, *_events(specification)]
+    found = [*specification.warnings, *_events(specification), *_unaccounted(specification)]
     for rule in specification.rules:
         found += _rule(rule, specification.events)
     return list(dict.fromkeys(found))
@@ -38,7 +39,7 @@ def lint(specification: Specification) -> list[Diagnostic]:
 
 def cautions(verdict: Verdict) -> list[Diagnostic]:
     """What whoever runs the policy should know, though they never ran `check`."""
-    found = [each for each in verdict.specification.warnings if each.code == "dialect"]
+    found = [each for each in verdict.specification.warnings if each.code in _REPEATED]
     found += [
         replace(
             plan.doubt, message=f"rule `{plan.rule.name}` is not transparent: {plan.doubt.message}"
@@ -46,7 +47,18 @@ def cautions(verdict: Verdict) -> list[Diagnostic]:
         for plan in verdict.plans
         if plan.doubt
     ]
+    found += _unaccounted(verdict.specification)
     return [*found, *first_only(verdict, explicit_too=True), *traps(verdict)]
+
+
+def _unaccounted(specification: Specification) -> Iterator[Diagnostic]:
+    if names := specification.unaccounted:
+        yield warning(
+            "unaccounted-event",
+            f"neither refined, assumed nor reported: {', '.join(f'`{name}`' for name in names)}",
+            specification.events[names[0]].span,
+            "say of each what it means with `refine`, what holds with `assume`, or `report` it",
+        )
 
 
 def first_only(verdict: Verdict, *, explicit_too: bool = False) -> Iterator[Diagnostic]:

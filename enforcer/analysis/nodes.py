@@ -121,10 +121,11 @@ class Awaited(Unfolding):
     completes: Formula
     lasts: Formula
     concern: Formula
+    waived: Formula
 
     @property
     def children(self) -> tuple[Formula, ...]:
-        return self.completes, self.lasts, self.concern
+        return self.completes, self.lasts, self.concern, self.waived
 
     @cached_property
     def free(self) -> tuple[Var, ...]:

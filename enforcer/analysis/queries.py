@@ -145,7 +145,13 @@ def _outlook(formula: Formula, sure: bool) -> Formula | None:
 def _awaited(source: Until | Next, right: Formula, left: Formula, sure: bool) -> Awaited | None:
     completes, lasts = outlook(right, sure), outlook(left, sure)
     concern = disjoin(query(right, False), negate(query(left, True)))
-    return Awaited(source, completes, lasts, concern) if completes and lasts else None
+    waived = waiver_of(source)
+    return Awaited(source, completes, lasts, concern, waived) if completes and lasts else None
+
+
+def waiver_of(formula: Until | Next) -> Formula:
+    """The query for whether a duty lapses when its time is up."""
+    return query(formula.waiver, True) if isinstance(formula, Until) else FALSE
 
 
 def _quantified_later(formula: Exists) -> Formula | None:
@@ -190,7 +196,8 @@ def _until(formula: Until, sure: bool, promises: Promises) -> Formula:
     now = query(formula.right, sure, promises) if formula.counts_present else FALSE
     later = FALSE if sure else query(formula.left, sure, promises)
     # An obligation can make the formula certain, or rule it out.
-    names = promises.get((sure, canonical(formula.right)), []) if formula.left == TRUE else []
+    is_plain = formula.left == TRUE and formula.waiver == FALSE
+    names = promises.get((sure, canonical(formula.right)), []) if is_plain else []
     promised = disjoin(*(Promised(formula.free, name, formula.interval, sure) for name in names))
     return disjoin(now, promised) if sure else conjoin(disjoin(now, later), negate(promised))
 

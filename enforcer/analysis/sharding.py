@@ -13,6 +13,7 @@ from enforcer.language.logic import events_in
 from enforcer.language.printer import brief
 from enforcer.language.specification import Ontology, Rule
 from enforcer.language.tree import (
+    FALSE,
     Aggregate,
     Clock,
     Event,
@@ -23,6 +24,7 @@ from enforcer.language.tree import (
     Not,
     Stretch,
     Truth,
+    Until,
 )
 
 #: For each event, the argument that picks its shard, or None if every shard needs it.
@@ -193,6 +195,8 @@ def _for_stranger(formula: Formula, routes: Routes) -> bool | None:
             return combine(formula, [_for_stranger(part, routes) for part in parts])
         case Exists(_, body):
             return _for_stranger(body, routes)
+        case Until(waiver=waiver) if waiver != FALSE:
+            return None
         case (
             Aggregate(groups=(_, *_), body=operand, has_default=False)
             | Neighbour(_, operand)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from enforcer.analysis.guards import NOTHING, Guards, Vars, is_stable
 from enforcer.analysis.plan import Change, Choose, ForEach, RulePlan, Step
@@ -21,7 +22,7 @@ class _Site:
     event: Event
     binders: tuple[ForEach | Choose, ...]
 
-    @property
+    @cached_property
     def feeders(self) -> set[str]:
         sources = (b.condition if isinstance(b, ForEach) else b.hint for b in self.binders)
         names = {event.name for source in sources for event in events_in(source)}

@@ -7,16 +7,19 @@ from dataclasses import dataclass, replace
 
 from enforcer.analysis.choice import Chooser
 from enforcer.analysis.doubts import with_doubts
-from enforcer.analysis.guards import future_guards
+from enforcer.analysis.guards import future_guards, is_decided
 from enforcer.analysis.locality import apply_per
 from enforcer.analysis.monitoring import monitor
+from enforcer.analysis.nodes import Recall
 from enforcer.analysis.obstacles import Blocked
 from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.queries import outlook, query, state_in
 from enforcer.analysis.repairs import Problem, explain
 from enforcer.analysis.strategy import Strategy
 from enforcer.analysis.termination import refuse_floods
 from enforcer.diagnostics import Diagnostic, EnforcerError, warning
-from enforcer.language.logic import events_in
+from enforcer.language.logic import events_in, waivers_in
+from enforcer.language.printer import brief
 from enforcer.language.specification import Ontology, Rule, Specification
 from enforcer.language.tree import Aggregate
 
@@ -64,6 +67,7 @@ def analyse(specification: Specification, mode: str = "enforce") -> Verdict:
     ]
     for rule in rules:
         _check_aggregates(rule)
+        _check_waivers(rule)
     unwatched = [rule for rule in rules if not rule.monitored]
     enforced, strategies, problems = _enforceable(unwatched, events)
     plans = [RulePlan(r, s.step, s.doubt) for r, s in zip(enforced, strategies, strict=True)]
@@ -93,6 +97,20 @@ def _check_aggregates(rule: Rule) -> None:
                     node.span,
                     f"draw `{var.name}` from an observable event inside the aggregate",
                 )
+
+
+def _check_waivers(rule: Rule) -> None:
+    """The general path judges at time-points, and a deadline need not have one."""
+    for waiver in waivers_in(rule.body):
+        on_history = [each for each in state_in(query(waiver, True)) if isinstance(each, Recall)]
+        is_lost = rule.monitored and outlook(rule.body, True) is None
+        if on_history or is_lost or not is_decided(waiver):
+            culprit = on_history[0].body if on_history else waiver
+            raise EnforcerError(
+                f"`{brief(culprit)}` cannot be looked up when the duty is due",
+                culprit.span or rule.span,
+                "build `while` and `unless by then` from `once` and `since` of observable events",
+            )
 
 
 def _enforceable(

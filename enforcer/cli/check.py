@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import textwrap
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -33,6 +34,11 @@ _SLOW = {
     SCAN: "; no index serves it, so its work grows with the state",
     HISTORY: "; no table serves it, so it takes the slower, general path",
 }
+_LISTS = {
+    "Rules that cannot apply, given what is assumed and set": "idle_rules",
+    "Imported events that are neither refined, assumed nor reported": "unaccounted_events",
+}
+_INDENTED: dict[str, Any] = {"initial_indent": "  ", "subsequent_indent": "  "}
 _PATHS = {
     Directness.ALWAYS: "answered directly",
     Directness.SOMETIMES: "answered directly if it changes nothing",
@@ -84,6 +90,8 @@ def _report(verdict: Verdict, shards: ShardPlan, warnings: list[Diagnostic]) -> 
             for name, event in verdict.specification.events.items()
             if event.suppressable and any(name in group.routes for group in shards.groups)
         ],
+        "idle_rules": [rule.name for rule in verdict.specification.idle],
+        "unaccounted_events": verdict.specification.unaccounted,
         "warnings": [{"code": each.code, **_diagnostic(each)} for each in warnings],
     }
 
@@ -138,6 +146,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
             why = "" if each["direct"] == Directness.ALWAYS else f": {each['why']}"
             yield f"  {each['event']:<12} {_PATHS[each['direct']]}{why}"
         yield ""
+    for heading, key in _LISTS.items():
+        if report[key]:
+            yield from (heading, *textwrap.wrap(", ".join(report[key]), 100, **_INDENTED), "")
     rules = report["rules"]
     if not report["enforceable"]:
         refused = sum(not rule["enforceable"] for rule in rules)

@@ -33,4 +33,7 @@ def command(xml: tuple[str, ...], output: Path, undue_delay: str, as_json: bool)
         )
     duties = plural(report["enforceable_with_capabilities"], "obligation")
     click.echo(f"Converted {report['converted']} of {plural(report['rules'], 'rule')}.")
+    if report["never_fire"]:
+        idle = plural(report["never_fire"], "obligation")
+        click.echo(f"An exception always applies to {idle}, which can never fire.")
     click.echo(f"Capabilities alone would make {duties} enforceable: see {output / 'report.json'}.")

@@ -15,7 +15,7 @@ from enforcer.dapreco.statements import (
     Variable,
     variables_of,
 )
-from enforcer.dapreco.timing import schedule
+from enforcer.dapreco.timing import DEONTIC, schedule
 
 CONNECTIVES = ("and", "or", "not", "imply")
 _WORDS = {"or": "OR", "not": "NOT", "imply": "IMPLIES"}
@@ -100,7 +100,11 @@ class _Conversion:
         for operator, names in self._schedule.sides[side].items():
             body = Scope() if operator else root
             for name in names:
-                conjoin_into(body, self._expand(name, side, ()))
+                if isinstance(name, Atom):
+                    self._reached.add(name)
+                    body.atoms.append(name)
+                else:
+                    conjoin_into(body, self._expand(name, side, ()))
             if operator:
                 root.parts.append(Scope(operator, parts=[body]))
         return root
@@ -164,7 +168,7 @@ class _Conversion:
     def _plain(self, atom: Atom, values: dict[Term, Atom]) -> Atom:
         """``atom`` with a variable for each function, whose relation goes into ``values``."""
         args = atom.args
-        if atom.name.startswith(("Obliged", "Permitted")):
+        if atom.name.startswith(DEONTIC):
             # An event carries its own time.
             args = tuple(arg for arg in args if arg not in self._schedule.times)
         if any(var in self._schedule.times for var in variables_of(args)):

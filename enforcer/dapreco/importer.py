@@ -5,10 +5,15 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from enforcer.analysis.lints import lint
+from enforcer.analysis.obstacles import Capability
+from enforcer.analysis.repairs import grant
 from enforcer.analysis.verdict import analyse
+from enforcer.dapreco.abilities import suppressable
 from enforcer.dapreco.conversion import Converted, convert
 from enforcer.dapreco.defects import defects_of
 from enforcer.dapreco.legalruleml import read_statements
@@ -19,9 +24,12 @@ from enforcer.dapreco.statements import (
     Statement,
     Unconvertible,
 )
-from enforcer.dapreco.writing import Writer, identifier
+from enforcer.dapreco.vacuity import certain_exceptions
+from enforcer.dapreco.writing import Writer, identifier, predicate
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.language.loader import parse_specification
+from enforcer.language.logic import with_events
+from enforcer.language.tree import Event
 
 _FOLDERS = {OBLIGATION: "obligations", PERMISSION: "permissions", CONSTITUTIVE: "definitions"}
 
@@ -51,9 +59,7 @@ def import_dapreco(paths: Iterable[str | Path], folder: Path, undue_delay: str) 
         file = f"{_FOLDERS[rule.statement.kind]}/{name}{copy}.mfotl"
         try:
             text = writer.formula(rule)
-            entry |= _check(
-                rule, Source(file, text), Source("ontology.sig", writer.signature([rule]))
-            )
+            _check(entry, rule, Source(file, text), writer)
         except (Unconvertible, EnforcerError) as error:
             entry["reason"] = str(error).split("\n")[0]
             continue
@@ -67,6 +73,7 @@ def import_dapreco(paths: Iterable[str | Path], folder: Path, undue_delay: str) 
         "converted": len(written),
         "kinds": dict(Counter(entry["kind"] for entry in entries)),
         "events": signature.count("\n"),
+        "never_fire": sum(bool(entry.get("never_fires")) for entry in entries),
         "enforceable_with_capabilities": sum(bool(entry.get("capabilities")) for entry in entries),
         "entries": entries,
     }
@@ -86,17 +93,33 @@ def _entry(statement: Statement, source: str) -> dict[str, Any]:
     }
 
 
-def _check(rule: Converted, formula: Source, signature: Source) -> dict[str, Any]:
-    """Parse and type it. For a duty, find what would make it enforceable."""
+def _check(entry: dict[str, Any], rule: Converted, formula: Source, writer: Writer) -> None:
+    """Parse and type it. For a duty, find its faults, and what would make it enforceable."""
+    signature = Source("ontology.sig", writer.signature([rule]))
     specification = parse_specification(formula, signature, "enfguard")
     if rule.statement.kind != OBLIGATION:
-        return {}
-    repairs = [repair for problem in analyse(specification).problems for repair in problem.repairs]
-    return {
-        "capabilities": [
-            [each.as_json() for each in repair.capabilities]
-            for repair in repairs
-            if not repair.changes
-        ],
-        "changes": [str(repair) for repair in repairs if repair.changes],
-    }
+        return
+    certain = [
+        f"it can never fire: its premise makes `{exception.name}` true, by {by.statement.key}"
+        for exception, by in certain_exceptions(rule, writer.exceptions)
+    ]
+    allowed = {writer.name(*predicate(atom)) for atom in suppressable(rule)}
+    events = grant(specification.events, (Capability(name, False) for name in allowed))
+    warnings = lint(replace(specification, events=events))
+    entry["defects"] += certain
+    entry["defects"] += dict.fromkeys(w.message for w in warnings if w.code == "same-instant")
+
+    def within_reach(event: Event) -> Event:
+        return event if event.name in allowed else replace(event, barred=event.barred | {False})
+
+    rules = tuple(
+        replace(each, body=with_events(each.body, within_reach, "within reach"))
+        for each in specification.rules
+    )
+    problems = () if certain else analyse(replace(specification, rules=rules)).problems
+    repairs = [repair for problem in problems for repair in problem.repairs]
+    entry["never_fires"] = bool(certain)
+    entry["capabilities"] = [
+        [each.as_json() for each in repair.capabilities] for repair in repairs if not repair.changes
+    ]
+    entry["changes"] = [str(repair) for repair in repairs if repair.changes]

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 from enforcer.dapreco.statements import Applied, Atom, Statement, Term, Unconvertible, Variable
 
 ANCHORS = ("RexistAtTime", "atTime")
+DEONTIC = ("Obliged", "Permitted")
 ORDERS = (">=", ">", "<=", "<", "=")
 _FLIPPED = {">=": "<=", ">": "<", "<=": ">=", "<": ">", "=": "="}
 
 
 @dataclass
 class Schedule:
-    """For each side: the names that it claims, by the operator that goes before them."""
+    """For each side: the names and atoms that it claims, by the operator that goes before them."""
 
-    sides: tuple[dict[str, list[Term]], dict[str, list[Term]]]
+    sides: tuple[dict[str, list[Term | Atom]], dict[str, list[Term | Atom]]]
     times: set[Term]
     #: The atoms that it has used up.
     consumed: set[Atom]
@@ -44,6 +45,8 @@ def schedule(statement: Statement, undue_delay: str) -> Schedule:
     )
     if any(len(anchor.args) != 2 for anchor in premise + conclusion):
         raise Unconvertible("an anchor does not have a name and a time")
+    deontic = _deontic_anchors(statement, {anchor.args[1] for anchor in premise + conclusion})
+    conclusion += deontic
     times = {anchor.args[1] for anchor in premise + conclusion}
     orders = {atom: order for atom in atoms if (order := _order(atom, times))}
     retimed = {anchor.args[0] for anchor in premise + conclusion if anchor.name == "atTime"}
@@ -76,10 +79,28 @@ def schedule(statement: Statement, undue_delay: str) -> Schedule:
             if side and prompt and operator.startswith("EVENTUALLY"):
                 result.consumed.update(prompt)
                 operator = operator.replace("*)", f"{undue_delay}]")
-            result.sides[side].setdefault(operator.replace("[0,*)", ""), []).append(name)
+            result.sides[side].setdefault(operator.replace("[0,*)", ""), []).append(
+                deontic.get(anchor, name)
+            )
     if unused:
         raise Unconvertible("it orders two times of which neither is the present")
     return result
+
+
+def _deontic_anchors(statement: Statement, anchored: set[Term]) -> dict[Atom, Atom]:
+    """A twin has `Obliged` or `Permitted` where its original has an anchor, with the same time.
+
+    So a time that only such an atom has is anchored by it. Each stand-in comes with its atom.
+    """
+    atoms = (*statement.premise, *statement.conclusion)
+    orders = [[_shifted(arg)[0] for arg in atom.args] for atom in atoms if atom.name in ORDERS]
+    loose = {time for pair in orders if anchored.intersection(pair) for time in pair} - anchored
+    return {
+        Atom(ANCHORS[0], (atom.args[0], time)): atom
+        for atom in statement.conclusion
+        if atom.name.startswith(DEONTIC)
+        for time in loose.intersection(atom.args[1:])
+    }
 
 
 def _order(atom: Atom, times: set[Term]) -> _Order | None:

@@ -21,6 +21,8 @@ from enforcer.language.expressions import KEYWORDS
 from enforcer.language.values import show
 
 Predicate = tuple[str, int]
+#: The rules that conclude each exception, with the arguments that they give it.
+Exceptions = dict[Predicate, list[tuple[Converted, Atom]]]
 
 _EQUALITIES = {"=": "=", "=/=": "<>"}
 
@@ -42,17 +44,16 @@ def identifier(text: str) -> str:
 class Writer:
     def __init__(self, rules: list[Converted]) -> None:
         self._arities: dict[str, set[int]] = {}
-        #: The rules that conclude each exception, with the arguments that they give it.
-        self._exceptions: dict[Predicate, list[tuple[Converted, Atom]]] = {}
+        self.exceptions: Exceptions = {}
         for rule in rules:
             for atom in rule.atoms():
                 self._arities.setdefault(atom.name, set()).add(len(atom.args))
             if rule.statement.kind == CONSTITUTIVE:
                 for atom in filter(is_exception, rule.conclusion.atoms):
-                    self._exceptions.setdefault(predicate(atom), []).append((rule, atom))
+                    self.exceptions.setdefault(predicate(atom), []).append((rule, atom))
         self._tested = {predicate(a) for rule in rules for a, _ in rule.premise.paths()}
 
-    def _name(self, name: str, arity: int) -> str:
+    def name(self, name: str, arity: int) -> str:
         """One name with two arities becomes two events."""
         return identifier(name) + (f"_{arity}" if len(self._arities[name]) > 1 else "")
 
@@ -61,7 +62,7 @@ class Writer:
         if atom.name in _EQUALITIES and len(args) == 2:
             text = f"({args[0]} {_EQUALITIES[atom.name]} {args[1]})"
         else:
-            text = f"{self._name(*predicate(atom))}({', '.join(args)})"
+            text = f"{self.name(*predicate(atom))}({', '.join(args)})"
         return f"NOT {text}" if atom.absent else text
 
     def _side(self, side: Scope) -> str:
@@ -74,14 +75,14 @@ class Writer:
         for key in dict.fromkeys(map(predicate, filter(is_exception, atoms))):
             if key in above:
                 raise Unconvertible(f"the exception `{key[0]}` depends on itself")
-            for rule, _ in self._exceptions.get(key, ()):
+            for rule, _ in self.exceptions.get(key, ()):
                 yield from self._needed((atom for atom, _ in rule.premise.paths()), (*above, key))
             yield key
 
     def _definition(self, key: Predicate) -> str:
         parameters = [f"subject_{place}" for place in range(1, key[1] + 1)]
         cases = []
-        for rule, atom in self._exceptions.get(key, ()):
+        for rule, atom in self.exceptions.get(key, ()):
             pairs = zip(parameters, atom.args, strict=True)
             known = [
                 (name, arg) for name, arg in pairs if isinstance(arg, str) or arg in rule.shared
@@ -91,7 +92,7 @@ class Writer:
             )
             cases.append(f"(EXISTS {_listed(rule.shared)}. {body})" if rule.shared else f"({body})")
         typed = ", ".join(f"{name}: string" for name in parameters)
-        return _let(f"{self._name(*key)}({typed})", " OR ".join(cases) or "FALSE")
+        return _let(f"{self.name(*key)}({typed})", " OR ".join(cases) or "FALSE")
 
     def formula(self, rule: Converted) -> str:
         """Only an obligation demands anything. The rest define what they grant or establish."""
@@ -116,11 +117,11 @@ class Writer:
         atoms = [atom for rule in rules for atom in rule.atoms()]
         for key in dict.fromkeys(self._needed(atoms)):
             atoms += [
-                a for rule, _ in self._exceptions.get(key, ()) for a, _ in rule.premise.paths()
+                a for rule, _ in self.exceptions.get(key, ()) for a, _ in rule.premise.paths()
             ]
         events = {predicate(atom) for atom in atoms if not is_exception(atom)}
         return "".join(
-            f"{self._name(name, arity)}({', '.join(['string'] * arity)})\n"
+            f"{self.name(name, arity)}({', '.join(['string'] * arity)})\n"
             for name, arity in sorted(events - {(name, 2) for name in _EQUALITIES})
         )
 
@@ -128,9 +129,9 @@ class Writer:
         """Those that show only beside the other rules."""
         for atom in rule.atoms():
             if len(self._arities[atom.name]) > 1 and not atom.name.endswith("_described"):
-                name = self._name(*predicate(atom))
+                name = self.name(*predicate(atom))
                 yield f"`{atom.name}` has several arities, so here it is `{name}`"
-            if is_exception(atom) and predicate(atom) not in self._exceptions:
+            if is_exception(atom) and predicate(atom) not in self.exceptions:
                 yield f"no converted rule concludes `{atom.name}`, so it is taken to be false"
             elif is_exception(atom) and predicate(atom) not in self._tested:
                 yield f"no rule tests `{atom.name}`"

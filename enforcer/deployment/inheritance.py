@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from enum import Enum, auto
 
 from enforcer.analysis.costs import state_of
 from enforcer.analysis.nodes import Awaited, Stored, Table
 from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
 from enforcer.analysis.queries import outlook, query, state_in
-from enforcer.deployment.layout import GroupLayout
+from enforcer.analysis.sharding import ShardPlan
+from enforcer.deployment.carrying import carried_duties, carried_tables
+from enforcer.deployment.layout import GroupLayout, Layout
 from enforcer.language.logic import negate
 from enforcer.language.printer import canonical
-from enforcer.language.tree import Formula, Not
+from enforcer.language.specification import Specification
+from enforcer.language.tree import And, Event, Exists, Formula, Junction, Not
 
 
 class Inherited(Enum):
@@ -22,17 +25,64 @@ class Inherited(Enum):
     FROM_HISTORY = auto()
     #: It can only help an exception to cancel a duty, so without its past the duty stands.
     DISPENSABLE = auto()
+    #: The policy says with `carry` what it starts from.
+    CARRIED = auto()
 
 
-def inheritance(plans: Sequence[RulePlan], before: GroupLayout) -> dict[str, Inherited]:
-    tables = {
-        each.name: each for plan in plans for each in state_of(plan) if isinstance(each, Table)
-    }
+def recovered(
+    specification: Specification, shard_plan: ShardPlan, layout: Layout, earlier: Layout
+) -> Iterator[tuple[str, str]]:
+    """By group and name: the new tables that lack nothing, and the old duties that go on."""
+    for group in shard_plan.groups:
+        tables = _tables(group.plans).values()
+        found = [table.name for table in tables if _is_new(table.begin, earlier.shapes)]
+        if before := layout.carried_over(group.name, earlier):
+            found += inheritance(specification, group.plans, before)
+            found += carried_duties(specification, group.plans, before, layout.groups[group.name])
+        yield from ((group.name, name) for name in found)
+
+
+def starting_empty(
+    specification: Specification, shard_plan: ShardPlan, layout: Layout, earlier: Layout
+) -> Iterator[str]:
+    """Words for each table that lacks a past, though `carry … from nothing` allows that."""
+    for group in shard_plan.groups:
+        if before := layout.carried_over(group.name, earlier):
+            words = layout.groups[group.name].tables
+            for name, carries in carried_tables(specification, before).items():
+                if name in words and not any(each.source or each.rule for each in carries):
+                    yield words[name]
+
+
+def _is_new(query: Formula, known: Container[str]) -> bool:
+    """Whether it needs an event that no rule has read so far, so that it has no past."""
+    match query:
+        case Event(_, name):
+            return name not in known
+        case Stored(_, table):
+            return _is_new(table.begin, known)
+        case Exists(_, body):
+            return _is_new(body, known)
+        case Junction(parts):
+            return (any if isinstance(query, And) else all)(_is_new(part, known) for part in parts)
+    return False
+
+
+def _tables(plans: Sequence[RulePlan]) -> dict[str, Table]:
+    return {each.name: each for plan in plans for each in state_of(plan) if isinstance(each, Table)}
+
+
+def inheritance(
+    specification: Specification, plans: Sequence[RulePlan], before: GroupLayout
+) -> dict[str, Inherited]:
+    tables = _tables(plans)
     missing = tables.keys() - before.tables.keys()
     if not missing:
         return {}
     steps = [step for plan in plans for step in plan.steps]
     found = dict.fromkeys(missing.intersection(_only_excusing(steps)), Inherited.DISPENSABLE)
+    carried = missing.intersection(carried_tables(specification, before))
+    found |= dict.fromkeys(carried, Inherited.CARRIED)
     found |= {n: Inherited.RENAMED for n in missing if tables[n].former_name in before.tables}
     nodes = (node for step in steps for formula in _formulas_of(step) for node in formula.walk())
     for node in nodes if before.recalled else ():

@@ -67,7 +67,7 @@ class Layout:
     def losses(self, earlier: Layout, recovered: Container[tuple[str, str]]) -> Iterator[str]:
         """What is missing or dropped when this layout takes over from ``earlier``.
 
-        The tables that are ``recovered``, by group and name, can be made from what that kept.
+        What is ``recovered``, by group and name, is made from what that kept, or is taken over.
         """
         for name, group in self.groups.items():
             before = self.carried_over(name, earlier)
@@ -80,8 +80,12 @@ class Layout:
         for name, before in earlier.groups.items():
             kept = self.groups[name].obligations if self.carried_over(name, earlier) else {}
             for stored, words in before.obligations.items():
-                if stored not in kept:
+                if stored not in kept and (name, stored) not in recovered:
                     yield f"the open obligations of {words} would be dropped"
+
+
+def duties_label(rule: str) -> str:
+    return f"rule `{rule}`"
 
 
 def unknown_format() -> EnforcerError:
@@ -109,7 +113,7 @@ def _group_layout(group: Group) -> GroupLayout:
         routes=dict(group.routes),
         tables={name: f"`{brief(table.source)}`" for name, table in state.tables.items()},
         obligations={
-            name: f"rule `{each.rule.name}`"
+            name: duties_label(each.rule.name)
             for holders in (state.obligations, state.watchlists, state.questions)
             for name, each in holders.items()
         },

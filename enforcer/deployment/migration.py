@@ -6,8 +6,10 @@ import math
 from collections.abc import Iterable, Mapping
 
 from enforcer.analysis.sharding import Group
+from enforcer.deployment.carrying import Carrier, carried_duties, carried_tables
 from enforcer.deployment.inheritance import Inherited, inheritance
 from enforcer.deployment.layout import Layout
+from enforcer.deployment.preparation import Deployment
 from enforcer.engine.engine import Engine
 from enforcer.engine.state import State
 from enforcer.engine.storage import MemoryStorage, index_name
@@ -44,12 +46,18 @@ def drop_unused(cache: Cache, old: Layout, new: Layout, generations: dict[str, i
 
 
 def derive_missing(
-    cache: Cache, old: Layout, new: Layout, group: Group, engine: Engine, storage: Namespace
+    cache: Cache,
+    old: Layout,
+    deployment: Deployment,
+    group: Group,
+    engine: Engine,
+    storage: Namespace,
 ) -> None:
     """Work out the tables, indexes and tallies that the new policy adds to what it keeps."""
+    new, specification = deployment.layout, deployment.specification
     if not (before := new.carried_over(group.name, old)):
         return
-    state, inherited = engine.state, inheritance(group.plans, before)
+    state, inherited = engine.state, inheritance(specification, group.plans, before)
     relived = [name for name, how in inherited.items() if how is Inherited.FROM_HISTORY]
     made = _from_history(group, state, relived) if relived else {}
     for name in (name for name, how in inherited.items() if how is Inherited.RENAMED):
@@ -59,6 +67,12 @@ def derive_missing(
         made[name] = list(cache.stored_keys(storage.prefix + table.former_name))
         for key in made[name]:
             table.adopt(key, former.get(key))
+    carrier = Carrier(cache, storage, state, before)
+    for name, carries in carried_tables(specification, before).items():
+        if inherited.get(name) is Inherited.CARRIED:
+            made[name] = carrier.fill(name, carries)
+    for pair in carried_duties(specification, group.plans, before, new.groups[group.name]).items():
+        carrier.move(*pair)
     for name, (source, take_in) in state.derived().items():
         if source in made:
             keys: Iterable[Row] = made[source]

@@ -15,7 +15,7 @@ from enforcer.analysis.verdict import Verdict
 from enforcer.deployment.audit import PUBLIC, Keys
 from enforcer.deployment.formats import SourceTopic
 from enforcer.deployment.gates import gate_config
-from enforcer.deployment.inheritance import inheritance
+from enforcer.deployment.inheritance import recovered, starting_empty
 from enforcer.deployment.layout import Layout, layout_of
 from enforcer.deployment.record import LayoutRecord, find_origins, read_record, write_record
 from enforcer.deployment.routing import Routing, named, named_as_before
@@ -119,13 +119,8 @@ class Deployment(Facts):
         return f"to go on all the same, start with `--accept-loss {self.specification.revision}`"
 
     def losses(self, earlier: Layout) -> list[str]:
-        recovered = {
-            (group.name, table)
-            for group in self.shard_plan.groups
-            if (before := self.layout.carried_over(group.name, earlier))
-            for table in inheritance(group.plans, before)
-        }
-        return list(self.layout.losses(earlier, recovered))
+        kept = set(recovered(self.specification, self.shard_plan, self.layout, earlier))
+        return list(self.layout.losses(earlier, kept))
 
     def check_takeover(self, earlier: Layout) -> None:
         """Refuse to go on from the state of another policy if something would be lost."""
@@ -197,6 +192,8 @@ def prepare(
         deployment.check_takeover(earlier)
         for loss in deployment.losses(earlier):
             log.warning("accepted a loss", extra={"loss": loss})
+        for table in starting_empty(specification, shard_plan, deployment.layout, earlier):
+            log.warning("starts empty, as the policy allows", extra={"table": table})
     return _agree(deployment, admin, record, on_waiting)
 
 

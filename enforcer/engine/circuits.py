@@ -37,6 +37,8 @@ class Waiting(Queues):
     touched: Keys
     completes: Callable[..., Answer]
     lasts: Callable[..., Answer]
+    #: Compiled, if the operator has a waiver: whether that holds.
+    waived: Callable[..., bool] | None = None
 
     def __init__(self, name: str, node: Awaited, circuit: Circuit, storage: Storage) -> None:
         super().__init__(name, storage, tuple[Leaf, ...])
@@ -54,8 +56,12 @@ class Waiting(Queues):
         if since < now and self.completions and (met := self.completions.last(key)) >= first:
             if last is None or met <= last:
                 return True
+        if self.waived and last is not None and point.closed < now:
+            last = max(last, now)
         is_over = last is not None and last < max(now, point.closed + 1)
-        return not is_over and Window(self, key, first, last, since)
+        if is_over:
+            return bool(self.waived and self.waived(point.events, now, *key))
+        return Window(self, key, first, last, since)
 
 
 class Circuit:
@@ -201,7 +207,7 @@ class Circuits:
             self._version, self._progress = version, Progress(self.all)
             for waiting in (w for each in self.all.values() for w in each.waitings):
                 for key, completes, lasts in self._concerned(waiting, events, now):
-                    self._follow(waiting, key, completes, lasts, now)
+                    self._follow(waiting, key, completes, lasts, now, events or {})
         return self._progress
 
     def _concerned(
@@ -220,7 +226,7 @@ class Circuits:
             yield from ((key, False, True) for key in sorted(ending, key=repr) if key not in keys)
 
     def _follow(
-        self, waiting: Waiting, key: Row, completes: Answer, lasts: Answer, now: int
+        self, waiting: Waiting, key: Row, completes: Answer, lasts: Answer, now: int, events: Events
     ) -> None:
         point, progress, pages = self.point, self._progress, []
         is_late = point.late and not (waiting.is_next or point.caused)
@@ -234,6 +240,8 @@ class Circuits:
                     rest.append(leaf)
                     continue
                 again = is_open and Window(waiting, key, leaf.first, leaf.last, leaf.since)
+                if not is_open and waiting.waived and waiting.waived(events, now, *key):
+                    done = True
                 answer = done is True or some([done, every([lasts, again])])
                 if isinstance(answer, bool):
                     progress.send(waiting.circuit, leaf.wire, answer)

@@ -40,6 +40,8 @@ class Obligations(Queues):
     #: Compiled tests of the operand that completes the formula, and of the one that must last.
     completes: Callable[..., bool]
     lasts: Callable[..., bool]
+    #: Compiled, if the duty can lapse: whether it does, when its time is up.
+    waived: Callable[..., bool] | None = None
     #: Compiled steps of the plan.
     goal: Callable[..., None]
     hold: Callable[..., None] | None = None
@@ -114,6 +116,12 @@ class Obligations(Queues):
                 late.in_doubt |= self.rule.monitored and entry.due is not None and met > entry.due
                 return
             late.in_doubt |= not self.completions.sightings.knows_all_after(late.dated)
+        if self.waived:
+            # The late events may not stay in the state, so the duty waits for that to be known.
+            self._point.opened.append(
+                (self, key, entry._replace(last=max(entry.last, now)), excuse)
+            )
+            return
         # A duty that is overdue is met in this review.
         if not self.review(events, now, key, (entry,)):
             return
@@ -123,6 +131,10 @@ class Obligations(Queues):
             self.goal(events, now, entry, *key)
         elif self.step.truth:
             self._point.opened.append((self, key, entry._replace(last=now), excuse))
+
+    def _lapses(self, events: Events, now: int, key: Row, entry: Obligation) -> bool:
+        """With a lead, windows are read as they will stand at the deadline itself."""
+        return self.waived is not None and self.waived(events, max(now, entry.due), *key)
 
     def _caused(self, names: set[str]) -> bool:
         return any(command.event in names for command in self._point.caused)
@@ -254,8 +266,13 @@ class Eventually(Obligations):
         done = self.completes(events, now, *key)
         moment = self._as_of(now, entries) if done else now
         if not done:
+            if self.waived:
+                closed = self._point.closed
+                entries = tuple(
+                    e for e in entries if e.last > closed or not self._lapses(events, now, key, e)
+                )
             pressing = next((entry for entry in entries if entry.last <= self._point.closed), None)
-            if not pressing and not self.hold and not self.lasts(events, now, *key):
+            if not pressing and entries and not self.hold and not self.lasts(events, now, *key):
                 pressing = entries[0]
             if pressing:
                 self.goal(events, now, pressing, *key)
@@ -266,7 +283,9 @@ class Eventually(Obligations):
         return rest
 
     def covers(self, earlier: Obligation, new: Obligation) -> bool:
-        return self._within(earlier, new.first, new.last)
+        # One that may lapse stands for no later one.
+        is_sure = not self.waived or earlier.last == new.last
+        return is_sure and self._within(earlier, new.first, new.last)
 
     def promises(self, key: Row, interval: Interval, now: int) -> bool:
         first, last = interval.window(now)
@@ -336,7 +355,8 @@ class Monitored(Obligations):
     def miss(self, key: Row, time: int) -> None:
         """Report the entries whose deadline is ``time``, which is now closed."""
         for entry in self.expire(key, time + 1):
-            self.goal({}, time, entry, *key)
+            if not self._lapses({}, time, key, entry):
+                self.goal({}, time, entry, *key)
 
 
 def kind_of(rule: Rule, step: Oblige) -> type[Obligations]:

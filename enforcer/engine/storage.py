@@ -89,6 +89,11 @@ class MemoryStorage:
     def keys(self, name: str, first: Row) -> Iterator[Row]:
         return (key for key in list(self.rows(name)) if key[: len(first)] == first)
 
+    def clear(self) -> None:
+        """Empty each table and index, for whoever has them open."""
+        for part in (*self.tables.values(), *(index.sets for index in self.indexes.values())):
+            part.clear()
+
 
 def index_name(table: str, places: tuple[int, ...]) -> str:
     return f"{table}/{','.join(map(str, places))}"

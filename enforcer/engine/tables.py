@@ -167,6 +167,12 @@ class PastTable(IndexedRows):
             for time in self._times(row):
                 self._expiries.push(high.after(time), self.name, key)
 
+    def take_over(self, key: Row, time: int) -> None:
+        """Add a beginning that another table knew of. Indexes and followers are not told."""
+        times = sorted({*self.times(key), time})
+        is_latest = self.interval.high or self.keeps_latest
+        self.adopt(key, times[-1 if is_latest else 0] if self._single else tuple(times))
+
     def times(self, key: Row) -> Iterable[int]:
         """When the key's row began."""
         return self._times(self.rows.get(key))

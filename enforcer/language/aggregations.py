@@ -45,6 +45,8 @@ class Aggregations:
         self._formulas = formulas
         self._terms = formulas.terms
         self._dialect = dialect
+        #: How many aggregates are around the formula that is being resolved.
+        self.depth = 0
         self.forget()
 
     def forget(self) -> None:
@@ -59,6 +61,12 @@ class Aggregations:
                 advice = f"add `{name.text}` to the groups to mean the rule's, or else rename it"
                 self._formulas.warnings.append(warning("shadowed-name", message, name.span, advice))
 
+    def _inner(self, body: Expression, scope: Scope, visible: Visible) -> Formula:
+        self.depth += 1
+        resolved = self._formulas.formula(body, scope, visible)
+        self.depth -= 1
+        return resolved
+
     def aggregate(self, node: Aggregation, scope: Scope, visible: Visible) -> Formula:
         own, firsts = dict[str, Var](), list[Name]()
 
@@ -67,7 +75,7 @@ class Aggregations:
             return own.setdefault(name.text, self._terms.variable(name))
 
         inner = Scope(introduce, own)
-        body = self._formulas.formula(node.body, inner, visible)
+        body = self._inner(node.body, inner, visible)
         inner.missing = refuse_unknown(own, "a variable of the aggregated formula", "bind it there")
         groups = tuple(dict.fromkeys(map(inner.lookup, node.groups)))
         terms = [self._terms.term(term, inner) for term in node.terms]
@@ -136,7 +144,7 @@ class Aggregations:
         shared = _names(node.term) & _names(node.body)
         own = {name: terms.variable(Name(node.span, name)) for name in sorted(shared)}
         inner = Scope(scope.lookup, own, scope)
-        body = self._formulas.formula(node.body, inner, visible)
+        body = self._inner(node.body, inner, visible)
         term, slot = terms.term(node.term, inner) if node.term else (None, 0)
         if word == "sum":
             terms.slots.require(slot, NUMBERS, node.span, "`sum`")

@@ -6,8 +6,21 @@ from dataclasses import dataclass, field
 
 from enforcer.diagnostics import Diagnostic, EnforcerError, Span
 from enforcer.language.functions import Function
-from enforcer.language.specification import EventType, Omission, Parameter
-from enforcer.language.surface import Definition, Draft, DraftScenario, Name
+from enforcer.language.specification import EventType, Link, Omission, Parameter
+from enforcer.language.surface import (
+    Adaptation,
+    Amendment,
+    Assumption,
+    Definition,
+    Draft,
+    DraftCarry,
+    DraftScenario,
+    Name,
+    Refinement,
+    Replacement,
+    Reported,
+    Setup,
+)
 from enforcer.language.values import Type
 
 
@@ -24,11 +37,18 @@ class Declarations:
     parameters: dict[str, Parameter] = field(default_factory=dict)
     omissions: list[Omission] = field(default_factory=list)
     scenarios: list[DraftScenario] = field(default_factory=list)
+    setups: dict[str, Setup] = field(default_factory=dict)
+    adaptations: list[Adaptation] = field(default_factory=list)
+    #: The file of each adaptation; and for each file, itself and all that it imports in the end.
+    adapting: list[str] = field(default_factory=list)
+    reach: dict[str, set[str]] = field(default_factory=dict)
+    carries: list[DraftCarry] = field(default_factory=list)
+    links: list[Link] = field(default_factory=list)
     #: How an `.mfotl` file is read.
     dialect: str | None = None
     #: The functions that stand where an event can, by EnfGuard's word for them: `pred` or `ext`.
     predicates: dict[str, str] = field(default_factory=dict)
-    _places: dict[tuple[bool, str], Span | None] = field(default_factory=dict)
+    _places: dict[tuple[str, str], Span | None] = field(default_factory=dict)
 
     def add(self, item: object) -> None:
         match item:
@@ -49,14 +69,27 @@ class Declarations:
                 self._claim(item.name.text, item.name.span)
                 self.definitions[item.name.text] = item
             case Draft():
-                self._claim(item.name, item.span, is_rule=True)
+                self._claim(item.name, item.span, "rule")
                 self.drafts[item.name] = item
+            case Setup():
+                self._claim(item.name.text, item.name.span, "setup")
+                self.setups[item.name.text] = item
+            case Refinement() | Assumption() | Reported():
+                self.adaptations.append(item)
+                self.adapting.append(item.events[0].span.file)
+            case Amendment() | Replacement():
+                self.adaptations.append(item)
+                self.adapting.append(item.name.span.file)
+            case DraftCarry():
+                self.carries.append(item)
+            case Link():
+                self.links.append(item)
 
-    def _claim(self, name: str, span: Span | None, *, is_rule: bool = False) -> None:
-        if (is_rule, name) in self._places:
-            first = self._places[is_rule, name]
+    def _claim(self, name: str, span: Span | None, kind: str = "") -> None:
+        if (kind, name) in self._places:
+            first = self._places[kind, name]
             raise EnforcerError(f"`{name}` is declared twice", span, f"the first is at {first}")
-        self._places[is_rule, name] = span
+        self._places[kind, name] = span
 
 
 def types_of(parameters: tuple[Name, ...]) -> tuple[Type, ...]:

@@ -16,12 +16,13 @@ from enforcer.language.parsing import tokens_of
 
 _STATEMENTS = {
     "IMPORT", "PARAMETER", "SET", "CAPABILITY", "EVENT", "STABLE", "AGGREGATE", "FUNCTION",
-    "DEFINE", "MONITORED", "RULE", "OMIT", "SCENARIO", "DOC",
+    "DEFINE", "MONITORED", "RULE", "OMIT", "SCENARIO", "DOC", "_REFINE", "_ASSUME", "_REPORT",
+    "_AMEND", "_REPLACE", "_CARRY", "_LINK", "_SETUP",
 }  # fmt: skip
-_MODIFIERS = {"CAPABILITY", "STABLE", "AGGREGATE", "MONITORED"}
-_CLAUSES = {"WHENEVER", "INITIALLY", "REQUIRE", "FORBID", "UNLESS", "BY", "LEAD", "AT"}
+_MODIFIERS = {"CAPABILITY", "STABLE", "AGGREGATE", "MONITORED", "_REPLACE", "_CARRY", "_FROM"}
+_CLAUSES = {"WHENEVER", "INITIALLY", "REQUIRE", "FORBID", "UNLESS", "BY", "LEAD", "AT", "_WHILE"}
 #: These stay where the author put them, but are indented as clauses if they start a line.
-_LOOSE_CLAUSES = {"CITES", "PER", "BECAUSE", "FOR"}
+_LOOSE_CLAUSES = {"CITES", "PER", "BECAUSE", "FOR", "_GIVEN", "_FROM", "HOLIDAYS"}
 _OPERAND_ENDS = {"NAME", "NUMBER", "STRING", "TRUTH", "RPAR"}
 _NO_SPACE_BEFORE = {"COMMA", "RPAR", "RSQB", "SEMICOLON", "COLON", "DOT", "SIDES"}
 _INDENT = "    "
@@ -88,7 +89,7 @@ def _is_spaced(tokens: list[Token], place: int) -> bool:
 
 
 def _spelt(token: Token) -> str:
-    if token.type in ("INTERVAL", "DURATION"):
+    if token.type in ("INTERVAL", "DURATION", "KEYED", "DAY_END", "_BY_THEN"):
         words = " ".join(token.split())
         return re.sub(r"(?<=[\[(]) | (?=[\])])", "", re.sub(" ?, ?", ", ", words))
     return str(token)

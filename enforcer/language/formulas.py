@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from enforcer.diagnostics import Diagnostic, EnforcerError, Span, did_you_mean, warning
@@ -10,6 +11,7 @@ from enforcer.language.aggregations import Aggregations
 from enforcer.language.binding import BINARY_TEMPORAL, UNARY_TEMPORAL
 from enforcer.language.declarations import Declarations
 from enforcer.language.functions import BUILT_IN, COMPARISONS
+from enforcer.language.intervals import Duration
 from enforcer.language.logic import (
     as_premise,
     bar,
@@ -18,10 +20,12 @@ from enforcer.language.logic import (
     disjoin,
     exists,
     forall,
+    functions_in,
     negate,
     simplify,
     substitute,
 )
+from enforcer.language.schedules import Schedule
 from enforcer.language.surface import (
     Aggregation,
     Call,
@@ -57,6 +61,8 @@ from enforcer.language.values import Type
 
 MAX_NESTING = 64
 MAX_SIZE = 20_000
+#: More serials than one walk can use.
+_SERIALS = 10**11
 
 _PAST = ("ONCE", "HISTORICALLY", "SINCE", "TRIGGER")
 _DUALS = ("HISTORICALLY", "ALWAYS", "TRIGGER", "RELEASE")
@@ -68,21 +74,76 @@ class Closure:
 
     definition: Definition
     visible: Mapping[str, Closure]
+    library: Library | None = None
 
 
 Visible = Mapping[str, Closure]
 
 
+@dataclass(frozen=True)
+class Expansion:
+    """A definition's formula, and what resolving it in place would have noted."""
+
+    parameters: list[Var]
+    body: Formula
+    warnings: list[Diagnostic]
+    definitions: dict[int, Definition]
+    named: set[str]
+    size: int
+    depth: int
+    reads_schedule: bool
+
+
+class Library:
+    """Resolves each definition once, so that its uses share one tree and all that is known of it.
+
+    Parameters of one name are one variable everywhere, so most uses substitute nothing.
+    """
+
+    def __init__(self, declared: Declarations) -> None:
+        self._declared = declared
+        self._known: dict[int, Expansion | None] = {}
+        self._parameters: dict[tuple[str, Type], Var] = {}
+        self._starts = itertools.count(2 * _SERIALS, _SERIALS)
+
+    def expansion(self, closure: Closure) -> Expansion | None:
+        """None if its uses decide its types, or if copies of it must have variables apart."""
+        if (key := id(closure.definition)) not in self._known:
+            # One that uses itself is then expanded in place, which says so.
+            self._known[key] = None
+            self._known[key] = self._resolve(closure)
+        return self._known[key]
+
+    def _resolve(self, closure: Closure) -> Expansion | None:
+        formulas = Formulas(self._declared, next(self._starts))
+        slots = formulas.terms.slots
+        first, body = formulas.expand(closure)
+        if not all(slots.is_fixed(var.serial) for var in first) or any(functions_in(body)):
+            return None
+        shared = [self._parameter(var.name, slots.type_of(var.serial)) for var in first]
+        formulas.rewind()
+        for var in shared:
+            slots.adopt(var.serial, var.type)
+        return formulas.noted(*formulas.expand(closure, given=shared))
+
+    def _parameter(self, name: str, kind: Type) -> Var:
+        new = Var(name, kind, _SERIALS + len(self._parameters))
+        return self._parameters.setdefault((name, kind), new)
+
+
 class Formulas:
     """Turns the expressions of one rule into formulas."""
 
-    def __init__(self, declared: Declarations) -> None:
-        self.terms = Terms(declared.functions)
+    def __init__(self, declared: Declarations, first_serial: int = 0) -> None:
+        self.terms = Terms(declared.functions, first_serial)
         self.aggregates = Aggregations(self, declared.dialect)
         #: Whether a name such as `_x` is a wildcard too, as it is to MonPoly.
         self.has_named_wildcards = False
         self._events = declared.events
         self._predicates = declared.predicates
+        self._parameters = declared.parameters
+        #: Whether it has asked if a parameter is set for some values.
+        self.reads_schedule = False
         self._expanding: list[Definition] = []
         self._depth = 0
         self.rewind()
@@ -94,17 +155,27 @@ class Formulas:
         self.warnings: list[Diagnostic] = []
         self.length = 0
         self.definitions: dict[int, Definition] = {}
-        self._size = 0
+        #: The events that it names, though simplifying may have taken them out.
+        self.named: set[str] = set()
+        self._size = self._deepest = 0
+
+    def noted(self, parameters: list[Var], body: Formula) -> Expansion:
+        notes = (self.warnings, self.definitions, self.named, self._size, self._deepest)
+        return Expansion(parameters, body, *notes, self.reads_schedule)
 
     def formula(self, expression: Expression, scope: Scope, visible: Visible) -> Formula:
         self._depth += 1
         self._grow(1, expression.span)
-        if self._depth > MAX_NESTING:
-            raise EnforcerError(f"formulas may nest at most {MAX_NESTING} deep", expression.span)
+        self._reach(self._depth, expression.span)
         try:
             return self._formula(expression, scope, visible)
         finally:
             self._depth -= 1
+
+    def _reach(self, depth: int, span: Span) -> None:
+        self._deepest = max(self._deepest, depth)
+        if depth > MAX_NESTING:
+            raise EnforcerError(f"formulas may nest at most {MAX_NESTING} deep", span)
 
     def _grow(self, nodes: int, span: Span) -> None:
         self._size += nodes
@@ -150,11 +221,17 @@ class Formulas:
                 parts = [self.formula(operand, scope, visible) for operand in operands]
                 if operator == "IFF":
                     self._grow(sum(1 for part in parts for _ in part.walk()), span)
+                if isinstance(schedule := expression.interval.high, Schedule):
+                    values = self._keys([Name(span, name) for name in schedule.by], scope)
+                    return _scheduled(expression, parts, schedule, values)
                 is_temporal = operator in UNARY_TEMPORAL + BINARY_TEMPORAL
                 return (_temporal if is_temporal else _connective)(expression, parts)
             case Name(_, text) if text in self._events or text in visible:
                 raise EnforcerError(f"`{text}` needs its arguments", span, f"write `{text}(…)`")
         raise EnforcerError("expected a formula here, but this is a term", span)
+
+    def _keys(self, keys: Sequence[Expression], scope: Scope) -> list[Term]:
+        return [self.terms.typed(key, Type.STRING, "a parameter", scope) for key in keys]
 
     def warn_unused(self, names: tuple[Name, ...], bound: list[Var]) -> None:
         for name, var in zip(names, bound, strict=True):
@@ -178,9 +255,9 @@ class Formulas:
 
         atom: Formula
         if call.name in visible:
-            parameters, body = self.expand(visible[call.name], call.span)
+            parameters, slots, body = self._use(visible[call.name], call.span)
             check_arity(call, len(parameters))
-            actual = {var: argument(i, var.serial, var.name) for i, var in enumerate(parameters)}
+            actual = {var: argument(i, slots[i], var.name) for i, var in enumerate(parameters)}
             atom = substitute(body, actual)
         elif event := self._events.get(call.name):
             check_arity(call, len(event.types), str(event))
@@ -188,7 +265,12 @@ class Formulas:
                 argument(place, self.terms.slots.new([kind]), event.parameters[place])
                 for place, kind in enumerate(event.types)
             )
+            self.named.add(call.name)
             atom = Event(args, call.name, event.observable, span=call.span)
+        elif (parameter := self._parameters.get(call.name)) and parameter.schedule:
+            check_arity(call, len(parameter.schedule.by))
+            self.reads_schedule = True
+            atom = parameter.schedule.is_set(self._keys(call.args, scope))
         elif call.name in ("ts", "tp"):
             check_arity(call, 1)
             moment = argument(0, self.terms.slots.new([Type.INT]), "the argument")
@@ -210,17 +292,43 @@ class Formulas:
             raise EnforcerError(f"unknown event `{call.name}`", call.span, hint)
         return exists(wildcards, atom, call.span)
 
+    def _use(self, closure: Closure, span: Span) -> tuple[list[Var], list[int], Formula]:
+        """A definition's parameters, the slots of their types, and its body."""
+        library = None if self.aggregates.depth else closure.library
+        if not (found := library and library.expansion(closure)):
+            parameters, body = self.expand(closure, span)
+            return parameters, [var.serial for var in parameters], body
+        self.warnings += found.warnings
+        self.definitions |= found.definitions
+        self.named |= found.named
+        self.reads_schedule |= found.reads_schedule
+        self._grow(found.size, span)
+        self._reach(self._depth + found.depth, span)
+        return (
+            found.parameters,
+            [self.terms.slots.new([v.type]) for v in found.parameters],
+            found.body,
+        )
+
     def _is_wildcard(self, name: Name, scope: Scope) -> bool:
         is_named = self.has_named_wildcards and name.text.startswith(WILDCARD)
         return name.text == WILDCARD or (is_named and not scope.sees(name.text))
 
-    def expand(self, closure: Closure, use: Span | None = None) -> tuple[list[Var], Formula]:
-        """A fresh copy of a definition: its parameters and its body."""
+    def expand(
+        self,
+        closure: Closure,
+        use: Span | None = None,
+        *,
+        may_ignore: bool = False,
+        given: list[Var] | None = None,
+    ) -> tuple[list[Var], Formula]:
+        """A fresh copy of a definition: its parameters, which it ``may_ignore``, and its body."""
         definition = closure.definition
         name = definition.name.text
         if any(definition is outer for outer in self._expanding):
             raise EnforcerError(f"`{name}` is defined in terms of itself", use)
         parameters = [self.terms.variable(parameter) for parameter in definition.parameters]
+        parameters = given or parameters
         known = {var.name: var for var in parameters}
         if len(known) < len(parameters):
             raise EnforcerError(f"`{name}` lists a parameter twice", definition.name.span)
@@ -229,7 +337,8 @@ class Formulas:
         self.definitions[id(definition)] = definition
         body = self.formula(definition.body, Scope(missing, known), closure.visible)
         self._expanding.pop()
-        self.warn_unused(definition.parameters, parameters)
+        if not may_ignore:
+            self.warn_unused(definition.parameters, parameters)
         for mark, truth in (("+", True), ("-", False)):
             if definition.mark and mark not in definition.mark:
                 body = bar(body, truth)
@@ -293,6 +402,22 @@ def _connective(node: Operation, parts: list[Formula]) -> Formula:
             backward = disjoin(left, negate(right), side=_side(node.sides[-1:]), span=span)
             return conjoin(forward, backward, span=span)
     return (conjoin if node.operator == "AND" else disjoin)(*parts, side=side, span=span)
+
+
+def _scheduled(
+    node: Operation, parts: list[Formula], schedule: Schedule, values: list[Term]
+) -> Formula:
+    """One operator for each length that the bound can have."""
+    is_row = node.operator in ("ONCE", "SINCE")
+
+    def case(length: Duration, applies: Formula, fits: Formula) -> Formula:
+        bounded = replace(node, interval=replace(node.interval, high=length))
+        if is_row:
+            # Each table keeps only the rows that its length is for.
+            return conjoin(applies, _temporal(bounded, [*parts[:-1], conjoin(parts[-1], fits)]))
+        return disjoin(negate(applies), _temporal(bounded, parts))
+
+    return (disjoin if is_row else conjoin)(*schedule.split(values, case), span=node.span)
 
 
 def _temporal(node: Operation, parts: list[Formula]) -> Formula:

@@ -18,14 +18,14 @@ class Slots:
     the same numbers, and so knows each final type from the start.
     """
 
-    def __init__(self) -> None:
-        self._parent: list[int] = []
-        self._options: list[tuple[Type, ...]] = []
+    def __init__(self, first: int = 0) -> None:
+        self._parent: dict[int, int] = {}
+        self._options: dict[int, tuple[Type, ...]] = {}
         self._floats: list[int] = []
-        self._next = 0
+        self._first = self._next = first
 
     def rewind(self) -> None:
-        self._next = 0
+        self._next = self._first
         for root in map(self._root, self._floats):
             if Type.FLOAT in self._options[root]:
                 self._options[root] = (Type.FLOAT,)
@@ -35,11 +35,18 @@ class Slots:
         self._floats.append(slot)
 
     def new(self, options: Iterable[Type] = Type) -> int:
-        if self._next == len(self._parent):
-            self._parent.append(self._next)
-            self._options.append(tuple(options))
+        if self._next not in self._parent:
+            self._parent[self._next] = self._next
+            self._options[self._next] = tuple(options)
         self._next += 1
         return self._next - 1
+
+    def adopt(self, slot: int, kind: Type) -> None:
+        """Take in a slot that was numbered elsewhere."""
+        self._parent[slot], self._options[slot] = slot, (kind,)
+
+    def is_fixed(self, slot: int) -> bool:
+        return len(self._options[self._root(slot)]) == 1
 
     def type_of(self, slot: int) -> Type:
         return self._options[self._root(slot)][0]

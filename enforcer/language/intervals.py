@@ -5,17 +5,18 @@ from __future__ import annotations
 import calendar
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, lru_cache
+from typing import Any
 
 from enforcer.diagnostics import EnforcerError, Span, did_you_mean, plural
 
 DAY = 86_400
 _MAX_SECONDS = 10**15
-_EPOCH = date(1970, 1, 1).toordinal()
+EPOCH = date(1970, 1, 1).toordinal()
 # The Gregorian calendar repeats every 400 years, which keeps any timestamp within `date`.
-_CYCLE_DAYS, _CYCLE_MONTHS = 146_097, 4_800
+CYCLE_DAYS, _CYCLE_MONTHS = 146_097, 4_800
 
 _UNITS = {
     "s": (0, 1), "m": (0, 60), "h": (0, 3_600), "d": (0, DAY), "M": (1, 0), "y": (12, 0),
@@ -23,17 +24,18 @@ _UNITS = {
     "week": (0, 7 * DAY), "month": (1, 0), "year": (12, 0), "": (0, 1),
 }  # fmt: skip
 _DURATION = re.compile(r"([0-9]{1,30})\s*([A-Za-z]*)")
+_KEYED = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
 _UNBOUNDED = ("*", "∞", "INFINITY")
 
 
 @lru_cache(maxsize=4_096)
-def _months_after(day: int, months: int) -> int:
-    cycles, day = divmod(day, _CYCLE_DAYS)
-    start = date.fromordinal(_EPOCH + day)
+def months_after(day: int, months: int) -> int:
+    cycles, day = divmod(day, CYCLE_DAYS)
+    start = date.fromordinal(EPOCH + day)
     more_cycles, months = divmod(months, _CYCLE_MONTHS)
     year, month = divmod(start.year * 12 + start.month - 1 + months, 12)
     end = date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
-    return end.toordinal() - _EPOCH + (cycles + more_cycles) * _CYCLE_DAYS
+    return end.toordinal() - EPOCH + (cycles + more_cycles) * CYCLE_DAYS
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,16 @@ class Duration:
     months: int = 0
     seconds: int = 0
 
+    @property
+    def is_calendar(self) -> bool:
+        """Whether its length depends on when it starts."""
+        return bool(self.months)
+
     def after(self, timestamp: int) -> int:
         if not self.months:
             return timestamp + self.seconds
         days, time_of_day = divmod(timestamp, DAY)
-        return _months_after(days, self.months) * DAY + time_of_day + self.seconds
+        return months_after(days, self.months) * DAY + time_of_day + self.seconds
 
     def before(self, timestamp: int) -> int:
         return Duration(-self.months, -self.seconds).after(timestamp)
@@ -85,7 +92,7 @@ def _days_in(months: int) -> tuple[int, int]:
     count = 48 if rest <= 12 else _CYCLE_MONTHS
     firsts = [date(2000 + n // 12, n % 12 + 1, 1).toordinal() for n in range(count + rest)]
     lengths = [end - start for start, end in zip(firsts, firsts[rest:], strict=False)]
-    return cycles * _CYCLE_DAYS + min(lengths), cycles * _CYCLE_DAYS + max(lengths)
+    return cycles * CYCLE_DAYS + min(lengths), cycles * CYCLE_DAYS + max(lengths)
 
 
 @dataclass(frozen=True)
@@ -97,11 +104,11 @@ class Interval:
 
     @property
     def has_zero(self) -> bool:
-        return not (self.low.months or self.low.seconds)
+        return not (self.low.is_calendar or self.low.seconds)
 
     @property
     def is_calendar(self) -> bool:
-        return bool(self.low.months or (self.high and self.high.months))
+        return self.low.is_calendar or bool(self.high and self.high.is_calendar)
 
     def window(self, timestamp: int) -> tuple[int, int | None]:
         """The first and last timestamps whose distance from ``timestamp`` is in the interval."""
@@ -115,11 +122,13 @@ class Interval:
     def __str__(self) -> str:
         if self == Interval():
             return ""
-        opening = "(" if self.low.months and self.low.seconds else "["
-        closing = ")" if self.high is None or (self.high.months and self.high.seconds) else "]"
-        return f"{opening}{self.low},{self.high or '*'}{closing}"
+        low, high = self.low, self.high
+        opening = "(" if low.is_calendar and low.seconds else "["
+        closing = ")" if high is None or (high.is_calendar and high.seconds) else "]"
+        return f"{opening}{low},{high or '*'}{closing}"
 
 
+#: One that depends on values is also there as a `Schedule`, under its name and `()`.
 Parameters = Mapping[str, Duration]
 _NONE: Parameters = {}
 
@@ -127,6 +136,8 @@ _NONE: Parameters = {}
 def parse_duration(text: str, span: Span | None, parameters: Parameters = _NONE) -> Duration:
     if (name := text.strip()) in parameters:
         return parameters[name]
+    if keyed := _KEYED.fullmatch(name):
+        return _scheduled(keyed[1], tuple(re.findall(r"\w+", keyed[2])), span, parameters)
     parts = _DURATION.fullmatch(text.strip())
     if not parts:
         raise EnforcerError(
@@ -150,20 +161,32 @@ def parse_duration(text: str, span: Span | None, parameters: Parameters = _NONE)
     return duration
 
 
+def _scheduled(name: str, by: tuple[str, ...], span: Span | None, known: Parameters) -> Duration:
+    schedule: Any = known.get(f"{name}()")
+    if schedule is None:
+        raise EnforcerError(f"`{name}` is not a parameter that depends on values", span)
+    if len(by) != len(schedule.by):
+        raise EnforcerError(f"`{name}` takes {plural(len(schedule.by), 'variable')}", span)
+    bound: Duration = replace(schedule, by=by)
+    return bound
+
+
 def parse_interval(text: str, span: Span, parameters: Parameters = _NONE) -> Interval:
     """Read ``[a,b]``, with either end open and ``*`` for no upper bound."""
-    first, second = text[1:-1].split(",")
+    first, second = text[1:-1].split(",", 1)
     low = parse_duration(first, span, parameters)
     if text[0] == "(":
-        low = Duration(low.months, low.seconds + 1)
+        low = replace(low, seconds=low.seconds + 1)
     if second.strip() in _UNBOUNDED:
         return Interval(low)
     high = parse_duration(second, span, parameters)
     if text[-1] == ")":
-        high = Duration(high.months, high.seconds - 1)
+        high = replace(high, seconds=high.seconds - 1)
     gap = Duration(high.months - low.months, high.seconds - low.seconds)
-    if (gap.shortest if gap.months >= 0 else high.shortest - low.longest) < 0:
-        always = high.longest < low.shortest or gap.months == 0
+    is_plain = type(low) is type(high) is Duration
+    least = gap.shortest if is_plain and gap.months >= 0 else high.shortest - low.longest
+    if least < 0 and low != high:
+        always = high.longest < low.shortest or (is_plain and gap.months == 0)
         raise EnforcerError(
             f"the interval {text} is empty{'' if always else ' in some months'}",
             span,

@@ -6,21 +6,28 @@ import hashlib
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from enforcer.diagnostics import EnforcerError, Source, did_you_mean
 from enforcer.files import read_source
+from enforcer.language.amendments import amended
+from enforcer.language.calendars import Period
+from enforcer.language.carries import carried_rules, resolve_carries
 from enforcer.language.declarations import Declarations
 from enforcer.language.functions import run_module
 from enforcer.language.intervals import parse_duration
-from enforcer.language.logic import events_in, functions_in
+from enforcer.language.logic import events_in, functions_in, waivers_in
 from enforcer.language.mfotl import read_mfotl
-from enforcer.language.policy import read_condition, read_policy
+from enforcer.language.parameters import durations_of
+from enforcer.language.policy_files import read_condition, read_policy
 from enforcer.language.printer import canonical
-from enforcer.language.rules import resolve_rules
+from enforcer.language.rules import Resolver
 from enforcer.language.saved import SavedSpecification
 from enforcer.language.scenarios import resolve_scenario
-from enforcer.language.specification import Rule, Specification
+from enforcer.language.specification import Ontology, Rule, Specification
+from enforcer.language.surface import Assumption, Refinement, Reported
+from enforcer.language.tree import Neighbour, Stretch
 
 #: So many characters of imported files.
 _WORTH_SAVING = 20_000
@@ -75,55 +82,91 @@ def parse_specification(
         )
         if functions:
             _implement(declared, functions)
-        _set_leads(declared, leads or {})
-        rules, warnings = resolve_rules(declared)
+        specification = _specify(declared, source, functions, leads or {})
     except RecursionError:
         raise EnforcerError("the formula nests too deeply", source.span(0, 1)) from None
-    called = tuple(dict.fromkeys(f for rule in rules for f in functions_in(rule.body) if f.span))
-    for function in called:
+    for function in specification.functions:
         if functions and function.call is None:
             raise EnforcerError(
                 f"{functions.name} does not define the function `{function.name}`",
                 function.span,
                 did_you_mean(function.name, run_module(functions)),
             )
-    shared = declared.definitions.values()
-    comments = itertools.takewhile(lambda line: line.startswith("#"), source.text.split("\n"))
-    specification = Specification(
-        declared.events,
-        tuple(rules),
-        called,
-        tuple(warnings),
-        _revision(declared, rules, functions),
-        tuple(declared.imports),
-        tuple(declared.parameters.values()),
-        tuple(declared.omissions),
-        tuple(resolve_scenario(draft, declared) for draft in declared.scenarios),
-        "\n".join(line[1:].strip() for line in comments),
-        declared.dialect,
-        tuple(
-            {d.name.text: d for d in (*(d for r in rules for d in r.definitions), *shared)}.values()
-        ),
-    )
     if saved and sum(len(text or "") for text in declared.consulted.values()) > _WORTH_SAVING:
         saved.save(specification, declared.consulted)
     return specification
 
 
+def _specify(
+    written: Declarations,
+    source: Source,
+    functions: Source | None,
+    leads: Mapping[str, str],
+    basis: tuple[int, ...] | None = None,
+) -> Specification:
+    """With a ``basis``, only those adaptations apply, and it has no scenarios."""
+    if basis is not None:
+        written = replace(
+            written, adaptations=[written.adaptations[n] for n in basis], scenarios=[]
+        )
+    declared = amended(written)
+    _set_leads(declared, leads)
+    resolver = Resolver(declared)
+    rules, retired = resolver.rules, resolver.refine.retired
+    events = {name: event for name, event in declared.events.items() if name not in retired}
+    used = (each for rule in rules for each in rule.definitions)
+    return Specification(
+        events,
+        tuple(rules),
+        tuple(dict.fromkeys(f for rule in rules for f in functions_in(rule.body) if f.span)),
+        tuple(dict.fromkeys(resolver.warnings)),
+        _revision(events, rules, functions),
+        tuple(declared.imports),
+        tuple(declared.parameters.values()),
+        tuple(declared.omissions),
+        tuple(resolve_scenario(draft, declared, retired) for draft in declared.scenarios),
+        _preamble(source.text),
+        declared.dialect,
+        tuple({d.name.text: d for d in (*used, *declared.definitions.values())}.values()),
+        adaptations=tuple(declared.adaptations),
+        retired={name: event for name, event in declared.events.items() if name in retired},
+        idle=tuple(resolver.idle),
+        unaccounted=resolver.refine.unaccounted(rules),
+        carries=tuple(resolve_carries(declared, resolver.shared, resolver.refine)),
+        carried_rules=carried_rules(declared),
+        links=tuple(declared.links),
+        headings={
+            path: _preamble(declared.consulted[path] or "").partition("\n\n")[0]
+            for path in declared.imports
+        },
+        rebuild=partial(_specify, written, source, functions, leads)
+        if written.adaptations
+        else None,
+    )
+
+
+def _preamble(text: str) -> str:
+    comments = itertools.takewhile(lambda line: line.startswith("#"), text.split("\n"))
+    return "\n".join(line[1:].strip() for line in comments)
+
+
 def parse_condition(text: str, specification: Specification) -> Rule:
     """A formula over the events and definitions of ``specification``, as a rule that forbids it."""
-    durations = {parameter.name: parameter.value for parameter in specification.parameters}
+    durations = durations_of(specification.parameters)
+    meanings = (Refinement, Assumption, Reported)
     try:
         declared = Declarations(
-            events=dict(specification.events),
+            events=dict(specification.vocabulary),
+            parameters={each.name: each for each in specification.parameters},
+            adaptations=[each for each in specification.adaptations if isinstance(each, meanings)],
             functions={function.name: function for function in specification.functions},
             definitions={each.name.text: each for each in specification.definitions},
             drafts={"": read_condition(text, durations)},
         )
-        (rule,), _ = resolve_rules(declared, check_unused=False)
+        resolver = Resolver(declared, check_unused=False)
     except RecursionError:
         raise EnforcerError("the formula nests too deeply") from None
-    return rule
+    return (*resolver.rules, *resolver.idle)[0]
 
 
 def _set_leads(declared: Declarations, leads: Mapping[str, str]) -> None:
@@ -141,10 +184,10 @@ def _implement(declared: Declarations, functions: Source) -> None:
             declared.functions[name] = replace(function, call=defined[name], version=version)
 
 
-def _revision(declared: Declarations, rules: list[Rule], functions: Source | None) -> str:
+def _revision(events: Ontology, rules: list[Rule], functions: Source | None) -> str:
     """A digest of what the specification means: layout, comments and documentation are left out."""
     parts: list[object] = [functions.text if functions else ""]
-    for _, event in sorted(declared.events.items()):
+    for _, event in sorted(events.items()):
         parts.append((str(event), event.causable, event.suppressable, event.observable))
     for rule in rules:
         marks = [getattr(node, "side", None) for node in rule.body.walk()]
@@ -152,4 +195,9 @@ def _revision(declared: Declarations, rules: list[Rule], functions: Source | Non
         lead = (str(rule.lead) if rule.lead.months else rule.lead.seconds) if rule.lead else 0
         mode = (rule.initial, rule.monitored, lead, rule.per and rule.per.name)
         parts.append((rule.name, rule.cites, canonical(rule.body), marks, bars, mode))
+        # Stored names leave these out, so that an edit of them loses no state.
+        parts += (canonical(each, rule.variables) for each in waivers_in(rule.body))
+        intervals = (n.interval for n in rule.body.walk() if isinstance(n, Neighbour | Stretch))
+        bounds = (bound for each in intervals for bound in (each.low, each.high))
+        parts += (bound.calendar for bound in bounds if isinstance(bound, Period))
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]

@@ -26,6 +26,7 @@ from enforcer.language.tree import (
     Stretch,
     Term,
     Truth,
+    Until,
     Var,
     is_total,
     subterms,
@@ -82,8 +83,11 @@ def negate(formula: Formula) -> Formula:
         case Not(body):
             return body
         case Junction(parts, side):
-            dual = Or if isinstance(formula, And) else And
-            return dual(tuple(map(negate, parts)), side, span=formula.span)
+            if (found := formula.memo.get("negated")) is None:
+                dual = Or if isinstance(formula, And) else And
+                found = dual(tuple(map(negate, parts)), side, span=formula.span)
+                formula.memo["negated"], found.memo["negated"] = found, formula
+            return found
     return Not(formula, span=formula.span)
 
 
@@ -130,11 +134,13 @@ def simplify(formula: Formula) -> Formula:
     """Fold an operator whose operands decide it."""
     span = formula.span
     match formula:
-        case Compare((Const(left), Const(right)), operator):
+        case Compare((Const(left), Const(right)), operator) if type(left) is type(right):
             rank = type_of(formula.args[0]).rank
             return Truth(COMPARISONS[operator](rank(left), rank(right)), span=span)
         case Compare((one, other), operator) if one == other and is_total(one):
             return Truth(operator != "<", span=span)
+        case Until(waiver=waiver, right=Truth(False)) if waiver != FALSE:
+            pass
         case Neighbour(body=Truth(False)) | Stretch(right=Truth(False)):
             return Truth(False, span=span)
         case Stretch(right=Truth(True)) if formula.counts_present:
@@ -157,20 +163,28 @@ def rebuild(formula: Formula, change: Callable[[Formula], Formula]) -> Formula:
             return replace(formula, body=change(formula.body))
         case Neighbour(_, body, scope):
             return simplify(replace(formula, body=change(body), scope=change(scope)))
+        case Until(_, left, right, _, waiver) if waiver != FALSE:
+            left, right, waiver = map(change, (left, right, waiver))
+            return simplify(replace(formula, left=left, right=right, waiver=waiver))
         case Stretch(_, left, right):
             return simplify(replace(formula, left=change(left), right=change(right)))
     return formula
 
 
 def substitute(formula: Formula, terms: Mapping[Var, Term]) -> Formula:
-    terms = {var: terms[var] for var in formula.free if var in terms}
+    terms = {var: terms[var] for var in formula.free if terms.get(var, var) != var}
     if not terms:
         return formula
     if isinstance(formula, Atom):
         return simplify(
             replace(formula, args=tuple(substitute_in(arg, terms) for arg in formula.args))
         )
-    return rebuild(formula, lambda child: substitute(child, terms))
+    # As text, since 1 and 1.0 are equal.
+    key = tuple((var, term if isinstance(term, Var) else repr(term)) for var, term in terms.items())
+    if key not in formula.memo:
+        formula.memo[key] = rebuild(formula, lambda child: substitute(child, terms))
+    found: Formula = formula.memo[key]
+    return found
 
 
 def substitute_in(term: Term, terms: Mapping[Var, Term]) -> Term:
@@ -187,13 +201,30 @@ def bar(formula: Formula, truth: bool) -> Formula:
 
 
 def as_premise(formula: Formula) -> Formula:
-    if isinstance(formula, Event):
-        return formula if formula.is_premise else replace(formula, is_premise=True)
-    return rebuild(formula, as_premise)
+    return with_events(formula, lambda event: replace(event, is_premise=True), "premise")
+
+
+def with_events(formula: Formula, change: Callable[[Event], Formula], label: object) -> Formula:
+    """``change`` each event. Shared parts stay shared, so one ``label`` must mean one change."""
+    if label not in formula.memo:
+        formula.memo[label] = (
+            change(formula)
+            if isinstance(formula, Event)
+            else rebuild(formula, lambda child: with_events(child, change, label))
+        )
+    found: Formula = formula.memo[label]
+    return found
 
 
 def events_in(formula: Formula) -> list[Event]:
-    return [node for node in formula.walk() if isinstance(node, Event)]
+    if "events" not in formula.memo:
+        formula.memo["events"] = [node for node in formula.walk() if isinstance(node, Event)]
+    found: list[Event] = formula.memo["events"]
+    return found
+
+
+def waivers_in(formula: Formula) -> list[Formula]:
+    return [n.waiver for n in formula.walk() if isinstance(n, Until) and n.waiver != FALSE]
 
 
 def functions_in(formula: Formula) -> Iterator[Function]:

@@ -15,7 +15,17 @@ _OPERATORS = {
 }  # fmt: skip
 _BINDERS = {"QUANTIFIER", "LET"}
 _FLAT = {"and", "or", "∧", "∨", ","}
-_STATEMENTS = {"RULE", "DEFINE", "WHENEVER", "REQUIRE", "FORBID", "UNLESS", "AT"}
+_STATEMENTS = {
+    "RULE",
+    "DEFINE",
+    "WHENEVER",
+    "REQUIRE",
+    "FORBID",
+    "UNLESS",
+    "AT",
+    "_WHILE",
+    "_REFINE",
+}
 
 
 class Nesting:

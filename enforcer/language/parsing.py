@@ -24,11 +24,16 @@ _DESCRIPTIONS = {
     "DURATION": "a duration such as `30 days`", "CONNECTIVE": "an operator",
     "ACTION": "`suppress`, `cause`",
     "MEANS": "`suppressing` or `causing`", "$END": "the end of the file",
+    "DAY_END": "`to end of day in`", "_FROM": "`from`",
 }  # fmt: skip
 _COMMENT_PARTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|#[^\n]*|\(\*')
 _BLOCK_PARTS = re.compile(r"\(\*|\*\)")
 _WORD = re.compile(r"\w+|\S")
 _LETTERS = ("UNARY_LETTER", "BINARY_TEMPORAL")
+_SOFT = {
+    "_REFINE", "_ASSUME", "_REPORT", "_AMEND", "_REPLACE", "_CARRY", "_LINK", "_SETUP", "_GIVEN",
+    "_FROM", "_WHILE",
+}  # fmt: skip
 _UNSUPPORTED = re.compile(r"\b(LETPAST|MATCH[FP]|FORWARD|BACKWARD)\b|\|>|<\|")
 
 
@@ -69,6 +74,8 @@ def _run(grammar: str, source: Source, declared: Container[str]) -> tuple[Tree[T
                     token.type = "NAME"
             elif token.type == "BIND" and not _is_acceptable(run, token):
                 token.type = "SEMICOLON"
+            elif token.type in _SOFT and not _is_acceptable(run, token):
+                token.type = "NAME"
             nesting.take(token)
             tokens.append(token)
         return run.feed_eof(tokens[-1] if tokens else None), tokens

@@ -1,29 +1,29 @@
-"""Reading `.policy` files, with what they import."""
+"""From the parse tree of a `.policy` file to its statements."""
 
 from __future__ import annotations
 
 import inspect
-import os
 import re
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 from lark import Token, Tree
 
-from enforcer.diagnostics import EnforcerError, Source, did_you_mean
-from enforcer.files import bundled, read_source
-from enforcer.language.declarations import Declarations, types_of
+from enforcer.diagnostics import EnforcerError, did_you_mean
+from enforcer.language.calendars import Period
+from enforcer.language.declarations import types_of
 from enforcer.language.expressions import Expressions, Names, named_type
 from enforcer.language.functions import Function
-from enforcer.language.intervals import Duration, Interval
-from enforcer.language.parsing import parse, transform
-from enforcer.language.specification import EventType, Omission, Parameter
+from enforcer.language.intervals import Interval
+from enforcer.language.specification import EventType, Link, Omission
 from enforcer.language.surface import (
+    Amendment,
+    Assumption,
     Call,
     Definition,
     Draft,
+    DraftCarry,
     DraftMoment,
     DraftScenario,
     Expression,
@@ -31,17 +31,39 @@ from enforcer.language.surface import (
     Occurrences,
     Operation,
     Quantifier,
+    Refinement,
+    Replacement,
+    Reported,
+    Setup,
 )
 from enforcer.language.values import unquote
 
-_EARLY = ("duration_parameter", "setting")
 
-
-def _text(doc: Token | None) -> str:
+def doc_text(doc: Token | None) -> str:
     return inspect.cleandoc(doc[3:-3]).strip() if doc else ""
 
 
-class _Policy(Expressions):
+def _reason(why: Token) -> str:
+    return " ".join((doc_text(why) if why.type == "DOC" else unquote(why)).split())
+
+
+def _given(clauses: tuple[Any, ...], kind: str) -> tuple[Any, ...]:
+    return tuple(item for clause in clauses if clause.data == kind for item in clause.children)
+
+
+def _cited(cites: tuple[str, ...], name: Name) -> tuple[str, ...]:
+    if not any(map(str.strip, cites)):
+        message = f"a change to `{name.text}` needs a citation"
+        raise EnforcerError(message, name.span, 'name its source with `cites "…"`')
+    return cites
+
+
+def _replacing(part: Draft | Definition) -> Replacement:
+    _cited(part.cites, (replacement := Replacement(part)).name)
+    return replacement
+
+
+class Statements(Expressions):
     def _documented(self, doc: Token | None, name: Name, parameters: Names | None) -> str:
         names = [parameter.text for parameter in parameters or ()]
         for placeholder in re.finditer(r"\{(\w+)\}", doc or ""):
@@ -52,7 +74,7 @@ class _Policy(Expressions):
                     self._source.span(start, start + len(placeholder[0])),
                     did_you_mean(placeholder[1], names),
                 )
-        return _text(doc)
+        return doc_text(doc)
 
     def event(
         self, doc: Token | None, capabilities: Tree[Token], name: Name, parameters: Names | None
@@ -102,19 +124,61 @@ class _Policy(Expressions):
         window = self.window(parts[-1]) if isinstance(parts[-1], Token) else Interval()
         return Occurrences(operator.span, operator, next(iter(terms), None), body, window)
 
-    def duration_parameter(self, doc: Token | None, name: Name, value: Token) -> Parameter:
-        return Parameter(name.text, self.duration(value), _text(doc), name.span)
-
-    def setting(self, name: Name, value: Token) -> tuple[Name, Duration]:
-        return name, self.duration(value)
-
     def omission(self, *strings: Token) -> Omission:
         *cites, why = strings
-        reason = _text(why) if why.type == "DOC" else unquote(why)
-        return Omission(tuple(map(unquote, cites)), " ".join(reason.split()))
+        return Omission(tuple(map(unquote, cites)), _reason(why))
 
-    def scenario(self, title: Token, rules: Names | None, *moments: DraftMoment) -> DraftScenario:
-        return DraftScenario(unquote(title), self.span(title), rules or (), moments)
+    def link(self, prefix: Token, address: Token) -> Link:
+        if not unquote(address).startswith(("https://", "http://")):
+            raise EnforcerError("a link must start with `https://`", self.span(address))
+        return Link(unquote(prefix), unquote(address))
+
+    def refinement(self, *parts: Any) -> Refinement:
+        return Refinement(self.definition(*parts))
+
+    def assumption(self, never: Token | None, *parts: Any) -> Assumption:
+        *events, why = parts
+        if not (reason := _reason(why)):
+            raise EnforcerError("an assumption needs its reason", self.span(why))
+        return Assumption(tuple(events), bool(never), reason)
+
+    def reported(self, names: Names) -> Reported:
+        return Reported(names)
+
+    def amendment(self, doc: Token | None, name: Name, *clauses: Any) -> Amendment:
+        given = partial(_given, clauses)
+        if not given("unless") + given("waiver"):
+            raise EnforcerError("an amendment needs an exception", name.span, "add `unless …`")
+        cites = _cited(tuple(map(unquote, given("cites"))), name)
+        return Amendment(name, given("unless"), given("waiver"), cites, doc_text(doc))
+
+    def replacement(self, *parts: Any) -> Replacement:
+        return _replacing(self.rule(*parts))
+
+    def redefinition(self, *parts: Any) -> Replacement:
+        return _replacing(self.definition(*parts))
+
+    def carry(self, target: Expression, source: Expression | None = None) -> DraftCarry:
+        return DraftCarry(target.span, target, source)
+
+    def carry_duties(self, target: Expression, rule: Name) -> DraftCarry:
+        return DraftCarry(target.span, target, rule=rule)
+
+    def carried_rule(self, rule: Name) -> DraftCarry:
+        return DraftCarry(rule.span, None, rule=rule)
+
+    def given(self, *calls: Call) -> tuple[Call, ...]:
+        return calls
+
+    def setup(
+        self, doc: Token | None, name: Name, names: Names | None, given: Any, *moments: DraftMoment
+    ) -> Setup:
+        return Setup(name, names or (), given or (), moments, self._documented(doc, name, names))
+
+    def scenario(
+        self, title: Token, rules: Names | None, given: Any, *moments: DraftMoment
+    ) -> DraftScenario:
+        return DraftScenario(unquote(title), self.span(title), rules or (), moments, given or ())
 
     def moment(self, offset: Any, *items: Any) -> DraftMoment:
         events = tuple(item for item in items if isinstance(item, Call))
@@ -128,9 +192,9 @@ class _Policy(Expressions):
         return "violation", rule
 
     def rule(self, doc: Token | None, monitored: Token | None, name: Name, *clauses: Any) -> Draft:
-        def given(kind: str) -> tuple[Any, ...]:
-            return tuple(item for c in clauses if c.data == kind for item in c.children)
-
+        given = partial(_given, clauses)
+        for lead in (lead for lead in given("lead") if isinstance(self.duration(lead), Period)):
+            raise EnforcerError("a lead cannot run to the end of a day", self.span(lead))
         if len(given("per")) > 1:
             raise EnforcerError("a rule can have only one `per`", given("per")[1].span)
         (demand,) = given("require") + given("forbid")
@@ -140,6 +204,8 @@ class _Policy(Expressions):
             demand,
             premises=given("whenever"),
             exceptions=given("unless"),
+            states=given("state"),
+            waivers=given("waiver"),
             initial=any(clause.data == "initially" for clause in clauses),
             monitored=bool(monitored),
             per=next(iter(given("per")), None),
@@ -150,7 +216,7 @@ class _Policy(Expressions):
             ),
             lead=max(map(self.duration, given("lead")), key=lambda d: d.longest, default=None),
             cites=tuple(map(unquote, given("cites"))),
-            doc=_text(doc),
+            doc=doc_text(doc),
         )
         if given("forbid"):
             # What is forbidden introduces variables, as a premise does.
@@ -158,69 +224,8 @@ class _Policy(Expressions):
             return replace(draft, premises=(*draft.premises, demand), conclusion=never)
         # The variables of a leading `forall` are the rule's own, and appear in its commands.
         while isinstance(outer := draft.conclusion, Quantifier) and outer.universal:
-            if draft.premises or draft.exceptions:
+            if draft.premises or draft.exceptions or draft.states:
                 break
             variables = draft.variables + outer.variables
             draft = replace(draft, variables=variables, conclusion=outer.body)
         return draft
-
-
-def read_policy(source: Source) -> Declarations:
-    declared = Declarations()
-    statements = list(_statements(source, {Path(source.name).resolve()}, declared))
-
-    def of_kind(*kinds: str) -> Iterator[Any]:
-        durations = {name: parameter.value for name, parameter in declared.parameters.items()}
-        for file, tree in statements:
-            if tree.data in kinds or not (kinds or tree.data in _EARLY):
-                yield transform(_Policy(file, durations=durations), tree)
-
-    # A file sets the parameters of those that it imports, so all are known before any is used.
-    for parameter in of_kind("duration_parameter"):
-        declared.add(parameter)
-    for name, value in of_kind("setting"):
-        if name.text not in declared.parameters:
-            hint = did_you_mean(name.text, declared.parameters)
-            raise EnforcerError(f"there is no parameter `{name.text}` to set", name.span, hint)
-        declared.parameters[name.text] = replace(declared.parameters[name.text], value=value)
-    for item in of_kind():
-        declared.add(item)
-    return declared
-
-
-def read_condition(text: str, durations: Mapping[str, Duration]) -> Draft:
-    """A formula by itself, as a rule that forbids it."""
-    source = Source("<condition>", f"rule condition forbid\n{text}")
-    tree, *others = cast(list[Tree[Token]], parse("policy", source).children)
-    if (
-        others
-        or sum(isinstance(child, Tree) and child.data != "name" for child in tree.children) > 1
-    ):
-        raise EnforcerError("a condition is one formula, and nothing else")
-    draft: Draft = transform(_Policy(source, durations=durations), tree)
-    return draft
-
-
-def _statements(
-    source: Source, seen: set[Path], declared: Declarations
-) -> Iterator[tuple[Source, Tree[Token]]]:
-    """Those of the imported files come first, so that the importer's `set` has the last word."""
-    trees: Any = parse("policy", source).children
-    for (quoted,) in (tree.children for tree in trees if tree.data == "include"):
-        name = unquote(quoted)
-        places = (Path(source.name).parent / name, bundled(name))
-        path = next((place for place in places if os.path.isfile(place)), None)
-        if path is None:
-            raise EnforcerError(
-                f"cannot import {name}: no such file",
-                source.span(quoted.start_pos, quoted.end_pos),
-                "the path is relative to the importing file, or names a bundled policy",
-            )
-        if path != places[0]:
-            declared.consulted[str(places[0])] = None
-        if path.resolve() not in seen:
-            seen.add(path.resolve())
-            declared.imports.append(str(path))
-            declared.consulted[str(path)] = (imported := read_source(path)).text
-            yield from _statements(imported, seen, declared)
-    yield from ((source, tree) for tree in trees if tree.data != "include")

@@ -48,11 +48,15 @@ def canonical(formula: Formula, parameters: Iterable[Var] = ()) -> str:
     Stored tables are named after it, so a change to it is a change of the stored format.
     """
     numbers = {var: number for number, var in enumerate(parameters)}
+    key = ("canonical", *numbers.items())
 
     def name(var: Var) -> str:
         return f"{var.type[0]}{numbers.setdefault(var, len(numbers))}"
 
-    return _Printer(name, exact=True).formula(formula)
+    if key not in formula.memo:
+        formula.memo[key] = _Printer(name, exact=True).formula(formula)
+    text: str = formula.memo[key]
+    return text
 
 
 class _Printer:
@@ -83,7 +87,10 @@ class _Printer:
             case Stretch(interval, left, right):
                 past = isinstance(formula, Since)
                 if left == TRUE:
-                    return f"{'ONCE' if past else 'EVENTUALLY'}{interval} {self._operand(right)}"
+                    text = f"{'ONCE' if past else 'EVENTUALLY'}{interval} {self._operand(right)}"
+                    # Of a waiver, only the variables shape what is stored.
+                    more = [var for var in formula.free if self._exact and var not in right.free]
+                    return f"{text} WITH {self._terms(more)}" if more else text
                 word = "SINCE" if past else "UNTIL"
                 return f"{self._operand(left)} {word}{interval} {self._operand(right)}"
         raise TypeError(formula)

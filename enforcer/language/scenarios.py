@@ -2,37 +2,123 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Iterator
+from dataclasses import replace
+
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.language.declarations import Declarations
 from enforcer.language.formulas import Formulas
 from enforcer.language.specification import Outcome, Scenario
-from enforcer.language.surface import Call, DraftScenario, Name
-from enforcer.language.terms import Scope, refuse_unknown
+from enforcer.language.surface import (
+    Call,
+    DraftMoment,
+    DraftScenario,
+    Expression,
+    Literal,
+    Name,
+    Setup,
+)
+from enforcer.language.terms import Scope, check_arity, refuse_unknown
 from enforcer.language.tree import Const, Event
 from enforcer.language.values import Row
 
 #: Every scenario starts on 1 January 2026, at midnight UTC.
 START = 1_767_225_600
+_MAX_MOMENTS = 10_000
 
 
-def resolve_scenario(draft: DraftScenario, declared: Declarations) -> Scenario:
-    time_points, expected, now = [], [], START
-    for moment in draft.moments:
+def resolve_scenario(
+    draft: DraftScenario, declared: Declarations, retired: Container[str]
+) -> Scenario:
+    """``retired`` are the events that this policy's own refinement has taken out of use."""
+    known = declared.reach.get(draft.span.file, ())
+    seen = tuple(place for place, file in enumerate(declared.adapting) if file in known)
+    basis = seen if len(seen) < len(declared.adapting) else None
+    shared = []
+    for timed in _prepared(draft.given, declared, ()):
+        shared.append(timed)
+        if len(shared) > _MAX_MOMENTS:
+            raise EnforcerError(f"its set-ups have over {_MAX_MOMENTS:,} moments", draft.span)
+    moments = [*((*each, True) for each in shared), *((*m, False) for m in _timed(draft.moments))]
+
+    def event(call: Call) -> tuple[str, Row]:
+        if basis is None and call.name in retired:
+            message = f"`{call.name}` is refined or assumed, so the system never reports it"
+            raise EnforcerError(message, call.span, "write the scenario in the system's own events")
+        return _event(call, declared)
+
+    time_points: list[tuple[int, tuple[tuple[str, Row], ...]]] = []
+    expected, prepared, now = [], set[int](), START
+    for now, moment, is_shared in sorted(moments, key=lambda each: each[0]):
+        if moment.events:
+            if is_shared:
+                prepared.add(len(time_points))
+            time_points.append((now, tuple(map(event, moment.events))))
+        for action, what in moment.expected:
+            name, args = event(what) if isinstance(what, Call) else (_rule(what, declared), ())
+            expected.append(Outcome(now, action, name, args))
+    return Scenario(
+        draft.title,
+        draft.span,
+        tuple(_rule(name, declared) for name in draft.rules),
+        tuple(time_points),
+        tuple(expected),
+        now,
+        tuple((declared.setups[call.name], tuple(map(_value, call.args))) for call in draft.given),
+        frozenset(prepared),
+        basis,
+    )
+
+
+def _timed(moments: tuple[DraftMoment, ...]) -> Iterator[tuple[int, DraftMoment]]:
+    now = START
+    for moment in moments:
         ts = START
         for duration in moment.offset:
             ts = duration.after(ts)
         if ts < now:
             raise EnforcerError("this time is before the one above it", moment.span)
-        now = ts
-        if moment.events:
-            time_points.append((ts, tuple(_event(call, declared) for call in moment.events)))
-        for action, what in moment.expected:
-            name, args = (
-                _event(what, declared) if isinstance(what, Call) else (_rule(what, declared), ())
-            )
-            expected.append(Outcome(ts, action, name, args))
-    rules = tuple(_rule(name, declared) for name in draft.rules)
-    return Scenario(draft.title, draft.span, rules, tuple(time_points), tuple(expected), now)
+        yield (now := ts), moment
+
+
+def _prepared(
+    given: tuple[Call, ...], declared: Declarations, within: tuple[str, ...]
+) -> Iterator[tuple[int, DraftMoment]]:
+    for call in given:
+        if call.name not in declared.setups:
+            hint = did_you_mean(call.name, declared.setups)
+            raise EnforcerError(f"there is no set-up `{call.name}`", call.span, hint)
+        if call.name in within:
+            raise EnforcerError(f"the set-up `{call.name}` is given to itself", call.span)
+        setup = _filled(declared.setups[call.name], call)
+        yield from _prepared(setup.given, declared, (*within, call.name))
+        # An empty one counts too, so that the limit on moments bounds the work.
+        yield from _timed(setup.moments or (DraftMoment(call.span, (), (), ()),))
+
+
+def _filled(setup: Setup, use: Call) -> Setup:
+    check_arity(use, len(setup.parameters))
+    values = dict(zip((name.text for name in setup.parameters), use.args, strict=True))
+
+    def fill(call: Call) -> Call:
+        args = (values.get(arg.text, arg) if isinstance(arg, Name) else arg for arg in call.args)
+        return replace(call, args=tuple(args))
+
+    moments = (
+        replace(
+            moment,
+            events=tuple(map(fill, moment.events)),
+            expected=tuple((a, fill(e) if isinstance(e, Call) else e) for a, e in moment.expected),
+        )
+        for moment in setup.moments
+    )
+    return replace(setup, given=tuple(map(fill, setup.given)), moments=tuple(moments))
+
+
+def _value(arg: Expression) -> int | float | str:
+    if not isinstance(arg, Literal):
+        raise EnforcerError("a set-up takes plain values", arg.span, "put text in double quotes")
+    return arg.value
 
 
 def _rule(name: Name, declared: Declarations) -> str:

@@ -9,10 +9,12 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from enforcer.diagnostics import Diagnostic, Span
+from enforcer.language.calendars import Calendar
 from enforcer.language.functions import Function
 from enforcer.language.intervals import Duration
-from enforcer.language.surface import Definition, Draft
-from enforcer.language.tree import Formula, Var
+from enforcer.language.schedules import Schedule
+from enforcer.language.surface import Adaptation, Definition, Draft, Setup
+from enforcer.language.tree import Formula, Since, Var
 from enforcer.language.values import Row, Type
 
 
@@ -69,14 +71,38 @@ class Rule:
     #: The rule as it was written, and the definitions that it uses.
     draft: Draft | None = field(default=None, compare=False, repr=False)
     definitions: tuple[Definition, ...] = field(default=(), compare=False, repr=False)
+    #: For a duty that a state gives rise to: that state as one atom, for the reasons on commands.
+    occasion: Formula | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Parameter:
     name: str
-    value: Duration
+    value: Duration | Calendar
     doc: str
     span: Span
+    #: If it depends on values. ``value`` is then for all that have no length of their own.
+    schedule: Schedule | None = None
+
+
+@dataclass(frozen=True)
+class Carry:
+    """What a past operator starts from, in a deployment that has not kept it so far.
+
+    That is the rows of ``source``, or the open duties of ``rule``, or else nothing.
+    """
+
+    target: Since
+    source: Since | None = None
+    rule: str | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """Citations that start with ``prefix`` lead to ``address``, with their number for `{}`."""
+
+    prefix: str
+    address: str
 
 
 @dataclass(frozen=True)
@@ -106,6 +132,11 @@ class Scenario:
     time_points: tuple[tuple[int, tuple[tuple[str, Row], ...]], ...]
     expected: tuple[Outcome, ...]
     until: int
+    #: The set-ups that it starts from, each with its values, and the time-points that they give.
+    given: tuple[tuple[Setup, Row], ...] = field(default=(), compare=False)
+    prepared: frozenset[int] = field(default=frozenset(), compare=False)
+    #: The adaptations that its file knows of, by their places, unless it knows of all.
+    basis: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -126,3 +157,25 @@ class Specification:
     #: How an `.mfotl` file was read. None for a `.policy` file.
     dialect: str | None = None
     definitions: tuple[Definition, ...] = field(default=(), compare=False, repr=False)
+    adaptations: tuple[Adaptation, ...] = field(default=(), compare=False, repr=False)
+    #: The events that adaptations have taken out of use.
+    retired: Ontology = field(default_factory=dict, compare=False, repr=False)
+    #: The rules that can never apply, given what is assumed and set. They are not run.
+    idle: tuple[Rule, ...] = field(default=(), compare=False, repr=False)
+    #: Imported events that a rule reads, and of which a refining policy says nothing.
+    unaccounted: tuple[str, ...] = ()
+    carries: tuple[Carry, ...] = field(default=(), compare=False, repr=False)
+    #: The rules that take over the open duties of their earlier versions.
+    carried_rules: tuple[str, ...] = ()
+    links: tuple[Link, ...] = ()
+    #: The first sentence of each imported file's opening comment.
+    headings: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+    #: Builds it again with only some adaptations, for the scenarios of the files that it imports.
+    rebuild: Callable[[tuple[int, ...]], Specification] | None = field(
+        default=None, compare=False, repr=False
+    )
+
+    @property
+    def vocabulary(self) -> Ontology:
+        """Every event that a rule may name, as it was written."""
+        return {**self.retired, **self.events}

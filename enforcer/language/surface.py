@@ -96,6 +96,9 @@ class Draft:
     conclusion: Expression
     premises: tuple[Expression, ...] = ()
     exceptions: tuple[Expression, ...] = ()
+    #: What `while` and `unless by then` say.
+    states: tuple[Expression, ...] = ()
+    waivers: tuple[Expression, ...] = ()
     variables: tuple[Name, ...] = ()
     definitions: tuple[Definition, ...] = ()
     initial: bool = False
@@ -127,3 +130,77 @@ class DraftScenario:
     span: Span
     rules: tuple[Name, ...]
     moments: tuple[DraftMoment, ...]
+    given: tuple[Call, ...] = ()
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Moments that scenarios share."""
+
+    name: Name
+    parameters: tuple[Name, ...]
+    given: tuple[Call, ...]
+    moments: tuple[DraftMoment, ...]
+    doc: str = ""
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The event that ``definition`` is named after happens wherever its body holds."""
+
+    definition: Definition
+
+    @property
+    def events(self) -> tuple[Name, ...]:
+        return (self.definition.name,)
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """``events`` hold at every time-point, or ``never``. A bare name stands for any arguments."""
+
+    events: tuple[Name | Call, ...]
+    never: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Reported:
+    """The system reports these events as they are."""
+
+    events: tuple[Name, ...]
+
+
+@dataclass(frozen=True)
+class Amendment:
+    """More exceptions to the rule ``name``."""
+
+    name: Name
+    exceptions: tuple[Expression, ...]
+    waivers: tuple[Expression, ...]
+    cites: tuple[str, ...]
+    doc: str
+
+
+@dataclass(frozen=True)
+class Replacement:
+    part: Draft | Definition
+
+    @property
+    def name(self) -> Name:
+        part = self.part
+        return Name(part.span, part.name) if isinstance(part, Draft) else part.name
+
+
+#: How a file adapts those that it imports.
+Adaptation = Refinement | Assumption | Reported | Amendment | Replacement
+
+
+@dataclass(frozen=True)
+class DraftCarry:
+    """With no ``target``, it carries the duties of ``rule``."""
+
+    span: Span
+    target: Expression | None
+    source: Expression | None = None
+    rule: Name | None = None

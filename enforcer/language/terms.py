@@ -69,8 +69,8 @@ def pattern_of(function: Function, term: Term) -> Pattern | None:
 class Terms:
     """Turns expressions into terms. A variable's serial is its type slot."""
 
-    def __init__(self, functions: Mapping[str, Function]) -> None:
-        self.slots = Slots()
+    def __init__(self, functions: Mapping[str, Function], first_serial: int = 0) -> None:
+        self.slots = Slots(first_serial)
         self.functions = {**BUILT_IN, **functions}
         self.used: set[int] = set()
         #: Set within a comparison: gives the variable that stands for a count or a sum.

@@ -93,16 +93,19 @@ class Formula:
         """What the analysis has worked out about this very node, which it meets again and again."""
         return {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if name not in ("memo", "_below")}
+
     def walk(self) -> Iterator[Formula]:
         """This node, and then those below it from left to right."""
         return iter((self, *self._below))
 
     @cached_property
     def _below(self) -> list[Formula]:
-        found, waiting = [], list(self.children[::-1])
-        while waiting:
-            found.append(node := waiting.pop())
-            waiting += node.children[::-1]
+        found = []
+        for child in self.children:
+            found.append(child)
+            found += child._below
         return found
 
 
@@ -276,4 +279,11 @@ class Since(Stretch):
 
 @dataclass(frozen=True)
 class Until(Stretch):
-    pass
+    """It holds, too, if ``waiver`` does when its time is up. Only a rule's duty can have one."""
+
+    waiver: Formula = FALSE
+
+    @property
+    def children(self) -> tuple[Formula, ...]:
+        both = (self.left, self.right)
+        return both if self.waiver == FALSE else (*both, self.waiver)

@@ -1,4 +1,4 @@
-"""Which provisions a specification enforces, monitors or leaves out."""
+"""Which provisions a specification enforces, monitors, leaves out, or assumes not to arise."""
 
 from __future__ import annotations
 
@@ -26,13 +26,16 @@ def coverage(specification: Specification) -> list[Provision]:
     for rule in specification.rules:
         for name in citations(rule):
             citing.setdefault(name, []).append(rule)
+    idle = {name: rule for rule in specification.idle for name in citations(rule)}
     reasons = {name: each.reason for each in specification.omissions for name in each.cites}
     provisions = []
-    for name in sorted({*citing, *reasons}, key=_in_order):
+    for name in sorted({*citing, *idle, *reasons}, key=_in_order):
         rules = citing.get(name, [])
         status = "monitored" if all(rule.monitored for rule in rules) else "enforced"
         if name in reasons:
             status = f"{status} in part" if rules else "left out"
+        if name in idle and not rules:
+            status = "does not arise"
         provisions.append(
             Provision(name, status, tuple(r.name for r in rules), reasons.get(name, ""))
         )

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
 
-from enforcer.analysis.verdict import Verdict
+from enforcer.analysis.verdict import Verdict, analyse
 from enforcer.engine.commands import Command, events_of
 from enforcer.engine.engine import Engine
+from enforcer.engine.storage import MemoryStorage
 from enforcer.language.intervals import DAY, Duration
 from enforcer.language.scenarios import START
 from enforcer.language.specification import Outcome, Scenario
@@ -49,13 +51,48 @@ class Trial:
 
 
 def run_scenarios(verdict: Verdict) -> list[Trial]:
-    return [run_scenario(verdict, scenario) for scenario in verdict.specification.scenarios]
+    """Each is judged by the policy as its own file has it: later adaptations do not apply."""
+    specification = verdict.specification
+
+    @cache
+    def on(basis: tuple[int, ...] | None) -> Verdict:
+        rebuild = specification.rebuild
+        return verdict if basis is None or not rebuild else analyse(rebuild(basis))
+
+    @cache
+    def stage(basis: tuple[int, ...] | None, rules: tuple[str, ...]) -> Stage:
+        return Stage(on(basis), rules)
+
+    return [stage(each.basis, each.rules).play(each) for each in specification.scenarios]
 
 
 def run_scenario(verdict: Verdict, scenario: Scenario) -> Trial:
-    plans = [p for p in verdict.plans if not scenario.rules or p.rule.name in scenario.rules]
-    trace = [TimePoint(ts, events_of(listed)) for ts, listed in scenario.time_points]
-    return Trial(scenario, tuple(replay(Engine(plans), trace, scenario.until)))
+    return Stage(verdict, scenario.rules).play(scenario)
+
+
+class Stage:
+    """One engine for many scenarios, since a large policy takes long to compile."""
+
+    def __init__(self, verdict: Verdict, rules: tuple[str, ...] = ()) -> None:
+        self._plans = [plan for plan in verdict.plans if not rules or plan.rule.name in rules]
+        self._storage = MemoryStorage()
+        self._engine = Engine(self._plans, self._storage)
+        self._is_used = False
+
+    @cached_property
+    def _untouched(self) -> Engine:
+        return Engine(self._plans)
+
+    def empty_engine(self) -> Engine:
+        if self._is_used:
+            self._storage.clear()
+            self._engine.state.copy_from(self._untouched.state)
+        self._is_used = True
+        return self._engine
+
+    def play(self, scenario: Scenario) -> Trial:
+        trace = [TimePoint(ts, events_of(listed)) for ts, listed in scenario.time_points]
+        return Trial(scenario, tuple(replay(self.empty_engine(), trace, scenario.until)))
 
 
 def untriggered(verdict: Verdict, trials: list[Trial]) -> list[str]:

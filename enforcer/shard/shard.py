@@ -119,7 +119,7 @@ class Shard:
         for group in deployment.shard_plan.groups:
             engine, storage = engines[group.name], storages[group.name]
             if earlier != layout:
-                migration.derive_missing(cache, earlier, layout, group, engine, storage)
+                migration.derive_missing(cache, earlier, deployment, group, engine, storage)
             migration.drop_history(cache, engine, storage)
         if not stored or earlier != layout:
             cache.rows("layout")[()] = layout.dump()

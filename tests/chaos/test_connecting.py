@@ -2,10 +2,8 @@
 
 import asyncio
 import json
-import os
 import random
 import signal
-import sqlite3
 import subprocess
 import sys
 import time
@@ -239,40 +237,3 @@ def test_kafkas_own_console_producer_is_enough(on_apache):
     on_apache.drain([worker], 3)
     worker.stop()
     assert gist(on_apache.commands()) == gist(replayed(STARTER, records)) != []
-
-
-def test_in_the_shop_an_erasure_deletes_the_rows(on_apache, tmp_path):
-    worker = on_apache.start(STARTER, *AT_ONCE).ready()
-    database = tmp_path / "shop.db"
-    environment = os.environ | {
-        "ENFORCER_BROKER": on_apache.broker,
-        "ENFORCER_NAME": on_apache.name,
-        "SHOP_DATABASE": str(database),
-    }
-    program = [sys.executable, ROOT / "examples" / "shop" / "shop.py"]
-
-    def shop(*args):
-        return subprocess.check_output([*program, *args], env=environment, text=True).strip()
-
-    def names():
-        query = "SELECT name FROM customers UNION ALL SELECT name FROM orders"
-        with sqlite3.connect(database) as connection:
-            return sorted(name for (name,) in connection.execute(query))
-
-    for name in ("ann", "bob"):
-        shop("sign-up", name, f"{name}@example.org")
-        shop("order", name, "tea")
-    assert shop("advertise", "ann") == "sent an offer to ann@example.org"
-    shop("opt-out", "bob")
-    assert shop("advertise", "bob").startswith('sent nothing: withdrawal("bob", "ads") at ')
-    server = subprocess.Popen([*program, "serve"], env=environment)
-    try:
-        shop("forget", "ann")
-        wait_for(lambda: names() == ["bob", "bob"], "Ann's rows to go")
-        worker.await_metric("unconfirmed_commands", 0)
-    finally:
-        server.kill()
-        server.wait()
-    assert b"ann@example.org" not in database.read_bytes()
-    worker.stop()
-    assert_like_replay(on_apache, *AT_ONCE)

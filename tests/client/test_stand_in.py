@@ -124,17 +124,20 @@ def test_with_no_broker_both_clients_fail_closed():
     assert asyncio.run(ask()).reason == "no answer within 0.2 seconds"
 
 
-def test_a_late_erasure_spares_what_a_returning_customer_has_made(stand_in, tmp_path):
+def test_a_late_erasure_spares_what_a_returning_customer_has_made(tmp_path):
+    stand_in = StandIn(ROOT / "examples/shop/shop.policy", now=1_000)
     client, path = stand_in.client(), str(tmp_path / "shop.db")
     shop = runpy.run_path(ROOT / "examples/shop/shop.py")["Shop"](
         path, client, lambda: stand_in.now
     )
-    shop.order("ann", "tea")
+    shop.order("ann", "tea", "Old Street")
+    shop.deliver("ann")
     shop.forget("ann")
     stand_in.advance(days=40)
-    shop.order("ann", "coffee")
+    shop.order("ann", "coffee", "New Street")
     client.handle()
-    assert sqlite3.connect(path).execute("SELECT article FROM orders").fetchall() == [("coffee",)]
+    left = sqlite3.connect(path).execute("SELECT value FROM fields").fetchall()
+    assert left == [("New Street",), ("2: coffee",)]
 
 
 def test_a_refusal_keeps_its_type_and_its_decision_when_it_is_pickled():

@@ -31,6 +31,17 @@ def test_all_501_rules_are_accounted_for_and_nearly_all_convert(shared, tmp_path
     twins = [entry["file"] for entry in entries if "another rule has its key" in entry["defects"]]
     assert twins == [f"obligations/statements252Formula1{copy}.mfotl" for copy in ("", "-2")]
 
+    duties = [entry for entry in entries if entry["kind"] == "obligation" and entry["converted"]]
+    erasures = [entry for entry in duties if entry["provision"].startswith("art_17__para_1")]
+    assert len(erasures) == 10 and all(entry["never_fires"] for entry in erasures)
+    (proof,) = (entry for entry in duties if entry["provision"] == "art_7__para_1")
+    same_instant = "`hasConsented` counts only at the very instant of `PersonalDataProcessing`"
+    assert same_instant in proof["defects"]
+    needs = (need for entry in duties for each in entry["capabilities"] for need in each)
+    suppressed = {need["event"] for need in needs if need["make"] == "suppressable"}
+    assert "PersonalDataProcessing" in suppressed
+    assert suppressed.isdisjoint({"request", "hasConsented", "DataSubject", "nominates", "awareOf"})
+
     # The importer has checked each file. Here a sample is checked against the shared signature.
     for entry in [each for each in entries if each["converted"]][::25]:
         specification = load_specification(tmp_path / entry["file"], tmp_path / "ontology.sig")
@@ -206,3 +217,28 @@ def test_the_declared_encoding_is_followed(tmp_path, encoding):
     text = f'<?xml version="1.0" encoding="{encoding}"?>{body}'
     (tmp_path / "base.xml").write_text(text, encoding=encoding)
     assert [each.key for each in read_statements(tmp_path / "base.xml")] == ["同意"]
+
+
+def test_the_twins_convert_with_the_time_of_what_they_oblige(shared, tmp_path):
+    report = import_dapreco([shared / "dapreco/rioKB_GDPRadditional.xml"], tmp_path, "30d")
+    assert (report["rules"], report["converted"] >= 0.95 * 347) == (347, True)
+    for key, operator in (("1Formula1", "(ONCE "), ("34Formula1", "(EVENTUALLY[0,1M] ")):
+        text = (tmp_path / f"definitions/statements{key}.mfotl").read_text()
+        granted = " ".join(text.partition("LET counts_as")[2].split())
+        assert "Obliged" in granted.partition(operator)[2]
+
+
+def test_an_exception_that_the_premise_makes_true_is_found(tmp_path):
+    def claims(name, *args):
+        return atom("RexistAtTime", args[0], "t") + atom(name, *args, reified=True)
+
+    excepted, replies = atom("Naf", atom("exceptionA", "w")), claims("Reply", "r", "w")
+    path = newer(
+        tmp_path,
+        ("constitutiveRule", claims("Ask", "e", "c", "c"), atom("exceptionA", "c")),
+        ("obligationRule", claims("Ask", "e", "w", "w") + excepted, replies),
+        ("obligationRule", claims("Ask", "e", "w", "other") + excepted, replies),
+    )
+    _, idle, live = import_dapreco([path], tmp_path / "out", "30d")["entries"]
+    assert (idle["never_fires"], idle["capabilities"], live["never_fires"]) == (True, [], False)
+    assert live["capabilities"] == [[{"event": "Reply", "make": "causable"}]]

@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter
-from itertools import product
+from itertools import permutations, product
 
 import pytest
 
@@ -35,5 +35,27 @@ def test_each_past_operator_inside_each_other(outer):
             formula = operator, interval, *left, formula
         rules = [Rule(("x",), ("implies", ("event", "C", ("x",)), formula, ""), always=True)]
         traces = [generator.trace() for _ in range(6)]
+        check_enforcement(rules, load(rules, as_mfotl), traces, counts)
+    assert counts["commands"] > 100
+
+
+def test_rules_that_set_each_other_off():
+    """Random policies seldom cause in a circle, which no order of the rules settles in one pass."""
+    generator, counts = Generator(random.Random(0), wide=False), Counter()
+    links = [
+        (("event", "B", ("x",)), ("event", "E", ("x", "x"))),
+        (("event", "E", ("x", "y")), ("event", "B", ("y",))),
+        (("and", ("event", "B", ("x",)), ("event", "D", ("x", "y")), ""), ("event", "B", ("y",))),
+    ]
+    for order in permutations(links):
+        rules = [
+            Rule(
+                ("x", "y") if "y" in str(premise) else ("x",),
+                ("implies", premise, effect, ""),
+                always=True,
+            )
+            for premise, effect in order
+        ]
+        traces = [generator.trace() for _ in range(12)]
         check_enforcement(rules, load(rules, as_mfotl), traces, counts)
     assert counts["commands"] > 100

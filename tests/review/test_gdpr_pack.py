@@ -16,12 +16,18 @@ from enforcer.cli.main import program
 from enforcer.diagnostics import Source
 from enforcer.language.loader import load_specification, parse_specification
 from enforcer.review.coverage import coverage
-from enforcer.review.scenarios import run_scenario, run_scenarios, untriggered
+from enforcer.review.scenarios import Stage, run_scenario, run_scenarios, untriggered
 from tests.harness import ROOT
+from tests.review import lives
+from tests.support import policy, run
 
 PACK = ROOT / "policies" / "gdpr"
 ARTICLES = sorted(PACK.glob("art*.policy"))
-IN_FULL, OPERATIONAL = (5, 6, 7, 11, 12, 13, 17), (15, 16, 18, 19, 20, 21, 33)
+IN_FULL, OPERATIONAL = (
+    (5, 6, 7, 9, 11, 12, 13, 17),
+    (8, 10, 14, 15, 16, 18, 19, 20, 21, 22, 30, 33, 34),
+)
+OTHER_KEYS = {"breach": {"33", "34"}, "inquiry": {"30"}}
 
 
 @cache
@@ -43,12 +49,14 @@ def test_it_is_transparent_indexed_and_sharded_with_no_warning():
     assert lint(verdict.specification) == []
     assert {cost.access for plan in verdict.plans for cost in costs_of(plan)} == {INDEXED}
     for group in plan_shards(verdict.plans, verdict.specification.events).groups:
-        assert {group.key == "breach"} == {"Art. 33" in plan.rule.cites[0] for plan in group.plans}
-        assert group.key in ("subject", "breach")
+        articles = {re.search(r"\d+", plan.rule.cites[0])[0] for plan in group.plans}
+        assert group.key == "subject" or articles == OTHER_KEYS[group.key]
 
 
 def test_each_rule_has_a_scenario_that_complies_and_one_that_does_not():
     trials = run_scenarios(whole())
+    alone = [run_scenario(whole(), trial.scenario) for trial in trials[::10]]
+    assert [trial.commands for trial in alone] == [trial.commands for trial in trials[::10]]
     assert untriggered(whole(), trials) == []
     complying = {rule for trial in trials if not trial.commands for rule in trial.scenario.rules}
     assert complying == {rule.name for rule in whole().specification.rules}
@@ -59,6 +67,8 @@ def test_without_any_one_exception_a_scenario_fails(path):
     text = path.read_text()
     for clause in re.finditer(r"^    unless .*\n", text, re.MULTILINE):
         name = re.findall(r"^(?:monitored )?rule (\w+)", text[: clause.start()], re.MULTILINE)[-1]
+        if name in {rule.name for rule in whole().specification.idle}:
+            continue
         edited = parse_specification(
             Source(str(path), text[: clause.start()] + text[clause.end() :])
         )
@@ -95,9 +105,75 @@ def test_each_provision_of_the_law_is_accounted_for_and_each_citation_is_real(sh
     provisions = list(provisions_in(json.loads((shared / "law" / "gdpr_en.json").read_text())))
     needed = {n for name, points, in_full in provisions for n in (in_full and points) or [name]}
     assert needed - listed == set()
-    assert listed - {each for name, points, _ in provisions for each in (name, *points)} == set()
+    articles = {f"GDPR Art. {number}" for number in range(1, 100)}
+    assert {name.partition("(")[0] for name in listed} == articles
+    assert listed - {each for name, points, _ in provisions for each in (name, *points)} <= articles
 
 
 def test_the_committed_coverage_table_is_the_generated_one():
     table = CliRunner().invoke(program, ["coverage", str(PACK / "all.policy")]).stdout
     assert (PACK / "COVERAGE.md").read_text().endswith(table)
+
+
+def test_the_shared_stories_hold_but_for_the_one_that_keeps_data_with_no_ground(shared):
+    """Its phone number rests on the withdrawn consent alone, so by the story before it, it goes."""
+    path = shared / "faults" / "stories.policy"
+    verdict = analyse(load_specification(path))
+    stories = [each for each in verdict.specification.scenarios if each.span.file == str(path)]
+    (failed,) = (trial for trial in map(Stage(verdict).play, stories) if not trial.passed)
+    assert len(stories) == 26 and set(failed.scenario.expected) < set(failed.actual)
+    assert [(o.name, o.args[-1]) for o in failed.actual if o not in failed.scenario.expected] == [
+        ("erase", "phone"),
+        ("notify_recipient", "erasure"),
+    ]
+
+
+def test_the_invariants_hold_on_random_lives():
+    counts = lives.check_lives(0, 150)
+    assert counts["caused erase"] > 150 and counts["duties that waited or lapsed"] > 10
+    assert min(counts[f"caused {name}"] for name in ("restrict", *lives.HAND_OUTS)) > 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "found"),
+    [
+        ("must_be_kept(subject, item) = identity_in_doubt(subject)", "it is protected"),
+        ("identity_in_doubt(subject) = false", "in doubt|it is protected"),
+        ("still_grounded(subject, item) = held_for(subject, item, _)", "overdue|still owed"),
+        ("needed_for_person(subject, item) = false", "a contract needs it"),
+        ("was_erased(subject, item) = false", "is used"),
+    ],
+)
+def test_the_invariants_can_fail(fault, found):
+    definition = fault.replace(" = ", ' cites "a fault" = ', 1)
+    broken = analyse(policy(f'import "gdpr/all.policy"\nreplace define {definition}'))
+    with pytest.raises(AssertionError, match=found):
+        lives.check_lives(0, 150, broken)
+
+
+def test_an_item_is_kept_for_the_longest_of_its_periods_and_serves_each_purpose_for_its_own():
+    ours = policy("""
+        import "gdpr/art5.policy"
+        set retention("address", "tax") = 100 days
+        set retention(_, "support") = 10 days
+    """)
+    rules = tuple(rule for rule in ours.rules if "5(1)(e)" in rule.cites[0])
+    log = """@0 contract("a", "support") collect("a", "calls", "support")
+        collect("a", "address", "support") collect("a", "address", "tax")
+        @1728000 use("a", "address", "support") use("a", "address", "tax")"""
+    assert run(replace(ours, rules=rules), log, until=10**9) == [
+        '@864000 cause erase("a", "calls")',
+        '@1728000 suppress use("a", "address", "support")',
+        '@8640000 cause erase("a", "address")',
+    ]
+
+
+def test_the_shop_refines_it_in_under_100_lines_with_at_most_ten_events_of_its_own():
+    path = ROOT / "examples" / "shop" / "shop.policy"
+    verdict = analyse(specification := load_specification(path))
+    assert verdict.transparent and lint(specification) == []
+    (group,) = plan_shards(verdict.plans, specification.events).groups
+    assert {specification.events[name].span.file for name in group.routes} == {str(path)}
+    assert (group.key, len(group.routes) <= 10) == ("user", True)
+    assert len(path.read_text().splitlines()) < 100
+    assert all(trial.passed for trial in run_scenarios(verdict))

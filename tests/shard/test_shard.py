@@ -1,7 +1,12 @@
 """One shard, on the batches of a real router and a broker in memory."""
 
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.tail import Tail
+from enforcer.shard.changelog import Changelog
+from enforcer.shard.follower import Follower
 from tests.harness import STARTER
 from tests.harness.deployment import event
+from tests.simulation import fakes
 from tests.simulation.rig import Rig, RigShard
 from tests.support import failure
 
@@ -137,3 +142,22 @@ def test_what_was_known_to_be_unread_in_a_source_that_is_made_again_is_a_loss():
     rig.broker.ids["t.events"] = "another"
     router.run()
     assert "up to 1 records of t.events[0]" in failure(RigShard(rig).run)[0]
+
+
+def test_a_new_owner_reads_what_the_old_one_commits_at_the_last_moment():
+    rig = Rig()
+    rig.send(0, consent("ann"))
+    rig.router(0, 1).run()
+    broker, disks = rig.broker, [fakes.Disk(), fakes.Disk()]
+    outbox = Outbox(fakes.Producer(broker), lambda: None)
+    old, new = (
+        Changelog("t.changelog", 0, fakes.TransactionalProducer(broker, 0), d, outbox, lambda: None)
+        for d in disks
+    )
+    old.take_over(list)
+    checkpoints = [RigShard(rig, disk=disks[0]).run().shard.checkpoint()]
+    broker.meanwhile = lambda: checkpoints and old.write(checkpoints.pop())
+    log = broker.logs["t.changelog", 0]
+    tail = Tail(fakes.Consumer(broker, lambda: 100), "t.changelog", 0, lambda: (0, len(log)))
+    new.take_over(lambda: Follower(tail, disks[1], 86_400).catch_up(lambda: None))
+    assert dict(disks[1]) == dict(disks[0]) != {}

@@ -8,7 +8,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 from enforcer.analysis.guards import Vars
-from enforcer.analysis.nodes import Promised, Recall, Stirred, Stored, Tally, Undecided
+from enforcer.analysis.nodes import Promised, Recall, Stirred, Stored, Table, Tally, Undecided
 from enforcer.engine.compiler.module import Module, junction, negated, tuple_of
 from enforcer.engine.compiler.stores import Stores, label_of
 from enforcer.engine.point import fitting
@@ -34,6 +34,7 @@ from enforcer.language.tree import (
 from enforcer.language.values import Type
 
 CONTEXT = ("events", "now")
+_LONGEST_INLINE = 600
 
 
 class Conditions(ABC):
@@ -45,6 +46,9 @@ class Conditions(ABC):
     def __init__(self, module: Module, state: State) -> None:
         self.module = module
         self._state = state
+        #: Whether ``now`` may be later than the time up to which old rows have been dropped.
+        self.is_ahead = False
+        self._tests: dict[tuple[int, bool], tuple[Formula, str]] = {}
 
     def function(self, hint: str, parameters: Iterable[Var], body: list[str]) -> str:
         return self.module.define(hint, [*self.context, *self.module.variables(parameters)], body)
@@ -53,6 +57,17 @@ class Conditions(ABC):
         """Define a function, and return the call to it."""
         arguments = ", ".join([*self.context, *self.module.variables(parameters)])
         return f"{self.function(hint, parameters, body)}({arguments})"
+
+    def at_deadline(self, query: Formula, key: tuple[Var, ...]) -> str:
+        """Define a function that tests ``query`` as of a time that need not have come."""
+        self.is_ahead = True
+        lines = [f"return {self.test(query)}"]
+        self.is_ahead = False
+        return self.function("waived", key, lines)
+
+    def counts_all(self, table: Table) -> bool:
+        """Rows are dropped as they leave the window, so mostly any that is there counts."""
+        return table.interval.has_zero and not (self.is_ahead and table.interval.high)
 
     def term(self, term: Term) -> str:
         if isinstance(term, Var):
@@ -89,6 +104,17 @@ class Conditions(ABC):
 
     def test(self, query: Formula) -> str:
         """An expression for a query whose free variables all have values."""
+        if not isinstance(query, Junction | Exists):
+            return self._test(query)
+        # The uses of a definition share their nodes, and so their code.
+        if (key := (id(query), self.is_ahead)) not in self._tests:
+            text = self._test(query)
+            if len(text) > _LONGEST_INLINE:
+                text = self.helper("holds", query.free, [f"return {text}"])
+            self._tests[key] = query, text
+        return self._tests[key][1]
+
+    def _test(self, query: Formula) -> str:
         match query:
             case Truth(value):
                 return repr(value)
@@ -154,8 +180,7 @@ class Conditions(ABC):
         if isinstance(atom, Undecided):
             awaiting = self.module.constant(table, label)
             return f"{awaiting}.may_hold({self.events}, now, {row}, {atom.sure})"
-        if table.interval.has_zero:
-            # Rows are dropped as they leave the window, so any that is there counts.
+        if self.counts_all(atom.table):
             return f"{row} in {self.module.constant(table.rows, label)}"
         return f"{self.module.constant(table, label)}.holds({row}, now)"
 
@@ -174,5 +199,8 @@ def clock_of(atom: Clock) -> str:
 
 
 def cost_of_test(query: Formula) -> int:
-    costs = {Exists: 1, Tally: 2, Recall: 3}
-    return max(costs.get(type(node), 0) for node in query.walk())
+    if "cost" not in query.memo:
+        own = {Exists: 1, Tally: 2, Recall: 3}.get(type(query), 0)
+        query.memo["cost"] = max([own, *map(cost_of_test, query.children)])
+    cost: int = query.memo["cost"]
+    return cost

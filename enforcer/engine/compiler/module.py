@@ -104,6 +104,17 @@ class Module:
     def variables(self, variables: Iterable[Var]) -> list[str]:
         return [self.variable(var) for var in variables]
 
+    def on_demand(self, make: Callable[[], Callable[..., Any]], hint: str) -> str:
+        """The name of a function that is made when it is first called."""
+        name = self.fresh(hint.upper())
+
+        def first_call(*args: Any) -> Any:
+            self._globals[name] = made = make()
+            return made(*args)
+
+        self._globals[name] = first_call
+        return name
+
     def constant(self, value: object, hint: str) -> str:
         identity = value if isinstance(value, str) else id(value)
         if identity not in self._constants:

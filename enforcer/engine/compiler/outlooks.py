@@ -10,7 +10,7 @@ from enforcer.analysis.nodes import Awaited, Carried, Some, Unfolding
 from enforcer.engine import questions
 from enforcer.engine.circuits import Circuit, Waiting
 from enforcer.language.logic import conjoin, disjoin
-from enforcer.language.tree import TRUE, And, Formula, Junction, Not, Until, is_total
+from enforcer.language.tree import FALSE, TRUE, And, Formula, Junction, Not, Until, is_total
 
 if TYPE_CHECKING:
     from enforcer.engine.compiler.queries import Queries
@@ -80,6 +80,8 @@ class Outlooks:
         for attribute, operand in (("completes", node.completes), ("lasts", node.lasts)):
             lines = [f"return {self._expression(operand)}"]
             self._module.attach(waiting, attribute, queries.function(attribute, source.free, lines))
+        if node.waived != FALSE:
+            self._module.attach(waiting, "waived", queries.at_deadline(node.waived, source.free))
         touched = stores.touched(waiting, source.free, node.concern)
         if (events := triggers(node.concern)) is not None:
             touched = f"{touched} if {queries.any_present(events)} else NONE"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.nodes import unused_name
-from enforcer.analysis.plan import Concede, RulePlan
+from enforcer.analysis.plan import Change, Concede, Oblige, RulePlan, Step
 from enforcer.analysis.queries import query
 from enforcer.analysis.termination import feeding_back
 from enforcer.diagnostics import EnforcerError
@@ -24,7 +24,7 @@ from enforcer.engine.state import State
 from enforcer.language.intervals import Interval
 from enforcer.language.logic import events_in, negate
 from enforcer.language.printer import canonical
-from enforcer.language.tree import TRUE, Until
+from enforcer.language.tree import FALSE, TRUE, Until
 
 Pass = Callable[[Events, int], None]
 
@@ -74,7 +74,7 @@ def _compile(plans: Sequence[RulePlan], state: State) -> Program:
         call = _rule_call(plan, steps, queries)
         for name in passes:
             stages[name][1].extend(call)
-        if plan.rule.name in looping and not plan.rule.initial:
+        if plan.rule.name in looping and not plan.rule.initial and _causes_at_once(plan.step):
             following += steps.following(plan, looping[plan.rule.name])
         queries.stores.visits += steps.visits
         for visit in steps.visits:
@@ -120,14 +120,27 @@ def _add_obligations(
             formula, rule = step.formula, plan.rule
             # Entries carry their own windows, so they outlive an edit of the interval.
             timeless = canonical(replace(formula, interval=Interval()), formula.free)
+            can_lapse = isinstance(formula, Until) and formula.waiver != FALSE
+            if can_lapse:
+                # Its entries are judged by the rule as it then stands, so they outlive any edit.
+                timeless = f"{rule.name} {[(var.name, str(var.type)) for var in formula.free]}"
             kind = "watch" if rule.monitored else "must" if step.truth else "never"
             name = unused_name(kind, f"{step.truth} {timeless}", state.obligations)
             agenda = state.deadlines if step.has_deadline else state.expiries
             holder = kind_of(rule, step)(name, rule, step, state.storage, state.point, agenda)
             holders[id(step)] = state.obligations[name] = holder
-            if isinstance(formula, Until) and formula.left == TRUE and not rule.monitored:
+            is_plain = isinstance(formula, Until) and formula.left == TRUE and not can_lapse
+            if isinstance(formula, Until) and is_plain and not rule.monitored:
                 promises.setdefault((step.truth, canonical(formula.right)), []).append(name)
     return holders, promises
+
+
+def _causes_at_once(step: Step) -> bool:
+    """What waits for a deadline is no link in a chain of causes."""
+    if isinstance(step, Oblige) and isinstance(step.formula, Until) and step.has_deadline:
+        if step.formula.left == TRUE:
+            return False
+    return step.truth if isinstance(step, Change) else any(map(_causes_at_once, step.children))
 
 
 def _passes_of(plan: RulePlan, caused: set[str]) -> list[str]:

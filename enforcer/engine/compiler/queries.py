@@ -17,7 +17,7 @@ from enforcer.engine.compiler.module import Module, guarded, indent
 from enforcer.engine.compiler.stores import Stores
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows, index_name, variants
-from enforcer.language.logic import conjoin, conjuncts, disjuncts, functions_in, negate
+from enforcer.language.logic import conjoin, conjuncts, disjoin, disjuncts, functions_in, negate
 from enforcer.language.printer import canonical
 from enforcer.language.tree import (
     FALSE,
@@ -101,6 +101,9 @@ class Queries(Conditions):
         clauses: list[str] = []
         pending = conjuncts(query)
         whole = (bound | wanted).issuperset(query.free)
+        if spread := _spread(pending, bound, wanted):
+            self._bind(spread, bound, [], clauses, any_order)
+            bound |= guards(spread, bound)
         while True:
             ready = [part for part in pending if bound.issuperset(part.free)]
             clauses += [f"if {self.test(part)}" for part in sorted(ready, key=cost_of_test)]
@@ -229,9 +232,9 @@ class Queries(Conditions):
         if equations and atom.args == table.key and bound.isdisjoint(atom.free):
             if not table.open_places and owner is past:
                 self._bind_computed(atom, bound, cast(Compare, equations[0]), clauses)
-                return table.interval.has_zero
+                return self.counts_all(table)
         exact = self._narrowed(atom, bound, clauses, fetch)
-        return exact and table.interval.has_zero and isinstance(atom, Stored)
+        return exact and self.counts_all(table) and isinstance(atom, Stored)
 
     def _bind_computed(
         self, atom: Atom, bound: Vars, equation: Compare, clauses: list[str]
@@ -317,6 +320,25 @@ def _computed_side(part: Formula, bound: Vars, new: Vars) -> Term | None:
             inside = variables(one)
             if isinstance(one, Apply) and inside and new.issuperset(inside):
                 return one if bound.issuperset(variables(other)) else None
+    return None
+
+
+def _spread(parts: list[Formula], bound: Vars, wanted: Vars) -> Formula | None:
+    """Where alternative events name different variables, let each go on by the ones it names.
+
+    Otherwise the search would start from a table, and go through all its rows.
+    """
+    present = [part for part in parts if impulses(part) is not None]
+    if any(guards(part, bound) for part in present):
+        return None
+    for part in present:
+        groups: dict[Vars, list[Formula]] = {}
+        for option in disjuncts(part):
+            groups.setdefault(guards(option, bound), []).append(option)
+        others = (each for each in parts if wanted - bound <= guards(each, bound))
+        table = min(others, key=lambda each: sum(1 for _ in each.walk()), default=None)
+        if len(groups) > 1 and table and (bound | wanted).issuperset(table.free + part.free):
+            return disjoin(*(conjoin(disjoin(*group), table) for group in groups.values()))
     return None
 
 

@@ -32,7 +32,9 @@ class Reasons:
 
     def text(self, formula: Formula, before: str = "", after: str = "") -> str:
         """An expression for the text of ``formula`` with its values."""
-        template = self._module.constant(Template(formula, before, after).compiled(), "wording")
+        template = self._module.on_demand(
+            lambda: Template(formula, before, after).compiled(), "wording"
+        )
         return f"{template}({', '.join(self._module.variables(formula.free))})"
 
     def time(self, moment: str) -> str:

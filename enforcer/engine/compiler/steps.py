@@ -21,7 +21,7 @@ from enforcer.analysis.plan import (
     Unless,
     Watch,
 )
-from enforcer.analysis.queries import Promises, completion, outlook, query, searched
+from enforcer.analysis.queries import Promises, completion, outlook, query, searched, waiver_of
 from enforcer.engine.compiler.conditions import CONTEXT
 from enforcer.engine.compiler.fanouts import deferring
 from enforcer.engine.compiler.module import guarded, indent, negated, tuple_of
@@ -221,7 +221,8 @@ class Steps:
     def _oblige(self, step: Oblige, place: Place) -> list[str]:
         holder, key = self._holders[id(step)], step.formula.free
         parts = conjuncts(conjoin(*place.found))
-        premise = place.premise or conjoin(*(part for part in parts if triggers(part)))
+        premise = place.premise or self._rule.occasion
+        premise = premise or conjoin(*(part for part in parts if triggers(part)))
         constant = self._module.constant(holder, f"{self._rule.name} obligations")
         excuse = self._excuse(step, holder, place)
         inherited = excuse and f"{constant}.excuse"
@@ -276,6 +277,8 @@ class Steps:
     def _attach_tests(self, step: Oblige, holder: Obligations) -> None:
         formula, queries = step.formula, self._queries
         completes, lasts = completion(step)
+        if (waived := waiver_of(formula)) != FALSE:
+            self._module.attach(holder, "waived", queries.at_deadline(waived, formula.free))
         for attribute, test in (("completes", completes), ("lasts", lasts)):
             lines = [f"return {queries.test(test)}"]
             function = queries.function(f"{self._rule.name} {attribute}", formula.free, lines)
