@@ -110,7 +110,9 @@ def _check(entry: dict[str, Any], rule: Converted, formula: Source, writer: Writ
     entry["defects"] += dict.fromkeys(w.message for w in warnings if w.code == "same-instant")
 
     def within_reach(event: Event) -> Event:
-        return event if event.name in allowed else replace(event, barred=event.barred | {False})
+        """Nor does a system cause anything but what the duty asks for, such as an exception."""
+        reach = {False: event.name in allowed, True: not event.is_premise}
+        return replace(event, barred=frozenset(truth for truth in reach if not reach[truth]))
 
     rules = tuple(
         replace(each, body=with_events(each.body, within_reach, "within reach"))

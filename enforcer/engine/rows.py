@@ -88,7 +88,8 @@ class Reminder(NamedTuple):
 
     due: int
     owner: str
-    key: Row
+    #: A `Row`, which has None where a term had no value.
+    key: tuple[Any, ...]
 
 
 class SavedLane(NamedTuple):

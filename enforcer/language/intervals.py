@@ -5,7 +5,7 @@ from __future__ import annotations
 import calendar
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cache, lru_cache
 from typing import Any
@@ -44,6 +44,8 @@ class Duration:
 
     months: int = 0
     seconds: int = 0
+    #: Whether it was written in hours. To a lawyer, 72 of them are not 3 days.
+    is_in_hours: bool = field(default=False, compare=False, repr=False, kw_only=True)
 
     @property
     def is_calendar(self) -> bool:
@@ -64,6 +66,8 @@ class Duration:
         units = (
             {"year": 12, "month": 1} if self.months else {"day": DAY, "hour": 3_600, "minute": 60}
         )
+        if self.is_in_hours:
+            del units["day"]
         unit = next((u for u, size in units.items() if amount and amount % size == 0), "second")
         return plural(amount // units.get(unit, 1), unit)
 
@@ -155,7 +159,9 @@ def parse_duration(text: str, span: Span | None, parameters: Parameters = _NONE)
             "the units are s, m, h, d, M (month) and y",
         )
     months, seconds = _UNITS[unit]
-    duration = Duration(months * int(parts[1]), seconds * int(parts[1]))
+    duration = Duration(
+        months * int(parts[1]), seconds * int(parts[1]), is_in_hours=seconds == 3_600
+    )
     if duration.longest > _MAX_SECONDS:
         raise EnforcerError(f"a bound may be at most {_MAX_SECONDS:,} seconds", span)
     return duration

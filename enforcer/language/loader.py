@@ -136,8 +136,8 @@ def _specify(
         carried_rules=carried_rules(declared),
         links=tuple(declared.links),
         headings={
-            path: _preamble(declared.consulted[path] or "").partition("\n\n")[0]
-            for path in declared.imports
+            path: _preamble(text or "").partition("\n\n")[0]
+            for path, text in (declared.consulted | {source.name: source.text}).items()
         },
         rebuild=partial(_specify, written, source, functions, leads)
         if written.adaptations

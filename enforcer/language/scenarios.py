@@ -39,7 +39,10 @@ def resolve_scenario(
         shared.append(timed)
         if len(shared) > _MAX_MOMENTS:
             raise EnforcerError(f"its set-ups have over {_MAX_MOMENTS:,} moments", draft.span)
-    moments = [*((*each, True) for each in shared), *((*m, False) for m in _timed(draft.moments))]
+    moments = [
+        *((*each, True) for each in shared),
+        *((*m, False) for m in _timed(draft.moments, declared)),
+    ]
 
     def event(call: Call) -> tuple[str, Row]:
         if basis is None and call.name in retired:
@@ -70,13 +73,16 @@ def resolve_scenario(
     )
 
 
-def _timed(moments: tuple[DraftMoment, ...]) -> Iterator[tuple[int, DraftMoment]]:
+def _timed(
+    moments: tuple[DraftMoment, ...], declared: Declarations
+) -> Iterator[tuple[int, DraftMoment]]:
     now = START
     for moment in moments:
         ts = START
         for duration in moment.offset:
             ts = duration.after(ts)
-        if ts < now:
+        # An importer's settings may put them out of order, and that must not stop it from loading.
+        if ts < now and moment.span.file not in declared.imports:
             raise EnforcerError("this time is before the one above it", moment.span)
         yield (now := ts), moment
 
@@ -93,7 +99,7 @@ def _prepared(
         setup = _filled(declared.setups[call.name], call)
         yield from _prepared(setup.given, declared, (*within, call.name))
         # An empty one counts too, so that the limit on moments bounds the work.
-        yield from _timed(setup.moments or (DraftMoment(call.span, (), (), ()),))
+        yield from _timed(setup.moments or (DraftMoment(call.span, (), (), ()),), declared)
 
 
 def _filled(setup: Setup, use: Call) -> Setup:

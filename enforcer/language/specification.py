@@ -168,7 +168,7 @@ class Specification:
     #: The rules that take over the open duties of their earlier versions.
     carried_rules: tuple[str, ...] = ()
     links: tuple[Link, ...] = ()
-    #: The first sentence of each imported file's opening comment.
+    #: The first paragraph of each file's opening comment.
     headings: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
     #: Builds it again with only some adaptations, for the scenarios of the files that it imports.
     rebuild: Callable[[tuple[int, ...]], Specification] | None = field(

@@ -15,6 +15,8 @@ from enforcer.language.logic import events_in
 from enforcer.review.coverage import citations
 from enforcer.review.scenarios import Trial, untriggered
 
+_ACCOUNTED = "Every imported event that a rule reads is refined, assumed or reported."
+
 
 @dataclass(frozen=True)
 class Check:
@@ -70,8 +72,14 @@ def checklist(verdict: Verdict, trials: list[Trial]) -> list[Requirement]:
                     "Every event that a rule reads is declared observable.",
                     (event.name for event in used if not event.observable),
                 ),
+                *([_check(_ACCOUNTED, specification.unaccounted)] if specification.retired else []),
             ),
             (
+                *(
+                    ["Each refinement and each assumption is true."]
+                    if specification.retired
+                    else []
+                ),
                 "The system reports every event, on every path that it can take.",
                 f"It asks before {counts[0]}, and respects a no.",
                 f"It carries out {counts[1]} when told to, in time.",

@@ -29,7 +29,7 @@ def coverage(specification: Specification) -> list[Provision]:
     idle = {name: rule for rule in specification.idle for name in citations(rule)}
     reasons = {name: each.reason for each in specification.omissions for name in each.cites}
     provisions = []
-    for name in sorted({*citing, *idle, *reasons}, key=_in_order):
+    for name in sorted({*citing, *idle, *reasons}, key=in_order):
         rules = citing.get(name, [])
         status = "monitored" if all(rule.monitored for rule in rules) else "enforced"
         if name in reasons:
@@ -42,7 +42,7 @@ def coverage(specification: Specification) -> list[Provision]:
     return provisions
 
 
-def _in_order(name: str) -> list[str]:
+def in_order(name: str) -> list[str]:
     return [part.zfill(9) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 

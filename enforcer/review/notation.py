@@ -1,4 +1,7 @@
-"""A rule as an MFOTL formula, with its definitions left as names."""
+"""A rule as an MFOTL formula, with its definitions left as names.
+
+WHILE and BY THEN stand for the clauses of those names, which MFOTL lacks.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +34,12 @@ def rule_formula(rule: Rule) -> str:
     names = ", ".join(var.name for var in rule.variables)
     head = ("" if draft.initial else "ALWAYS ") + (f"FORALL {names}." if names else "")
     options = [each for each in (draft.conclusion, *draft.exceptions) if not is_never(each)]
-    premise = " AND ".join(formula(each, "AND") for each in draft.premises)
+    states = (f"WHILE {formula(each, 'NOT')}" for each in draft.states)
+    premise = " AND ".join([*(formula(each, "AND") for each in draft.premises), *states])
     conclusion = "\n  OR ".join(formula(each, "OR") for each in options) or "FALSE"
     body = f"{premise}\n  IMPLIES {conclusion}" if premise else formula(draft.conclusion, "LET")
-    return f"{head}\n  {body if premise or len(options) == 1 else conclusion}".strip()
+    waivers = "".join(f"\n  OR BY THEN {formula(each, 'NOT')}" for each in draft.waivers)
+    return f"{head}\n  {body if premise or len(options) == 1 else conclusion}{waivers}".strip()
 
 
 def formula(expression: Expression, within: str = "LET") -> str:

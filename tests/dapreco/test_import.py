@@ -33,7 +33,9 @@ def test_all_501_rules_are_accounted_for_and_nearly_all_convert(shared, tmp_path
 
     duties = [entry for entry in entries if entry["kind"] == "obligation" and entry["converted"]]
     erasures = [entry for entry in duties if entry["provision"].startswith("art_17__para_1")]
-    assert len(erasures) == 10 and all(entry["never_fires"] for entry in erasures)
+    # The premise of this one does not say outright that the data is being processed.
+    assert [each["key"] for each in erasures if not each["never_fires"]] == ["statements87Formula2"]
+    assert len(erasures) == report["never_fire"] + 1 == 10
     (proof,) = (entry for entry in duties if entry["provision"] == "art_7__para_1")
     same_instant = "`hasConsented` counts only at the very instant of `PersonalDataProcessing`"
     assert same_instant in proof["defects"]

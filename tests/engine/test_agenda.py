@@ -2,6 +2,8 @@ import random
 
 from enforcer.engine.agenda import Agenda
 from enforcer.engine.storage import MemoryStorage
+from enforcer.store.cache import Cache, Namespace
+from tests.support import MemoryDatabase
 
 
 def test_entries_come_out_by_time_from_few_lanes_across_saves():
@@ -18,3 +20,12 @@ def test_entries_come_out_by_time_from_few_lanes_across_saves():
             assert sorted(agenda.pop()) == sorted(entry for time, entry in waiting if time == now)
             waiting = [each for each in waiting if each[0] > now]
     assert len(storage.rows("a")) == len(waiting)
+
+
+def test_a_key_with_no_value_is_read_back():
+    database = MemoryDatabase()
+    agenda = Agenda("expiries", Namespace(cache := Cache(database, 100), ""))
+    agenda.push(5, "table", (None, "a"))
+    database.write(cache.take_changes())
+    reopened = Agenda("expiries", Namespace(Cache(database, 100), ""), agenda.save())
+    assert list(reopened.pop()) == [("table", (None, "a"))]

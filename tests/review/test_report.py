@@ -1,3 +1,4 @@
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
@@ -11,6 +12,8 @@ from enforcer.review.report import render_report
 from tests.harness import ROOT, STARTER
 from tests.properties.generator import ONTOLOGY
 from tests.support import enforcer, mfotl, policy
+
+EUR_LEX = "https://eur-lex.europa.eu/eli/reg/2016/679/oj#art_"
 
 
 class Page(HTMLParser):
@@ -54,6 +57,16 @@ def test_a_rule_reads_as_english_from_its_documentation():
             ":\n  - at some time so far: A(x) happens\n  - and ever since: x is less than 3",
         ),
         (
+            "ONCE (A(x) AND ONCE B(x))",
+            "at some time so far: all of these hold at that same time:\n  - A(x) happens\n"
+            "  - at some time before that time, or at it: B(x) happens",
+        ),
+        (
+            "EVENTUALLY[0,72h] NOT ONCE[0,1d) B(x)",
+            "at some time within 72 hours: at no time less than 1 day before that time: "
+            "B(x) happens",
+        ),
+        (
             "EXISTS s. s <- SUM(y; x; D(x,y))",
             "for some s: s is the sum of y, with the same x, over all cases in which: "
             "D(x, y) happens",
@@ -89,7 +102,9 @@ def test_the_page_stands_alone_and_its_links_lead_somewhere():
     ids = {value for name, value in page.attributes if name == "id"}
     links = {value for name, value in page.attributes if name in ("href", "src")}
     assert len(links) > 30
-    assert {link for link in links if link.removeprefix("#") not in ids} == set()
+    outside = {link for link in links if link.removeprefix("#") not in ids}
+    assert outside == {f"{EUR_LEX}{n}" for n in (5, 7, 12, 17, 18, 20)}
+    assert "GDPR Art. 17: the right to erasure" in page.text
     assert "not legal advice" in page.text
 
 
@@ -101,11 +116,17 @@ def test_users_text_stays_text():
         """{evil}""" define d(s) cites "{evil}" = use(s) and s = "{evil}"
         """{evil}""" rule r cites "{evil}" forbid d(s)
         omit "{evil}!" because "{evil}"
-        scenario "{evil}" at 0 use("{evil}")'''
+        link "{evil}" to "https://example.org/\\"{evil}"
+        event law(s: string) event other(s: string)
+        """{evil}""" refine law(s) cites "{evil}" = use(s) and s = "{evil}"
+        assume other("{evil}") because "{evil}"
+        """{evil}""" amend r cites "{evil}" unless s = "{evil}!"
+        """{evil} {{s}}""" setup before(s) at 0 use(s)
+        scenario "{evil}" given before("{evil}") at 0 use("{evil}")'''
     page = Page(render_report(analyse(policy(text)), evil))
     assert page.tags.isdisjoint({"script", "img"})
     assert page.text.count(evil) > 10
-    assert "suppressed, but not expected" in page.text
+    assert "Not expected: The enforcer stops this" in page.text
 
 
 def test_a_policy_that_cannot_be_enforced_still_gets_its_page(tmp_path):
@@ -114,3 +135,21 @@ def test_a_policy_that_cannot_be_enforced_still_gets_its_page(tmp_path):
     assert enforcer("report", weak, "-o", tmp_path / "page.html").returncode == 1
     assert "make `use` suppressable" in Page((tmp_path / "page.html").read_text()).text
     assert "would overwrite" in enforcer("report", weak, "-o", weak).stderr
+
+
+def test_a_refined_policy_shows_what_a_lawyer_must_sign_and_tells_its_scenario():
+    specification = load_specification(ROOT / "examples/shop/shop.policy")
+    own = tuple(each for each in specification.scenarios if each.basis is None)
+    page = Page(render_report(analyse(replace(specification, scenarios=own)), "t"))
+    text = " ".join(page.text.split())
+    for words in (
+        "the system deletes every copy of item of subject the shop deletes item of subject",
+        "Requests come only from a signed-in account.",
+        "10 years for invoice and any purpose",
+        "after 24 days The enforcer has this done: the shop deletes address of ann.",
+        "Data leaves the Union only under an adequacy decision",
+    ):
+        assert words in text
+    ids = {value for name, value in page.attributes if name == "id"}
+    inner = {value[1:] for name, value in page.attributes if name == "href" and value[0] == "#"}
+    assert inner <= ids
