@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TypeGuard
 
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.language.declarations import Declarations
@@ -12,7 +13,7 @@ from enforcer.language.refinement import Refiner
 from enforcer.language.specification import Carry
 from enforcer.language.surface import DraftCarry, Expression, Name, Replacement
 from enforcer.language.terms import Scope
-from enforcer.language.tree import Const, Formula, Since, Term, Var
+from enforcer.language.tree import WILDCARD, Clock, Const, Formula, Since, Term, Var
 from enforcer.language.values import Value
 
 
@@ -63,7 +64,13 @@ def constants_for(target: Since, source: Since | None) -> dict[str, Value]:
     for new in events_in(target.right):
         for old in events_in(source.right) if source else ():
             pairs += zip(new.args, old.args, strict=True) if new.name == old.name else ()
+    # A count tells its occurrences apart by their time-points, and a carried one has none.
+    pairs += ((node.args[0], Const(-1)) for node in target.right.walk() if _is_label(node))
     return {v.name: c.value for v, c in pairs if isinstance(v, Var) and isinstance(c, Const)}
+
+
+def _is_label(node: Formula) -> TypeGuard[Clock]:
+    return isinstance(node, Clock) and [var.name for var in node.free] == [WILDCARD]
 
 
 def _formula(expression: Expression, declared: Declarations, visible: Visible) -> Formula:

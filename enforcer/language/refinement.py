@@ -23,12 +23,16 @@ from enforcer.language.logic import (
     substitute,
 )
 from enforcer.language.specification import Rule
+from enforcer.language.standing import events_of
 from enforcer.language.surface import Assumption, Call, Name, Refinement, Reported
 from enforcer.language.terms import Scope, check_arity, refuse_unknown
 from enforcer.language.tree import (
+    FALSE,
     TRUE,
     WILDCARD,
+    Aggregate,
     Compare,
+    Const,
     Event,
     Exists,
     Formula,
@@ -36,6 +40,7 @@ from enforcer.language.tree import (
     Not,
     Stretch,
     Var,
+    type_of,
 )
 
 #: The variables of a meaning are numbered from here, so that those of no rule are among them.
@@ -108,13 +113,14 @@ class Refiner:
     def __call__(self, formula: Formula) -> Formula:
         return self._refined(formula) if self._statements else formula
 
-    def _refined(self, formula: Formula) -> Formula:
+    def _refined(self, formula: Formula, is_counted: bool = False) -> Formula:
         if not isinstance(formula, Event):
             if all(event.name not in self._statements for event in events_in(formula)):
                 return formula
-            if self._walk not in formula.memo:
-                formula.memo[self._walk] = _hoisted(rebuild(formula, self._refined))
-            refined: Formula = formula.memo[self._walk]
+            if (key := (self._walk, is_counted)) not in formula.memo:
+                inner = is_counted or (isinstance(formula, Aggregate) and formula.has_default)
+                formula.memo[key] = _folded(rebuild(formula, lambda f: self._refined(f, inner)))
+            refined: Formula = formula.memo[key]
             return refined
         if formula.name not in self._statements:
             return formula
@@ -123,7 +129,11 @@ class Refiner:
             advice = f"if the system also reports it as it is, add `report {formula.name}`"
             raise EnforcerError(message, formula.span, advice)
         meaning = self._meaning(formula.name)
-        body = substitute(meaning.body, dict(zip(meaning.parameters, formula.args, strict=True)))
+        # What is assumed to hold at all times has no occurrences to count.
+        options = (p for p in disjuncts(meaning.body) if not is_counted or events_in(p))
+        body = substitute(
+            disjoin(*options), dict(zip(meaning.parameters, formula.args, strict=True))
+        )
         for truth in formula.barred:
             body = bar(body, truth)
         return as_premise(body) if formula.is_premise else body
@@ -192,13 +202,23 @@ def _is_total(event: Name | Call) -> bool:
     return isinstance(event, Name) or all(map(_is_wildcard, event.args))
 
 
+def _folded(formula: Formula) -> Formula:
+    if not isinstance(formula, Aggregate) or formula.body != FALSE:
+        return _hoisted(formula)
+    if not formula.has_default:
+        return FALSE if formula.groups else formula
+    return compare(
+        "=", formula.results[0], Const(type_of(formula.results[0]).default), formula.span
+    )
+
+
 def _hoisted(formula: Formula) -> Formula:
     """Move what is assumed out of a temporal operator, so that no stored table depends on it."""
     if not isinstance(formula, Stretch) or not formula.counts_present:
         return formula
     assumed = [part for part in disjuncts(formula.right) if _is_timeless(part)]
     rest = disjoin(*(part for part in disjuncts(formula.right) if part not in assumed))
-    happening = conjoin(*(part for part in conjuncts(rest) if not _is_timeless(part)))
+    happening = events_of(rest) or TRUE
     # A comparison that gives a variable its value has to stay.
     tests = [p for p in conjuncts(rest) if _is_timeless(p) and set(p.free) <= set(happening.free)]
     right = conjoin(*(part for part in conjuncts(rest) if part not in tests))

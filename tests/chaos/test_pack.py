@@ -96,6 +96,7 @@ def test_a_deployment_of_the_released_pack_keeps_its_consents_holds_and_duties(
         at(2, ("access_request", "di"), ("access_request", "ed"), ("attest_identity_doubt", "ed")),
         at(3, ("attest_complex", "di", "access"), ("extension", "di", "access")),
         at(3, ("attest_not_needed", "flo", "email"), ("breach_known", "b1")),
+        at(3, ("contract", "gus", "news")),
         at(3, ("reply", "bob", "erasure"), ("reply", "cy", "erasure"), ("reply", "ed", "access")),
         key="k",
     )
@@ -106,6 +107,9 @@ def test_a_deployment_of_the_released_pack_keeps_its_consents_holds_and_duties(
     new = on.start(*arguments).ready()
     on.send(
         at(5, *(("use", name, "email", "news") for name in ("ann", "bob"))),
+        at(6, ("contract", "gus", "news"), ("attest_reuse_by_law", "news")),
+        at(7, ("contract_end", "gus", "news"), ("use", "gus", "email", "news")),
+        at(8, ("contract_end", "gus", "news"), ("use", "gus", "email", "news")),
         at(40, ("identified", "ed")),
         at(800, ("withdrawal", "cy", "news"), ("hold_released", "cy", "email", "legal claims")),
         key="k",
@@ -119,6 +123,7 @@ def test_a_deployment_of_the_released_pack_keeps_its_consents_holds_and_duties(
     assert sorted(given) == [
         (5, "use", "bob"),
         (6, "notify_authority", "b1"),
+        (8, "use", "gus"),
         (15, "erase", "bob"),
         (17, "document_breach", "b1"),
         (17, "erase", "flo"),

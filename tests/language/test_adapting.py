@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from enforcer.analysis.costs import INDEXED, costs_of
 from enforcer.analysis.lints import lint
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import Source
@@ -217,3 +218,14 @@ def test_two_uses_of_a_definition_keep_their_own_variables():
     log = '@0 owns("a", "x") owns("b", "y") owns("c", "z") bad("x") bad("y")'
     log += ' meet("a", "b") meet("a", "c")'
     assert run(policy(text), log) == ['@0 suppress meet("a", "b")']
+
+
+@pytest.mark.parametrize(
+    ("statement", "is_allowed"),
+    [("assume never contract, contract_end", False), ('assume contract(_, "orders")', True)],
+)
+def test_an_assumption_about_what_is_counted_leaves_the_rule_indexed(statement, is_allowed):
+    assumed = policy(f'import "gdpr/art6.policy"\n{statement} because "It is so."')
+    (plan,) = analyse(assumed).plans
+    assert not plan.doubt and {cost.access for cost in costs_of(plan)} == {INDEXED}
+    assert (run(assumed, '@0 use("a", "b", "orders")') == []) == is_allowed

@@ -1,6 +1,7 @@
 """The pack in policies/gdpr."""
 
 import json
+import random
 import re
 from dataclasses import replace
 from functools import cache
@@ -177,3 +178,30 @@ def test_the_shop_refines_it_in_under_100_lines_with_at_most_ten_events_of_its_o
     assert (group.key, len(group.routes) <= 10) == ("user", True)
     assert len(path.read_text().splitlines()) < 100
     assert all(trial.passed for trial in run_scenarios(verdict))
+
+
+def random_refinement(draw):
+    """Each event is ruled out, assumed, refined with some of its arguments fixed, or left."""
+    for event in whole().specification.events.values():
+        roll, names = draw.random(), event.parameters
+        if roll < 0.25 and not event.causable:
+            yield f'assume never {event.name} because "No."'
+        elif roll < 0.6 and event.name.startswith("attest_") and names[-1] == "purpose" != names[0]:
+            values = ["_", *(draw.choice(["_", '"a"']) for _ in names[1:])]
+            if "subject" not in names:
+                yield f'assume {event.name}({", ".join(values)}) because "Yes."'
+        elif roll < 0.9:
+            kept = [n for n in names if n == names[0] or event.causable or draw.random() < 0.7]
+            can = "causable" * event.causable + "suppressable" * event.suppressable
+            yield f"{can} event my_{event.name}({', '.join(f'{n}: string' for n in kept)})"
+            yield f"refine {event.name}({', '.join(names)}) = my_{event.name}({', '.join(kept)})"
+            yield from (f'and {name} = "a"' for name in names if name not in kept)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_refinement_of_it_is_transparent_indexed_and_sharded(seed):
+    lines = ['import "gdpr/all.policy"', *random_refinement(random.Random(seed))]
+    verdict = analyse(policy("\n".join(lines)))
+    assert verdict.transparent and len(verdict.plans) > 30
+    assert {cost.access for plan in verdict.plans for cost in costs_of(plan)} == {INDEXED}
+    assert plan_shards(verdict.plans, verdict.specification.events).reasons == {}
