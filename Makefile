@@ -11,7 +11,7 @@ demo: $(INSTALLED)
 	@$(BIN)/enforcer demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 3 --ignore tests/chaos --ignore tests/deploy
+	$(BIN)/pytest -n 3 --ignore tests/chaos --ignore tests/simulation --ignore tests/deploy
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -19,7 +19,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 chaos: $(INSTALLED)
-	REQUIRE_ALL=1 $(BIN)/pytest -n 2 tests/chaos
+	REQUIRE_ALL=1 $(BIN)/pytest -n 2 tests/chaos tests/simulation
 
 properties: $(INSTALLED)
 	$(BIN)/python -m tests.properties 0 20000

@@ -6,12 +6,17 @@ import contextlib
 import re
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
-from functools import lru_cache
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+from functools import cache, lru_cache
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import tzdata
 
 from enforcer.diagnostics import EnforcerError, Span, did_you_mean
 from enforcer.language.intervals import CYCLE_DAYS, DAY, EPOCH, Duration, months_after
 
+#: Not the system's, so that all workers of one version agree.
+_ZONES = Path(tzdata.__file__).parent
 _MAX_YEARLY = 100
 _FROM_EASTER = re.compile(r"easter(?: *([+-]) *([0-9]{1,2}))?")
 _DATE = re.compile(r"([0-9]{4}-)?[0-9]{2}-[0-9]{2}")
@@ -39,16 +44,19 @@ class Calendar:
 
 def read_calendar(zone: tuple[str, Span], holidays: list[tuple[str, Span]]) -> Calendar:
     name, span = zone
-    try:
-        ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        hint = did_you_mean(name, available_timezones())
+    if name not in (known := (_ZONES / "zones").read_text(encoding="utf-8").split()):
         advice = 'name one like "Europe/Berlin"'
-        raise EnforcerError(f"unknown time zone `{name}`", span, hint, advice) from None
+        raise EnforcerError(f"unknown time zone `{name}`", span, did_you_mean(name, known), advice)
     days = tuple(dict.fromkeys(_holiday(*each) for each in holidays))
     if sum(not day[:4].isdigit() for day in days) > _MAX_YEARLY:
         raise EnforcerError(f"a year may have at most {_MAX_YEARLY} holidays", span)
     return Calendar(name, days)
+
+
+@cache
+def _zone(name: str) -> ZoneInfo:
+    with (_ZONES / "zoneinfo" / name).open("rb") as file:
+        return ZoneInfo.from_file(file, name)
 
 
 def _holiday(text: str, span: Span) -> str:
@@ -86,7 +94,7 @@ class Period(Duration):
     def after(self, timestamp: int) -> int:
         # Weekdays and leap years repeat with the cycle, which keeps any timestamp within `date`.
         cycles, timestamp = divmod(timestamp, CYCLE_DAYS * DAY)
-        start = datetime.fromtimestamp(timestamp, ZoneInfo(self.calendar.zone)).date()
+        start = datetime.fromtimestamp(timestamp, _zone(self.calendar.zone)).date()
         return _last_second(self, start) + cycles * CYCLE_DAYS * DAY + self.seconds
 
     @property
@@ -132,7 +140,7 @@ def _last_second(length: Period, start: date) -> int:
         for _ in range(1 if last == start + _ONE_DAY else 2):
             earliest = _working_from(earliest + _ONE_DAY, calendar)
         last = _working_from(max(last, earliest), calendar)
-    midnight = datetime.combine(last + _ONE_DAY, time(), ZoneInfo(calendar.zone))
+    midnight = datetime.combine(last + _ONE_DAY, time(), _zone(calendar.zone))
     return int(midnight.timestamp()) - 1
 
 

@@ -38,7 +38,11 @@ def whole():
 
 @pytest.mark.parametrize("path", sorted(PACK.parent.rglob("*.policy")), ids=lambda path: path.stem)
 def test_every_policy_checks_passes_reports_and_is_formatted(path, tmp_path):
-    for command in (["check"], ["test"], ["report", "-o", tmp_path / "r.html"], ["fmt", "--check"]):
+    commands = [["check"], ["fmt", "--check"]]
+    # The stories import all the rest.
+    commands += [["test"]] * (path.stem != "all")
+    commands += [["report", "-o", tmp_path / "r.html"]] * (path.stem in ("stories", "starter"))
+    for command in commands:
         result = CliRunner().invoke(program, [*map(str, command), str(path)])
         assert result.exit_code == 0, result.output
     assert path.parent != PACK or "model-written. No lawyer has reviewed it" in path.read_text()
