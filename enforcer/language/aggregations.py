@@ -35,7 +35,8 @@ from enforcer.language.tree import (
 from enforcer.language.values import Type
 
 if TYPE_CHECKING:
-    from enforcer.language.formulas import Formulas, Visible
+    from enforcer.language.formulas import Formulas
+    from enforcer.language.library import Visible
 
 AGGREGATES = ("SUM", "CNT", "AVG", "MED", "MIN", "MAX", "STD")
 

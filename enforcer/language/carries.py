@@ -7,7 +7,8 @@ from typing import TypeGuard
 
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.language.declarations import Declarations
-from enforcer.language.formulas import Formulas, Visible
+from enforcer.language.formulas import Formulas
+from enforcer.language.library import Visible
 from enforcer.language.logic import definition_of, events_in
 from enforcer.language.refinement import Refiner
 from enforcer.language.specification import Carry

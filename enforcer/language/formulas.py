@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 
 from enforcer.diagnostics import Diagnostic, EnforcerError, Span, did_you_mean, warning
 from enforcer.language.aggregations import Aggregations
 from enforcer.language.binding import BINARY_TEMPORAL, UNARY_TEMPORAL
 from enforcer.language.declarations import Declarations
 from enforcer.language.functions import BUILT_IN, COMPARISONS
-from enforcer.language.intervals import Duration
+from enforcer.language.library import Closure, Expansion, Visible
 from enforcer.language.logic import (
-    as_premise,
     bar,
     compare,
     conjoin,
-    disjoin,
     exists,
     forall,
-    functions_in,
-    negate,
-    simplify,
     substitute,
 )
+from enforcer.language.operators import connective, scheduled, temporal
 from enforcer.language.schedules import Schedule
 from enforcer.language.surface import (
     Aggregation,
@@ -40,7 +34,6 @@ from enforcer.language.surface import (
 )
 from enforcer.language.terms import Scope, Terms, check_arity, refuse_unknown
 from enforcer.language.tree import (
-    TRUE,
     WILDCARD,
     Aggregate,
     Apply,
@@ -48,12 +41,8 @@ from enforcer.language.tree import (
     Const,
     Event,
     Formula,
-    Next,
-    Previous,
-    Since,
     Term,
     Truth,
-    Until,
     Var,
     variables,
 )
@@ -61,74 +50,6 @@ from enforcer.language.values import Type
 
 MAX_NESTING = 64
 MAX_SIZE = 20_000
-#: More serials than one walk can use.
-_SERIALS = 10**11
-
-_PAST = ("ONCE", "HISTORICALLY", "SINCE", "TRIGGER")
-_DUALS = ("HISTORICALLY", "ALWAYS", "TRIGGER", "RELEASE")
-
-
-@dataclass(frozen=True)
-class Closure:
-    """A definition, with the definitions that it can see."""
-
-    definition: Definition
-    visible: Mapping[str, Closure]
-    library: Library | None = None
-
-
-Visible = Mapping[str, Closure]
-
-
-@dataclass(frozen=True)
-class Expansion:
-    """A definition's formula, and what resolving it in place would have noted."""
-
-    parameters: list[Var]
-    body: Formula
-    warnings: list[Diagnostic]
-    definitions: dict[int, Definition]
-    named: set[str]
-    size: int
-    depth: int
-    reads_schedule: bool
-
-
-class Library:
-    """Resolves each definition once, so that its uses share one tree and all that is known of it.
-
-    Parameters of one name are one variable everywhere, so most uses substitute nothing.
-    """
-
-    def __init__(self, declared: Declarations) -> None:
-        self._declared = declared
-        self._known: dict[int, Expansion | None] = {}
-        self._parameters: dict[tuple[str, Type], Var] = {}
-        self._starts = itertools.count(2 * _SERIALS, _SERIALS)
-
-    def expansion(self, closure: Closure) -> Expansion | None:
-        """None if its uses decide its types, or if copies of it must have variables apart."""
-        if (key := id(closure.definition)) not in self._known:
-            # One that uses itself is then expanded in place, which says so.
-            self._known[key] = None
-            self._known[key] = self._resolve(closure)
-        return self._known[key]
-
-    def _resolve(self, closure: Closure) -> Expansion | None:
-        formulas = Formulas(self._declared, next(self._starts))
-        slots = formulas.terms.slots
-        first, body = formulas.expand(closure)
-        if not all(slots.is_fixed(var.serial) for var in first) or any(functions_in(body)):
-            return None
-        shared = [self._parameter(var.name, slots.type_of(var.serial)) for var in first]
-        formulas.rewind()
-        for var in shared:
-            slots.adopt(var.serial, var.type)
-        return formulas.noted(*formulas.expand(closure, given=shared))
-
-    def _parameter(self, name: str, kind: Type) -> Var:
-        new = Var(name, kind, _SERIALS + len(self._parameters))
-        return self._parameters.setdefault((name, kind), new)
 
 
 class Formulas:
@@ -223,9 +144,9 @@ class Formulas:
                     self._grow(sum(1 for part in parts for _ in part.walk()), span)
                 if isinstance(schedule := expression.interval.high, Schedule):
                     values = self._keys([Name(span, name) for name in schedule.by], scope)
-                    return _scheduled(expression, parts, schedule, values)
+                    return scheduled(expression, parts, schedule, values)
                 is_temporal = operator in UNARY_TEMPORAL + BINARY_TEMPORAL
-                return (_temporal if is_temporal else _connective)(expression, parts)
+                return (temporal if is_temporal else connective)(expression, parts)
             case Name(_, text) if text in self._events or text in visible:
                 raise EnforcerError(f"`{text}` needs its arguments", span, f"write `{text}(…)`")
         raise EnforcerError("expected a formula here, but this is a term", span)
@@ -384,50 +305,3 @@ class Formulas:
             if not (isinstance(group, Name) and group.text == WILDCARD)
         ]
         return conjoin(compare("=", found, Const(1), node.span), *parts, span=node.span)
-
-
-def _side(letter: str) -> int | None:
-    return {"L": 0, "R": 1}.get(letter)
-
-
-def _connective(node: Operation, parts: list[Formula]) -> Formula:
-    side, span = _side(node.sides), node.span
-    match node.operator, parts:
-        case "NOT", [body]:
-            return negate(body)
-        case "IMPLIES", [left, right]:
-            return disjoin(negate(as_premise(left)), right, side=side, span=span)
-        case "IFF", [left, right]:
-            forward = disjoin(negate(left), right, side=_side(node.sides[:1]), span=span)
-            backward = disjoin(left, negate(right), side=_side(node.sides[-1:]), span=span)
-            return conjoin(forward, backward, span=span)
-    return (conjoin if node.operator == "AND" else disjoin)(*parts, side=side, span=span)
-
-
-def _scheduled(
-    node: Operation, parts: list[Formula], schedule: Schedule, values: list[Term]
-) -> Formula:
-    """One operator for each length that the bound can have."""
-    is_row = node.operator in ("ONCE", "SINCE")
-
-    def case(length: Duration, applies: Formula, fits: Formula) -> Formula:
-        bounded = replace(node, interval=replace(node.interval, high=length))
-        if is_row:
-            # Each table keeps only the rows that its length is for.
-            return conjoin(applies, _temporal(bounded, [*parts[:-1], conjoin(parts[-1], fits)]))
-        return disjoin(negate(applies), _temporal(bounded, parts))
-
-    return (disjoin if is_row else conjoin)(*schedule.split(values, case), span=node.span)
-
-
-def _temporal(node: Operation, parts: list[Formula]) -> Formula:
-    if node.operator in ("PREVIOUS", "NEXT"):
-        neighbour = Previous if node.operator == "PREVIOUS" else Next
-        return simplify(neighbour(node.interval, parts[0], span=node.span))
-    dual = node.operator in _DUALS
-    operands = [negate(part) if dual else part for part in parts]
-    left = operands[0] if len(operands) == 2 else TRUE
-    kind = Since if node.operator in _PAST else Until
-    side = _side(node.sides[:1])
-    stretch = simplify(kind(node.interval, left, operands[-1], side, span=node.span))
-    return replace(negate(stretch), span=node.span) if dual else stretch

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 from enforcer.diagnostics import EnforcerError, did_you_mean
 from enforcer.language.declarations import Declarations
-from enforcer.language.formulas import Closure, Formulas, Visible
+from enforcer.language.formulas import Formulas
+from enforcer.language.library import Closure, Visible
 from enforcer.language.logic import (
     as_premise,
     bar,

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from enforcer.diagnostics import Diagnostic, EnforcerError, did_you_mean, warning
 from enforcer.language.declarations import Declarations
-from enforcer.language.formulas import Closure, Formulas, Library, Visible
+from enforcer.language.formulas import Formulas
+from enforcer.language.library import Closure, Library, Visible
 from enforcer.language.logic import as_premise, conjoin, disjoin, negate, with_events
 from enforcer.language.refinement import Refiner
 from enforcer.language.specification import Rule
@@ -27,7 +29,7 @@ class Resolver:
     def __init__(self, declared: Declarations, *, check_unused: bool = True) -> None:
         self._declared = declared
         self.shared: dict[str, Closure] = {}
-        library = Library(declared)
+        library = Library(partial(Formulas, declared))
         for name, definition in declared.definitions.items():
             self.shared[name] = Closure(definition, self.shared, library)
         self.warnings = list(declared.warnings)
