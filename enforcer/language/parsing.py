@@ -24,7 +24,7 @@ _DESCRIPTIONS = {
     "DURATION": "a duration such as `30 days`", "CONNECTIVE": "an operator",
     "ACTION": "`suppress`, `cause`",
     "MEANS": "`suppressing` or `causing`", "$END": "the end of the file",
-    "DAY_END": "`to end of day in`", "_FROM": "`from`",
+    "DAY_END": "`to end of day in`",
 }  # fmt: skip
 _COMMENT_PARTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|#[^\n]*|\(\*')
 _BLOCK_PARTS = re.compile(r"\(\*|\*\)")
@@ -137,6 +137,7 @@ def _syntax_error(
     terminals = [terminal for terminal in parser.terminals if terminal.name in expected]
     wanted = {_DESCRIPTIONS[name] for name in expected if name in _DESCRIPTIONS}
     wanted |= {f"`{t.pattern.value}`" for t in terminals if t.pattern.type == "str"} - {"`-`"}
+    wanted |= {f"`{name[1:].lower()}`" for name in expected & _SOFT}
     if "TRUTH" in expected:
         wanted = {"a formula or a term"}
     elif {"CONNECTIVE", "RULE"} <= expected:
