@@ -86,7 +86,7 @@ class Obligations(Queues):
         self, events: Events, now: int, key: Row, origin: Origin, excuse: Answer = False
     ) -> None:
         late, is_next = self._point.late, isinstance(self.step.formula, Next)
-        if late and origin.position == self._point.position and not self._caused(self._opened_by):
+        if late and origin.position == self._point.position and self._came_late(events):
             if not is_next:
                 self._open_late(events, now, key, origin, late, excuse)
                 return
@@ -117,6 +117,9 @@ class Obligations(Queues):
                 return
             late.in_doubt |= not self.completions.sightings.knows_all_after(late.dated)
         if self.waived:
+            # It does not hasten a duty that a newer event has opened.
+            if any(each.origin.ts >= late.dated for each in self.entries(key)):
+                return
             # The late events may not stay in the state, so the duty waits for that to be known.
             self._point.opened.append(
                 (self, key, entry._replace(last=max(entry.last, now)), excuse)
@@ -131,6 +134,14 @@ class Obligations(Queues):
             self.goal(events, now, entry, *key)
         elif self.step.truth:
             self._point.opened.append((self, key, entry._replace(last=now), excuse))
+
+    def _came_late(self, events: Events) -> bool:
+        """Whether a duty is owed to the late events, and not to what is caused now."""
+        if not self.waived:
+            return not self._caused(self._opened_by)
+        # Many events bear on a state, and some of those are often caused beside the late one.
+        caused = {command.event for command in self._point.caused}
+        return any(name in events and name not in caused for name in self._opened_by)
 
     def _lapses(self, events: Events, now: int, key: Row, entry: Obligation) -> bool:
         """With a lead, windows are read as they will stand at the deadline itself."""

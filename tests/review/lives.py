@@ -245,7 +245,8 @@ class Facts:
     def grounds(self, item):
         served = {p for each, p in self.held if each == item}
         served |= {p for p in ("news", "orders") if item in NEEDS[p]}
-        return {purpose for purpose in served if self.has_ground(item, purpose)}
+        # What a law needs is kept, even where it may not be used.
+        return {p for p in served if self.has_ground(item, p) or (p == "tax" and self.tax_duty)}
 
     def periods_left(self, item, length):
         return {p for (each, p), t in self.held.items() if each == item and self.now < t + length}

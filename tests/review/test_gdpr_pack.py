@@ -15,6 +15,8 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.cli.main import program
 from enforcer.diagnostics import Source
+from enforcer.engine.commands import events_of
+from enforcer.engine.point import Late
 from enforcer.language.loader import load_specification, parse_specification
 from enforcer.review.coverage import coverage
 from enforcer.review.scenarios import Stage, run_scenario, run_scenarios, untriggered
@@ -34,6 +36,11 @@ OTHER_KEYS = {"breach": {"33", "34"}, "inquiry": {"30"}}
 @cache
 def whole():
     return analyse(load_specification(PACK / "all.policy"))
+
+
+@cache
+def stage():
+    return Stage(whole())
 
 
 @pytest.mark.parametrize("path", sorted(PACK.parent.rglob("*.policy")), ids=lambda path: path.stem)
@@ -209,3 +216,27 @@ def test_any_refinement_of_it_is_transparent_indexed_and_sharded(seed):
     assert verdict.transparent and len(verdict.plans) > 30
     assert {cost.access for plan in verdict.plans for cost in costs_of(plan)} == {INDEXED}
     assert plan_shards(verdict.plans, verdict.specification.events).reasons == {}
+
+
+@pytest.mark.parametrize(
+    ("steps", "days"),
+    [
+        ([(50, 10, "erasure_request", "email")], [50]),
+        ([(20, 20, "withdrawal", "news"), (25, 10, "withdrawal", "news")], [34]),
+        ([(20, 20, "consent", "news"), (50, 10, "withdrawal", "news")], []),
+        ([(20, 20, "withdrawal", "news"), (25, 10, "attest_hold", "email", "law")], []),
+    ],
+)
+def test_a_late_event_brings_an_erasure_forward_only_if_it_was_due_by_then(steps, days):
+    first = [*lives.opening(), ("consent", "ann", "news"), ("consent_recorded", "ann", "news")]
+    first.append(("collect", "ann", "email", "news"))
+    engine = stage().empty_engine()
+    given = engine.step(0, events_of([(event[0], event[1:]) for event in first]))
+    for day, dated, name, *args in steps:
+        point = day * lives.DAY, {name: {("ann", *args): None}}
+        is_late = dated < day
+        given += (
+            engine.step_late(*point, Late(dated * lives.DAY)) if is_late else engine.step(*point)
+        )
+    given += engine.close(200 * lives.DAY)
+    assert [command.ts // lives.DAY for command in given if command.event == "erase"] == days
