@@ -5,13 +5,13 @@ TOOLS := $(CURDIR)/.cache/bin
 HELM := helm.sh/helm/v4/cmd/helm@v4.3.2
 OPA := github.com/open-policy-agent/opa@v1.22.4
 
-.PHONY: demo test lint chaos properties lives simulation mutants bench tools test-deploy
+.PHONY: demo test lint chaos properties lives simulation mutants bench tools test-deploy test-install
 
 demo: $(INSTALLED)
 	@$(BIN)/enforcer demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 3 --dist worksteal --ignore tests/chaos --ignore tests/simulation --ignore tests/deploy
+	$(BIN)/pytest -n 3 --dist worksteal --ignore tests/chaos --ignore tests/simulation --ignore tests/deploy --ignore tests/install
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -20,6 +20,9 @@ lint: $(INSTALLED)
 
 chaos: $(INSTALLED)
 	REQUIRE_ALL=1 $(BIN)/pytest -n 3 --dist worksteal tests/chaos tests/simulation
+
+test-install: $(INSTALLED)
+	REQUIRE_ALL=1 $(BIN)/pytest -n 2 --dist worksteal tests/install
 
 properties: $(INSTALLED)
 	$(BIN)/python -m tests.properties 0 20000

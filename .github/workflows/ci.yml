@@ -17,4 +17,12 @@ jobs:
         with:
           # The tests of an upgrade install the first release from git history.
           fetch-depth: 0
+      - uses: actions/setup-python@v5
+        with:
+          # The last is the default. The install tests use the others.
+          python-version: |
+            3.14
+            3.13
+            3.12
+            3.11
       - run: .ci/run

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 import logging
 import threading
-import traceback
 from datetime import UTC, datetime
 from typing import Any
 
 from enforcer.diagnostics import printable
+from enforcer.worker.failures import describe_failure
 
 # Faust names a service's logger after the module of its class.
 _SUBCLASSES = "enforcer.worker.faust_app"
@@ -38,10 +38,7 @@ class _Formatter(logging.Formatter):
             key: value for key, value in vars(record).items() if ours and key not in _STANDARD
         }
         if record.exc_info and (error := record.exc_info[1]):
-            # An error's text may quote a record, so only its kind and its place are kept.
-            frames = traceback.extract_tb(error.__traceback__)
-            entry["error"] = type(error).__name__
-            entry["stack"] = [f"{frame.filename}:{frame.lineno} {frame.name}" for frame in frames]
+            entry |= describe_failure(error)
         if self._as_json:
             return json.dumps(entry, default=str)
         time, level, _, message, *_ = entry.values()

@@ -149,14 +149,14 @@ class Deployment:
             {"bootstrap.servers": broker, "log_level": 0, "enable.idempotence": True}
         )
 
-    def start(self, spec, *flags, data="data", program=None, wrapper=(), **settings):
+    def start(self, spec, *flags, data="data", python=None, program=None, wrapper=(), **settings):
         """Start a worker. `settings` go in as ENFORCER_* variables."""
         chosen = {"broker": self.broker, "name": self.name} | self.settings | settings
         variables = {f"ENFORCER_{key.upper()}": str(value) for key, value in chosen.items()}
         folder = self.folder / data
         command = [
             *wrapper,
-            sys.executable,
+            python or sys.executable,
             *(program or self.program),
             "run",
             spec,
