@@ -39,7 +39,7 @@ ENGINE = [
     ),
     (
         "inner tables are updated before outer ones",
-        "engine/compiler/quiet.py",
+        "engine/backend/quiet.py",
         "in reversed(queries.stores.tables)",
         "in queries.stores.tables",
     ),
@@ -51,7 +51,7 @@ ENGINE = [
     ),
     (
         "an event without the key goes to one shard",
-        "engine/routing.py",
+        "plan/splitter.py",
         "range(shards if group.key else 1)",
         "range(1)",
     ),
@@ -63,7 +63,7 @@ ENGINE = [
     ),
     (
         "a premise with no value counts as false",
-        "analysis/doubts.py",
+        "analysis/undefined.py",
         "in_doubt=not helps and _is_doubtful(atom)",
         "in_doubt=False",
     ),
@@ -75,13 +75,13 @@ ENGINE = [
     ),
     (
         "a change of shards gives rows with no key to one shard only",
-        "resharding/owners.py",
+        "lifecycle/reshard/owners.py",
         "range(0 if shard and is_alike else self.after)",
         "range(0 if shard and is_alike else 1)",
     ),
     (
         "a change of shards lets two questions have one number",
-        "resharding/pending.py",
+        "lifecycle/reshard/pending.py",
         "*self._bases, end = accumulate(sizes, initial=0)",
         "self._bases, end = [0] * len(olds), 1",
     ),
@@ -101,13 +101,13 @@ SERVICE = [
     ),
     (
         "the merge closes time without regard to the skew",
-        "deployment/ordering.py",
+        "wire/watermarks.py",
         "floor(max(0, front - roster.skew)) - 1",
         "floor(max(0, front))",
     ),
     (
         "an idle source is not waited for under the event clock",
-        "deployment/ordering.py",
+        "wire/watermarks.py",
         "w.caught_up < seen + skew",
         "w.caught_up < seen - skew",
     ),
@@ -119,7 +119,7 @@ SERVICE = [
     ),
     (
         "an event may overtake one that was answered before it was sent",
-        "shard/floors.py",
+        "shard/barriers.py",
         "if item.extra and item.extra.shared:",
         "if False:",
     ),

@@ -15,9 +15,9 @@ import pytest
 
 from enforcer.analysis.verdict import analyse
 from enforcer.cli.main import program
-from enforcer.deployment.preparation import mappers_of
-from enforcer.deployment.settings import Settings, load_settings
+from enforcer.config.settings import Settings, load_settings
 from enforcer.language.loader import load_specification
+from enforcer.lifecycle.preparation import mappers_of
 from enforcer.review.scenarios import run_scenarios, untriggered
 from enforcer.worker.metrics import Metrics
 from tests.harness import ROOT, STARTER

@@ -14,10 +14,10 @@ from enforcer.analysis.costs import costs_of
 from enforcer.analysis.lints import lint
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine.engine import Engine
-from enforcer.language.formatter import format_policy
+from enforcer.language.syntax.formatter import format_policy
 from enforcer.review.report import render_report
 from enforcer.traces.reader import read_trace
 from tests.harness import ROOT, STARTER

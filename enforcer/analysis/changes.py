@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import Feed, Stirred, Stored, Tally, stored_name
-from enforcer.language.tree import (
+from enforcer.analysis.nodes import Dirty, Feed, Stored, StoredAggregate, stored_name
+from enforcer.model.tree import (
     And,
     Atom,
     Clock,
@@ -30,13 +30,13 @@ class _Unsteady(Exception):
     """The query can change for a key though none of that key's state does."""
 
 
-def stirred(text: str, candidates: tuple[Var, ...], *queries: Formula) -> Stirred | None:
+def stirred(text: str, candidates: tuple[Var, ...], *queries: Formula) -> Dirty | None:
     """By those ``candidates`` that all state of ``queries`` has. The first must need some state."""
     key = tuple(var for var in candidates if not var.partial and _feeds_of(queries, (var,)))
     if not key or not _needs_state(queries[0]):
         return None
     name = stored_name("stirred", f"{text} {[candidates.index(var) for var in key]}")
-    return Stirred(key, name, _feeds_of(queries, key))
+    return Dirty(key, name, _feeds_of(queries, key))
 
 
 def _feeds_of(queries: tuple[Formula, ...], key: tuple[Var, ...]) -> tuple[Feed, ...]:
@@ -52,7 +52,7 @@ def _feeds(query: Formula, key: tuple[Var, ...]) -> Iterator[Feed]:
             if not isinstance(source, str) and source.open_places:
                 raise _Unsteady
             yield Feed(source, tuple(map(args.index, key)))
-        case Tally(args, _, source, body) if set(key) <= set(args[: len(source.groups)]):
+        case StoredAggregate(args, _, source, body) if set(key) <= set(args[: len(source.groups)]):
             if query.wider:
                 raise _Unsteady
             yield from _feeds(body, tuple(source.groups[args.index(var)] for var in key))
@@ -69,7 +69,7 @@ def _feeds(query: Formula, key: tuple[Var, ...]) -> Iterator[Feed]:
 
 def _needs_state(query: Formula) -> bool:
     """Whether it is false for a key that has no events and no rows."""
-    if isinstance(query, Tally):
+    if isinstance(query, StoredAggregate):
         return not query.source.has_default and _needs_state(query.body)
     if isinstance(query, Atom | Not | Truth):
         return isinstance(query, Event | Stored) and not query.in_doubt

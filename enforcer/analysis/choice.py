@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from enforcer.analysis.obstacles import Blocked, Capability
-from enforcer.analysis.plan import Change
+from enforcer.analysis.steps import Change
 from enforcer.analysis.strategy import Bans, Outcome, Strategist, Strategy
 from enforcer.analysis.termination import runaway
-from enforcer.frozen import frozen
-from enforcer.language.logic import events_in
 from enforcer.language.specification import Ontology, Rule
-from enforcer.language.tree import Event
+from enforcer.model.logic import events_in
+from enforcer.model.tree import Event
 
 _MAX_TRIALS = 500
 
 
-@frozen
+@dataclass(frozen=True)
 class Pull:
     """One event is both caused and suppressed."""
 
@@ -26,7 +26,7 @@ class Pull:
     suppressed: Event
 
 
-@frozen
+@dataclass(frozen=True)
 class Loop:
     """Causing ``events[0]`` might never end."""
 

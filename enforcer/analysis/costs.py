@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from enforcer.analysis.guards import impulses, triggers
-from enforcer.analysis.nodes import Awaited, Recall, Table, Tally
-from enforcer.analysis.plan import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
+from enforcer.analysis.nodes import Awaited, Recall, StoredAggregate, Table
 from enforcer.analysis.queries import completion, outlook, query, searched, state_in, waiver_of
+from enforcer.analysis.steps import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
 from enforcer.analysis.timing import lookahead, lookback
-from enforcer.frozen import frozen
-from enforcer.language.intervals import Duration
-from enforcer.language.logic import disjoin, negate
-from enforcer.language.printer import brief
-from enforcer.language.tree import FALSE, TRUE, WILDCARD, Formula, Next, Previous, Since, Var
+from enforcer.model.intervals import Duration
+from enforcer.model.logic import disjoin, negate
+from enforcer.model.printer import brief
+from enforcer.model.tree import FALSE, TRUE, WILDCARD, Formula, Next, Previous, Since, Var
 
 #: The work for a time-point depends on its events alone; or on the rows stored; or on the history.
 INDEXED, SCAN, HISTORY = "indexed", "scan", "history"
 
 
-@frozen
+@dataclass(frozen=True)
 class Cost:
     formula: str
     keeps: str
@@ -49,7 +49,7 @@ def _costs(plan: RulePlan) -> Iterator[Cost]:
                 case Table():
                     yield _table(piece)
                     queries += (piece.outlook,) if piece.outlook else ()
-                case Tally(source=source, table=table):
+                case StoredAggregate(source=source, table=table):
                     keeps = _one_for("a summary", source.groups) if table else "nothing of its own"
                     yield Cost(brief(source), keeps, INDEXED if table else SCAN)
                 case Recall(body):
@@ -66,7 +66,7 @@ def _open(formula: Formula, concern: Formula, lasts: Formula, thing: str) -> Cos
     return Cost(brief(formula), keeps, INDEXED if few or triggers(concern) is not None else SCAN)
 
 
-def state_of(plan: RulePlan) -> list[Table | Tally | Recall]:
+def state_of(plan: RulePlan) -> list[Table | StoredAggregate | Recall]:
     """The state that a rule reads, besides its obligations."""
     return state_in(*(each for step in plan.steps for each in queries_of(step)))
 

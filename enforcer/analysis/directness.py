@@ -6,11 +6,11 @@ from enum import StrEnum
 
 from enforcer.analysis.costs import state_of
 from enforcer.analysis.nodes import Recall
-from enforcer.analysis.plan import Oblige, RulePlan, Watch
 from enforcer.analysis.queries import query, state_in
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.language.logic import events_in, negate
-from enforcer.language.tree import Previous, Since
+from enforcer.analysis.steps import Oblige, RulePlan, Watch
+from enforcer.model.logic import events_in, negate
+from enforcer.model.tree import Previous, Since
 
 
 class Directness(StrEnum):

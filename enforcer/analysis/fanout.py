@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from enforcer.analysis.guards import guards, is_decided, triggers
 from enforcer.analysis.nodes import Stored
-from enforcer.analysis.plan import ForEach, Oblige, Unless
 from enforcer.analysis.queries import query
-from enforcer.frozen import frozen
-from enforcer.language.logic import can_fail, conjoin, conjuncts, negate, rebuild
-from enforcer.language.tree import FALSE, TRUE, Atom, Formula, Since, Until
+from enforcer.analysis.steps import ForEach, Oblige, Unless
+from enforcer.model.logic import can_fail, conjoin, conjuncts, negate, rebuild
+from enforcer.model.tree import FALSE, TRUE, Atom, Formula, Since, Until
 
 
-@frozen
+@dataclass(frozen=True)
 class Fanout:
     """Wherever the query ``request`` holds, ``duty`` arises for all ``rows`` that agree with it."""
 
@@ -25,7 +26,7 @@ class Fanout:
         return tuple(n for n, var in enumerate(self.rows.args) if var in self.request.free)
 
 
-@frozen
+@dataclass(frozen=True)
 class Listed(Stored):
     """Looked up by its values at ``places``, it has only the rows that ``lookup`` gives."""
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from enforcer.diagnostics import PolicyError, did_you_mean
 from enforcer.language.specification import Ontology, Specification
-from enforcer.language.tree import Aggregate, Compare, Const, Event, Formula, Term, Var
-from enforcer.language.values import STEPS, Type, in_form, show
+from enforcer.model.tree import Aggregate, Compare, Const, Event, Formula, Term, Var
+from enforcer.model.values import STEPS, Type, in_form, show
 
 #: For each event that has a normalised argument: the steps for each of its arguments.
 Forms = Mapping[str, tuple[tuple[str, ...], ...]]

@@ -10,15 +10,16 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import cast
 
-from enforcer.analysis.nodes import Recall, Stirred, Stored, Tally, Undecided
+from enforcer.analysis.nodes import Dirty, Recall, Stored, StoredAggregate, Undecided
 from enforcer.analysis.timing import is_settled
-from enforcer.language.logic import negate
-from enforcer.language.tree import (
+from enforcer.model.logic import negate
+from enforcer.model.tree import (
     FALSE,
     Aggregate,
     And,
     Apply,
     Atom,
+    BinaryTemporal,
     Clock,
     Compare,
     Event,
@@ -29,7 +30,6 @@ from enforcer.language.tree import (
     Or,
     Previous,
     Since,
-    Stretch,
     Term,
     Until,
     Var,
@@ -72,11 +72,13 @@ class Guards:
                 return _direct(args) if observable and name not in self.ignored else NOTHING
             case Stored(args, table) | Undecided(args, table) if self.total_only:
                 return _direct(tuple(a for i, a in enumerate(args) if i not in table.open_places))
-            case Clock(args) | Stored(args) | Undecided(args) | Stirred(args):
+            case Clock(args) | Stored(args) | Undecided(args) | Dirty(args):
                 return _direct(args)
-            case Compare() | Tally() if self.total_only and formula.in_doubt:
+            case Compare() | StoredAggregate() if self.total_only and formula.in_doubt:
                 keys = (
-                    formula.args[: len(formula.source.groups)] if isinstance(formula, Tally) else ()
+                    formula.args[: len(formula.source.groups)]
+                    if isinstance(formula, StoredAggregate)
+                    else ()
                 )
                 return _direct(keys) if is_total(*keys) else NOTHING
             case Compare(args, "="):
@@ -85,7 +87,7 @@ class Guards:
                         return _direct((one,))
             case Aggregate():
                 return self._aggregate(formula, formula, bound)
-            case Tally():
+            case StoredAggregate():
                 return self._aggregate(formula, formula.source, bound)
             case And(parts):
                 known, before = bound, -1
@@ -108,15 +110,15 @@ class Guards:
                 return self(negate(body), bound.difference(inner)).difference(inner)
             case Not(Recall(body)):
                 return self(negate(body), bound)
-            case Not(Stretch(counts_present=True, right=right)):
+            case Not(BinaryTemporal(counts_present=True, right=right)):
                 return self(negate(right), bound)
         return NOTHING
 
-    def by_right(self, formula: Stretch, bound: Vars) -> Vars:
+    def by_right(self, formula: BinaryTemporal, bound: Vars) -> Vars:
         """The variables that the right operand guards, wherever it is that it holds."""
         return self(formula.right, bound) if self.future or isinstance(formula, Since) else NOTHING
 
-    def by_left(self, formula: Stretch, bound: Vars) -> Vars:
+    def by_left(self, formula: BinaryTemporal, bound: Vars) -> Vars:
         """The variables guarded by what must hold now: the left operand, or either one."""
         left = self(formula.left, bound)
         return left & self(formula.right, bound) if left and formula.counts_present else left
@@ -163,7 +165,7 @@ def triggers(formula: Formula) -> list[Event] | None:
 
 def impulses(formula: Formula) -> list[Atom] | None:
     """`triggers`, among which may also be keys that have been stirred."""
-    return _needed(formula, (Event, Stirred))
+    return _needed(formula, (Event, Dirty))
 
 
 def _needed(formula: Formula, kinds: tuple[type[Atom], ...]) -> list[Atom] | None:

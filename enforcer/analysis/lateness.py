@@ -11,11 +11,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from enforcer.analysis.costs import state_of
 from enforcer.analysis.guards import guards, triggers
 from enforcer.analysis.nodes import Recall, Table
-from enforcer.analysis.plan import Oblige, RulePlan, Watch
 from enforcer.analysis.queries import completion
-from enforcer.language.logic import can_fail, disjuncts, events_in, negate
-from enforcer.language.printer import brief
-from enforcer.language.tree import (
+from enforcer.analysis.steps import Oblige, RulePlan, Watch
+from enforcer.model.logic import can_fail, disjuncts, events_in, negate
+from enforcer.model.printer import brief
+from enforcer.model.tree import (
     FALSE,
     TRUE,
     Aggregate,
@@ -25,11 +25,11 @@ from enforcer.language.tree import (
     Exists,
     Formula,
     Junction,
-    Neighbour,
     Not,
     Previous,
     Since,
     Truth,
+    UnaryTemporal,
     Until,
 )
 
@@ -142,6 +142,6 @@ def _in_the_past(formula: Formula, *, helps: bool, is_past: bool) -> Iterator[tu
     signs = (
         (True, False) if isinstance(formula, Aggregate) else (helps != isinstance(formula, Not),)
     )
-    for child in (formula.body,) if isinstance(formula, Neighbour) else formula.children:
+    for child in (formula.body,) if isinstance(formula, UnaryTemporal) else formula.children:
         for sign in signs:
             yield from _in_the_past(child, helps=sign, is_past=is_past)

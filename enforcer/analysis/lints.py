@@ -9,18 +9,18 @@ from dataclasses import replace
 from enforcer.analysis.traps import traps
 from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import Diagnostic, warning
-from enforcer.language.logic import conjuncts, disjuncts, events_in, negate
 from enforcer.language.specification import Ontology, Rule, Specification
-from enforcer.language.tree import (
+from enforcer.model.logic import conjuncts, disjuncts, events_in, negate
+from enforcer.model.tree import (
+    BinaryTemporal,
     Compare,
     Const,
     Event,
     Exists,
     Formula,
-    Neighbour,
     Not,
-    Stretch,
     Term,
+    UnaryTemporal,
 )
 
 MAX_REVIEWABLE = 15
@@ -144,9 +144,9 @@ def _has_contradiction(parts: list[Formula]) -> bool:
             case Compare((Const() as value, term) | (term, Const() as value), "="):
                 if values.setdefault(term, value) != value:
                     return True
-            case Not(Stretch(counts_present=True, right=right)) if right in parts:
+            case Not(BinaryTemporal(counts_present=True, right=right)) if right in parts:
                 return True
-            case Exists(_, inner) | Neighbour(_, inner) | Stretch(_, _, inner):
+            case Exists(_, inner) | UnaryTemporal(_, inner) | BinaryTemporal(_, _, inner):
                 if _is_impossible(inner):
                     return True
         if all(negate(option) in parts for option in disjuncts(part)):

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from enforcer.diagnostics import PolicyError
-from enforcer.language.logic import (
+from enforcer.language.specification import Ontology, Rule
+from enforcer.model.logic import (
     conjoin,
     disjoin,
     exists,
@@ -15,20 +16,19 @@ from enforcer.language.logic import (
     rebuild,
     simplify,
 )
-from enforcer.language.specification import Ontology, Rule
-from enforcer.language.tree import (
+from enforcer.model.tree import (
     Aggregate,
     And,
     Atom,
+    BinaryTemporal,
     Clock,
     Event,
     Exists,
     Formula,
     Junction,
-    Neighbour,
     Not,
-    Stretch,
     Truth,
+    UnaryTemporal,
     Var,
 )
 
@@ -64,9 +64,12 @@ def notices_empty(formula: Formula, labels: frozenset[Var] = frozenset()) -> For
     match formula:
         case Clock((index,), "tp") if index not in labels:
             return formula
-        case Neighbour(scope=scope) if when_empty(scope) is not False:
+        case UnaryTemporal(scope=scope) if when_empty(scope) is not False:
             return formula
-        case Stretch(_, left, right) if (when_empty(left), when_empty(right)) != (True, False):
+        case BinaryTemporal(_, left, right) if (when_empty(left), when_empty(right)) != (
+            True,
+            False,
+        ):
             return formula
         case Aggregate():
             labels = frozenset(var for var in formula.locals if _only_labels(var, formula))
@@ -125,9 +128,9 @@ def apply_per(rule: Rule, events: Ontology) -> Rule:
         key = inner_key(formula, key) if isinstance(formula, Aggregate) else key
         if key is None:
             return formula
-        if isinstance(formula, Neighbour):
+        if isinstance(formula, UnaryTemporal):
             return simplify(replace(formula, body=confine(formula.body, key), scope=own(key)))
-        if isinstance(formula, Stretch):
+        if isinstance(formula, BinaryTemporal):
             left = only_own(confine(formula.left, key), key, True)
             right = only_own(confine(formula.right, key), key, False)
             return simplify(replace(formula, left=left, right=right))

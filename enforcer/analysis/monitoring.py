@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from enforcer.analysis.guards import future_guards, guards, is_decided, unsearchable
 from enforcer.analysis.obstacles import Blocked, all_of, blocked
-from enforcer.analysis.plan import ForEach, InTurn, Oblige, Report, Step, Watch
 from enforcer.analysis.queries import outlook, query
+from enforcer.analysis.steps import ForEach, InTurn, Oblige, Report, Step, Watch
 from enforcer.analysis.strategy import unguarded
 from enforcer.analysis.timing import is_settled
-from enforcer.language.logic import conjoin, conjuncts, disjuncts, negate
 from enforcer.language.specification import Rule
-from enforcer.language.tree import Formula, Not, Until
+from enforcer.model.logic import conjoin, conjuncts, disjuncts, negate
+from enforcer.model.tree import Formula, Not, Until
 
 
 def monitor(rule: Rule) -> Step | Blocked:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import hashlib
 import itertools
 from collections.abc import Container
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from enforcer.frozen import frozen
-from enforcer.language.intervals import Interval
-from enforcer.language.tree import Aggregate, Atom, Formula, Next, Until, Var
+from enforcer.model.intervals import Interval
+from enforcer.model.tree import Aggregate, Atom, Formula, Next, Until, Var
 
 
 def stored_name(kind: str, text: str) -> str:
@@ -25,7 +24,7 @@ def unused_name(kind: str, text: str, taken: Container[str]) -> str:
     return next(name for name in names if name not in taken)
 
 
-@frozen
+@dataclass(frozen=True)
 class Table:
     """For each ``key``: when ``begin`` held at earlier time-points, with ``keep`` ever since."""
 
@@ -44,15 +43,15 @@ class Table:
     former_name: str | None = field(default=None, compare=False)
 
 
-@frozen
+@dataclass(frozen=True)
 class Stored(Atom):
     """The table has a row for ``args`` whose time lies within its interval."""
 
     table: Table
 
 
-@frozen
-class Tally(Atom):
+@dataclass(frozen=True)
+class StoredAggregate(Atom):
     """An aggregate over the query ``body``. With a ``table``, it follows that table's changes."""
 
     name: str
@@ -62,10 +61,10 @@ class Tally(Atom):
     #: Comparisons that a row of the table must pass.
     filter: Formula = field(compare=False)
     #: If it can be in doubt whether a row belongs: the count of those that may.
-    wider: Tally | None = field(default=None, compare=False)
+    wider: StoredAggregate | None = field(default=None, compare=False)
 
 
-@frozen
+@dataclass(frozen=True)
 class Undecided(Atom):
     """The table awaits a row for ``args``: now certain if ``sure``, or else possible."""
 
@@ -80,15 +79,15 @@ class Feed(NamedTuple):
     places: tuple[int, ...]
 
 
-@frozen
-class Stirred(Atom):
+@dataclass(frozen=True)
+class Dirty(Atom):
     """One of the ``feeds`` has changed for ``args`` since the last time-point."""
 
     name: str
     feeds: tuple[Feed, ...] = field(compare=False)
 
 
-@frozen
+@dataclass(frozen=True)
 class Promised(Atom):
     """An open obligation gives ``EVENTUALLY interval …`` the value ``truth``."""
 
@@ -97,7 +96,7 @@ class Promised(Atom):
     truth: bool
 
 
-@frozen
+@dataclass(frozen=True)
 class Recall(Formula):
     """Judged on retained history, ``body`` is certain if ``sure``, and else possible."""
 
@@ -109,12 +108,12 @@ class Recall(Formula):
         return (self.body,)
 
 
-@frozen
+@dataclass(frozen=True)
 class Unfolding(Formula):
     """A part of an *outlook*: a query whose value may be left to later time-points."""
 
 
-@frozen
+@dataclass(frozen=True)
 class Awaited(Unfolding):
     """``source`` from the next time-point on. Nothing changes for it unless ``concern`` holds."""
 
@@ -133,7 +132,7 @@ class Awaited(Unfolding):
         return self.source.free
 
 
-@frozen
+@dataclass(frozen=True)
 class Some(Unfolding):
     """``body`` for one of the values that ``guard`` finds."""
 
@@ -151,7 +150,7 @@ class Some(Unfolding):
         return tuple(var for var in inner if var not in self.variables)
 
 
-@frozen
+@dataclass(frozen=True)
 class Carried(Unfolding):
     """One of the rows that a table awaits turns out to be there."""
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from enforcer.diagnostics import Span
-from enforcer.frozen import frozen
 
 _MAX_WAYS = 24
 
 
-@frozen
+@dataclass(frozen=True)
 class Capability:
     event: str
     truth: bool
@@ -23,7 +23,7 @@ class Capability:
         return {"event": self.event, "make": self.word}
 
 
-@frozen
+@dataclass(frozen=True)
 class Obstacle:
     """``repair`` is a capability to add, or the words for a change to the policy, or nothing."""
 
@@ -36,7 +36,7 @@ class Obstacle:
 Way = tuple[Obstacle, ...]
 
 
-@frozen
+@dataclass(frozen=True)
 class Blocked:
     """Each of ``ways`` would lead through, were it not for its obstacles. Easiest first."""
 

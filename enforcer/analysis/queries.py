@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from enforcer.analysis.changes import stirred
-from enforcer.analysis.doubts import is_strict, opposite
 from enforcer.analysis.guards import guards, is_decided, is_knowable, total_guards, triggers
 from enforcer.analysis.nodes import (
     Awaited,
@@ -19,15 +18,16 @@ from enforcer.analysis.nodes import (
     Recall,
     Some,
     Stored,
+    StoredAggregate,
     Table,
-    Tally,
     Undecided,
     stored_name,
 )
-from enforcer.analysis.plan import ForEach, Oblige
+from enforcer.analysis.steps import ForEach, Oblige
 from enforcer.analysis.timing import is_settled
-from enforcer.language.intervals import Interval
-from enforcer.language.logic import (
+from enforcer.analysis.undefined import is_strict, opposite
+from enforcer.model.intervals import Interval
+from enforcer.model.logic import (
     can_fail,
     conjoin,
     conjuncts,
@@ -39,8 +39,8 @@ from enforcer.language.logic import (
     negate,
     rebuild,
 )
-from enforcer.language.printer import canonical
-from enforcer.language.tree import (
+from enforcer.model.printer import canonical
+from enforcer.model.tree import (
     FALSE,
     TRUE,
     Aggregate,
@@ -65,7 +65,7 @@ from enforcer.language.tree import (
     type_of,
     variables,
 )
-from enforcer.language.values import Type
+from enforcer.model.values import Type
 
 #: By the truth that they give an EVENTUALLY and the canonical text of its operand.
 Promises = Mapping[tuple[bool, str], list[str]]
@@ -375,7 +375,7 @@ def _tally(formula: Aggregate, sure: bool) -> Formula:
     return tally or Recall(formula, sure)
 
 
-def _tally_of(formula: Aggregate) -> Tally | None:
+def _tally_of(formula: Aggregate) -> StoredAggregate | None:
     body = query(formula.body, True)
     if body != FALSE and not guards(body, frozenset(formula.groups)).issuperset(formula.locals):
         return None
@@ -393,7 +393,9 @@ def _tally_of(formula: Aggregate) -> Tally | None:
         marks.append("whole")
     text = " ".join([canonical(replace(formula, args=formula.groups)), *marks])
     name = stored_name("tally", text)
-    return Tally(formula.args, name, formula, body, table, tests, in_doubt=formula.in_doubt)
+    return StoredAggregate(
+        formula.args, name, formula, body, table, tests, in_doubt=formula.in_doubt
+    )
 
 
 def completion(step: Oblige) -> tuple[Formula, Formula]:
@@ -418,9 +420,9 @@ def searched(step: ForEach, *, is_first: bool) -> Formula:
     return found
 
 
-def state_in(*formulas: Formula) -> list[Table | Tally | Recall]:
+def state_in(*formulas: Formula) -> list[Table | StoredAggregate | Recall]:
     """The state that queries read, each piece after those that it reads itself."""
-    found: dict[object, Table | Tally | Recall] = {}
+    found: dict[object, Table | StoredAggregate | Recall] = {}
 
     def visit(formula: Formula) -> None:
         match formula:
@@ -429,7 +431,7 @@ def state_in(*formulas: Formula) -> list[Table | Tally | Recall]:
                     for inner in filter(None, (table.begin, table.keep, table.outlook)):
                         visit(inner)
                     found[table.name] = table
-            case Tally(name=name):
+            case StoredAggregate(name=name):
                 if name not in found:
                     for inner in filter(None, (formula.body, formula.wider)):
                         visit(inner)

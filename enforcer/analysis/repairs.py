@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from enforcer.analysis.choice import Chooser, Loop, Pull
 from enforcer.analysis.obstacles import Blocked, Capability, repairs_of
 from enforcer.diagnostics import Diagnostic, Span
-from enforcer.frozen import frozen
-from enforcer.language.logic import events_in
-from enforcer.language.printer import brief
 from enforcer.language.specification import Ontology, Rule
+from enforcer.model.logic import events_in
+from enforcer.model.printer import brief
 
 _MAX_SUGGESTIONS = 4
 _QUERY = "for a MonPoly query, use `replay --query`, or write ALWAYS FORALL x. NOT (...)"
 
 
-@frozen
+@dataclass(frozen=True)
 class Repair:
     """Capabilities to add and changes to make, all at once. With no changes, it has been tried."""
 
@@ -33,7 +32,7 @@ class Repair:
         return " and ".join([*granted, *self.changes])
 
 
-@frozen
+@dataclass(frozen=True)
 class Problem:
     rule: Rule
     message: str

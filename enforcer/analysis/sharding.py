@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from enforcer.analysis.locality import combine, notices_empty, places, when_empty
-from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.steps import RulePlan
 from enforcer.diagnostics import Diagnostic, PolicyError, Span, did_you_mean
-from enforcer.frozen import frozen
-from enforcer.language.logic import events_in
-from enforcer.language.printer import brief
 from enforcer.language.specification import Ontology, Rule
-from enforcer.language.tree import (
+from enforcer.model.logic import events_in
+from enforcer.model.printer import brief
+from enforcer.model.tree import (
     FALSE,
     Aggregate,
+    BinaryTemporal,
     Clock,
     Event,
     Exists,
     Formula,
     Junction,
-    Neighbour,
     Not,
-    Stretch,
     Truth,
+    UnaryTemporal,
     Until,
 )
 
@@ -37,7 +36,7 @@ _IDENTIFIER = re.compile("(id|key|item)$", re.I)
 _MAX_TRIALS = 2_000
 
 
-@frozen
+@dataclass(frozen=True)
 class Group:
     """Rules that share one engine on each shard. With no ``key`` they run on shard 0 alone."""
 
@@ -49,7 +48,7 @@ class Group:
     sees_all: bool = False
 
 
-@frozen
+@dataclass(frozen=True)
 class ShardPlan:
     groups: tuple[Group, ...]
     #: Why each rule that does not shard does not.
@@ -200,8 +199,8 @@ def _for_stranger(formula: Formula, routes: Routes) -> bool | None:
             return None
         case (
             Aggregate(groups=(_, *_), body=operand, has_default=False)
-            | Neighbour(_, operand)
-            | Stretch(_, _, operand)
+            | UnaryTemporal(_, operand)
+            | BinaryTemporal(_, _, operand)
         ):
             return False if _for_stranger(operand, routes) is False else None
     return None

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from enforcer.analysis.excuses import excused, is_in_time
+from enforcer.analysis.cancellations import excused, is_in_time
 from enforcer.analysis.guards import (
     compared_only,
     guards,
@@ -14,12 +14,12 @@ from enforcer.analysis.guards import (
     unsearchable,
 )
 from enforcer.analysis.obstacles import Blocked, Capability, all_of, any_of, blocked
-from enforcer.analysis.plan import Change, Choose, Concede, ForEach, InTurn, Oblige, Step, Unless
+from enforcer.analysis.steps import Change, Choose, Concede, ForEach, InTurn, Oblige, Step, Unless
 from enforcer.analysis.timing import is_settled
 from enforcer.diagnostics import Diagnostic, Span, warning
-from enforcer.frozen import frozen
-from enforcer.language.intervals import Duration
-from enforcer.language.logic import (
+from enforcer.language.specification import Ontology, Rule
+from enforcer.model.intervals import Duration
+from enforcer.model.logic import (
     conjuncts,
     definition_of,
     disjoin,
@@ -29,9 +29,8 @@ from enforcer.language.logic import (
     negate,
     substitute,
 )
-from enforcer.language.printer import brief
-from enforcer.language.specification import Ontology, Rule
-from enforcer.language.tree import (
+from enforcer.model.printer import brief
+from enforcer.model.tree import (
     FALSE,
     TRUE,
     Aggregate,
@@ -55,7 +54,7 @@ from enforcer.language.tree import (
 Bans = frozenset[Capability | Event]
 
 
-@frozen
+@dataclass(frozen=True)
 class Strategy:
     step: Step
     #: Why it may change a compliant trace. None if it is transparent.

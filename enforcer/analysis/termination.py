@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from enforcer.analysis.guards import NOTHING, Guards, Vars, is_stable
-from enforcer.analysis.plan import Change, Choose, ForEach, RulePlan, Step
+from enforcer.analysis.steps import Change, Choose, ForEach, RulePlan, Step
 from enforcer.diagnostics import PolicyError
-from enforcer.frozen import frozen
-from enforcer.language.logic import events_in
-from enforcer.language.tree import Event, Formula, Not, variables
+from enforcer.model.logic import events_in
+from enforcer.model.tree import Event, Formula, Not, variables
 
 _MINUTE = 60
 
 
-@frozen
+@dataclass(frozen=True)
 class _Site:
     """A place where ``event`` is caused, with the steps that give its variables their values."""
 

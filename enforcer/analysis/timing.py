@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from enforcer.language.tree import Formula, Next, Previous, Since, Until
+from enforcer.model.tree import Formula, Next, Previous, Since, Until
 
 
 def lookahead(formula: Formula) -> float:

@@ -6,14 +6,14 @@ import re
 from collections.abc import Iterator
 
 from enforcer.analysis.guards import guards
-from enforcer.analysis.plan import Change, Choose, RulePlan
+from enforcer.analysis.steps import Change, Choose, RulePlan
 from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import Diagnostic, warning
-from enforcer.language.functions import BUILT_IN, COMPARISONS
-from enforcer.language.logic import conjuncts, events_in, negate
+from enforcer.language.resolve.terms import pattern_of
 from enforcer.language.specification import Ontology, Rule
-from enforcer.language.terms import pattern_of
-from enforcer.language.tree import (
+from enforcer.model.functions import BUILT_IN, COMPARISONS
+from enforcer.model.logic import conjuncts, events_in, negate
+from enforcer.model.tree import (
     WILDCARD,
     Aggregate,
     And,
@@ -32,7 +32,7 @@ from enforcer.language.tree import (
     type_of,
     variables,
 )
-from enforcer.language.values import Type, show
+from enforcer.model.values import Type, show
 
 _MONEY = re.compile("amount|price|cost|fee|balance|salary|budget|money|cents|spen[dt]", re.I)
 _CODES = ("shadowed-name", "undone-premise")

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from enforcer.analysis.choice import Chooser
-from enforcer.analysis.doubts import with_doubts
 from enforcer.analysis.guards import future_guards, is_decided
 from enforcer.analysis.locality import apply_per
 from enforcer.analysis.monitoring import monitor
 from enforcer.analysis.nodes import Recall
 from enforcer.analysis.obstacles import Blocked
-from enforcer.analysis.plan import RulePlan
 from enforcer.analysis.queries import outlook, query, state_in
 from enforcer.analysis.repairs import Problem, explain
+from enforcer.analysis.steps import RulePlan
 from enforcer.analysis.strategy import Strategy
 from enforcer.analysis.termination import refuse_floods
+from enforcer.analysis.undefined import with_doubts
 from enforcer.diagnostics import Diagnostic, PolicyError, warning
-from enforcer.frozen import frozen
-from enforcer.language.logic import events_in, waivers_in
-from enforcer.language.printer import brief
 from enforcer.language.saved import Saved
 from enforcer.language.specification import Ontology, Rule, Specification
-from enforcer.language.tree import Aggregate
+from enforcer.model.logic import events_in, waivers_in
+from enforcer.model.printer import brief
+from enforcer.model.tree import Aggregate
 
 
 class NotEnforceable(PolicyError):
@@ -35,7 +34,7 @@ class NotEnforceable(PolicyError):
         self.args = ("\n".join(str(problem.diagnostic) for problem in problems),)
 
 
-@frozen
+@dataclass(frozen=True)
 class Verdict:
     specification: Specification
     #: One for each rule without a problem, in the order in which an engine applies them.

@@ -10,11 +10,10 @@ from typing import Any
 
 import click
 
+from enforcer.audit.entries import PUBLIC, Entry, Keys, Verifier, read_entry
+from enforcer.audit.timeline import Verification, concerns, line_of, render_timeline
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.audit import PUBLIC, Entry, Keys, Verifier, read_entry
-from enforcer.deployment.formats import AuditHead
-from enforcer.deployment.record import LayoutRecord, read_record
-from enforcer.deployment.settings import Settings, load_settings
+from enforcer.config.settings import Settings, load_settings
 from enforcer.diagnostics import InputError, printable
 from enforcer.files import refuse_to_overwrite
 from enforcer.json_text import dump_json
@@ -26,9 +25,10 @@ from enforcer.kafka.topics import (
     require_deployment,
     watermarks,
 )
-from enforcer.language.values import normal_text
-from enforcer.review.timeline import Verification, concerns, line_of, render_timeline
+from enforcer.lifecycle.record import LayoutRecord, read_record
+from enforcer.model.values import normal_text
 from enforcer.shard.changelog import last_marker
+from enforcer.wire.formats import AuditHead
 
 
 @click.command("audit")

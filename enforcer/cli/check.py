@@ -15,9 +15,9 @@ from enforcer.analysis.costs import HISTORY, SCAN, costs_of
 from enforcer.analysis.directness import Directness, directness
 from enforcer.analysis.lateness import obstacle
 from enforcer.analysis.lints import first_only, lint
-from enforcer.analysis.plan import RulePlan
 from enforcer.analysis.repairs import Problem
 from enforcer.analysis.sharding import ShardPlan, plan_shards
+from enforcer.analysis.steps import RulePlan
 from enforcer.analysis.traps import traps
 from enforcer.analysis.verdict import Verdict
 from enforcer.cli.options import (
@@ -96,9 +96,9 @@ def _compared(
     config: str | None, flags: dict[str, Any]
 ) -> tuple[Verdict, str | None, dict[str, Any] | None]:
     """The verdict and the shard key under these settings too. Only this loads any Kafka code."""
-    from enforcer.deployment.comparison import compare
-    from enforcer.deployment.settings import load_settings
+    from enforcer.config.settings import load_settings
     from enforcer.kafka.topics import plain_errors
+    from enforcer.lifecycle.comparison import compare
 
     settings = load_settings(config, flags)
     files = flags["spec"], settings.sig, settings.dialect, settings.functions

@@ -28,7 +28,7 @@ from enforcer.kafka.embedded import embedded_broker
 from enforcer.kafka.topics import Topics, require_deployment
 from enforcer.language.loader import load_specification
 from enforcer.language.specification import Specification
-from enforcer.language.values import show_time
+from enforcer.model.values import show_time
 from enforcer.traces.items import Entry, Tick
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record

@@ -12,9 +12,7 @@ import click
 from confluent_kafka import Message
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.formats import NOWHERE, Item, Marker, MergeState
-from enforcer.deployment.record import LayoutRecord, read_record
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import InputError, StateError
 from enforcer.json_text import dump_json
 from enforcer.kafka.topics import (
@@ -25,9 +23,11 @@ from enforcer.kafka.topics import (
     require_deployment,
     watermarks,
 )
-from enforcer.language.values import Row
-from enforcer.shard.admission import Admission
+from enforcer.lifecycle.record import LayoutRecord, read_record
+from enforcer.model.values import Row
 from enforcer.shard.merge import Merge
+from enforcer.shard.sequencer import Sequencer
+from enforcer.wire.formats import NOWHERE, Item, Marker, MergeState
 
 
 @click.command("export")
@@ -77,7 +77,7 @@ def _incomplete(why: str, partial: bool) -> None:
 def _admitted(
     messages: Iterator[Message], merge: Merge, record: LayoutRecord, group: str
 ) -> Iterator[dict[str, Any]]:
-    admission = Admission(merge, lambda *_: None, Marker(), dict[Row, int]())
+    admission = Sequencer(merge, lambda *_: None, Marker(), dict[Row, int]())
 
     def time_points(item: Item, ts: int, **more: object) -> Iterator[dict[str, Any]]:
         is_read = item.event in record.layout.groups[group].routes

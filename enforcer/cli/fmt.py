@@ -11,7 +11,7 @@ import click
 
 from enforcer.diagnostics import InputError
 from enforcer.files import STDIN, read_source
-from enforcer.language.formatter import format_policy
+from enforcer.language.syntax.formatter import format_policy
 
 
 @click.command("fmt")

@@ -9,7 +9,7 @@ import click
 
 from enforcer.dapreco.importer import import_dapreco
 from enforcer.diagnostics import plural, printable
-from enforcer.language.intervals import parse_duration
+from enforcer.model.intervals import parse_duration
 
 
 @click.command("import-dapreco")

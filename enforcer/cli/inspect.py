@@ -9,19 +9,19 @@ from typing import Any
 import click
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.formats import ControlMessage, Inquiry
-from enforcer.deployment.record import require_record
-from enforcer.deployment.settings import load_settings
-from enforcer.deployment.shard_line import ShardLine
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import InputError, printable
 from enforcer.json_text import dump_json
 from enforcer.kafka.topics import (
     Topics,
     plain_errors,
 )
-from enforcer.language.values import show, show_time
+from enforcer.lifecycle.record import require_record
+from enforcer.lifecycle.shard_client import ShardClient
+from enforcer.model.values import show, show_time
 from enforcer.shard.inspection import MOST, joined, places_of
 from enforcer.traces.log import show_event
+from enforcer.wire.formats import ControlMessage, Inquiry
 
 _DUTIES = {"must": "must happen", "must_not": "must not happen", "awaited": "is awaited"}
 
@@ -56,7 +56,7 @@ def command(
     settings = load_settings(config, flags)
     connection, topics = settings.connection, Topics(settings.name)
     record = require_record(connection, topics)
-    with ShardLine(connection, topics, timeout) as asker:
+    with ShardClient(connection, topics, timeout) as asker:
         if key is not None:
             places = places_of(key, record.layout)
             report = joined([_ask(asker, shard, Inquiry(spelt)) for shard, spelt in places])
@@ -69,13 +69,13 @@ def command(
                 click.echo(dump_json(match) if as_json else printable(values))
 
 
-def _ask(asker: ShardLine, shard: int, inquiry: Inquiry) -> dict[str, Any]:
+def _ask(asker: ShardClient, shard: int, inquiry: Inquiry) -> dict[str, Any]:
     asker.ask(shard, ControlMessage(inquiry=inquiry))
     _, report = asker.report()
     return report
 
 
-def _matches(asker: ShardLine, shard: int, where: str) -> Iterator[dict[str, Any]]:
+def _matches(asker: ShardClient, shard: int, where: str) -> Iterator[dict[str, Any]]:
     cursor, seen = (0, None), set()
     while cursor:
         page = _ask(asker, shard, Inquiry(None, where, cursor))

@@ -20,28 +20,28 @@ from enforcer.cli.options import (
     specification_options,
 )
 from enforcer.cli.progress import progress
-from enforcer.deployment.config_file import read_table, validated
-from enforcer.deployment.existing import WorkerActivity, as_recorded, join
-from enforcer.deployment.normalising import steps_in
-from enforcer.deployment.preparation import Deployment, planned, prepare
-from enforcer.deployment.record import of_this_version, read_record
-from enforcer.deployment.settings import Settings, load_settings
+from enforcer.config.file import read_table, validated
+from enforcer.config.normalising import steps_in
+from enforcer.config.settings import Settings, load_settings
+from enforcer.config.sources import RecordMapping
 from enforcer.diagnostics import EnforcerError, InputError, did_you_mean, plural
 from enforcer.engine.commands import Command
 from enforcer.engine.engine import tune_garbage_collector
 from enforcer.files import read_source
-from enforcer.history.files import Reading, read_history
-from enforcer.history.packing import Packer
-from enforcer.history.rehearsal import rehearse
-from enforcer.history.sending import leave_for_later, send_to_running
-from enforcer.history.sorting import Sorter
-from enforcer.history.tables import Spelling
+from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.json_text import dump_json
 from enforcer.kafka.topics import MESSAGE_BYTES, Topics, partition_counts, plain_errors
-from enforcer.language.calendars import zone_named
 from enforcer.language.specification import Ontology, Specification
-from enforcer.sources.mapping import EventMapper
-from enforcer.sources.settings import RecordMapping
+from enforcer.lifecycle.existing import WorkerActivity, as_recorded, join
+from enforcer.lifecycle.load.files import Reading, read_history
+from enforcer.lifecycle.load.packing import Packer
+from enforcer.lifecycle.load.rehearsal import rehearse
+from enforcer.lifecycle.load.sending import leave_for_later, send_to_running
+from enforcer.lifecycle.load.sorting import Sorter
+from enforcer.lifecycle.load.tables import Spelling
+from enforcer.lifecycle.preparation import Deployment, planned, prepare
+from enforcer.lifecycle.record import of_this_version, read_record
+from enforcer.model.calendars import zone_named
 from enforcer.traces.items import TimePoint
 from enforcer.traces.output import command_record, describe
 

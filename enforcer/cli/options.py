@@ -9,11 +9,11 @@ import click
 
 from enforcer.analysis.verdict import Verdict, analyse
 from enforcer.diagnostics import Diagnostic
-from enforcer.language.binding import DIALECTS
 from enforcer.language.loader import load_specification
+from enforcer.language.syntax.binding import DIALECTS
 
 if TYPE_CHECKING:
-    from enforcer.deployment.settings import Settings
+    from enforcer.config.settings import Settings
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 

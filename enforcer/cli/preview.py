@@ -12,11 +12,8 @@ from typing import Any
 import click
 
 from enforcer.cli.options import configured_verdict, deployment_options, specification_options
-from enforcer.deployment.entries import Entries
-from enforcer.deployment.normalising import normalised
-from enforcer.deployment.preparation import GROWTH, mappers_of
-from enforcer.deployment.rejections import Original, original_of
-from enforcer.deployment.settings import Settings, load_settings
+from enforcer.config.normalising import normalised
+from enforcer.config.settings import Settings, load_settings
 from enforcer.diagnostics import (
     InputError,
     TryAgain,
@@ -25,6 +22,7 @@ from enforcer.diagnostics import (
     printable,
 )
 from enforcer.files import STDIN
+from enforcer.ingest.entries import Entries
 from enforcer.kafka.topics import (
     MESSAGE_BYTES,
     Topics,
@@ -34,11 +32,13 @@ from enforcer.kafka.topics import (
     read_to_end,
     watermarks,
 )
-from enforcer.language.values import show_time
+from enforcer.lifecycle.preparation import GROWTH, mappers_of
+from enforcer.model.values import show_time
 from enforcer.traces.items import BadRecord, TimePoint, plain_value
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record
 from enforcer.traces.records import MAX_RECORD_BYTES, subject_of, too_large
+from enforcer.wire.rejections import Original, original_of
 
 
 @click.command("preview")

@@ -21,7 +21,7 @@ from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.engine.engine import Engine, tune_garbage_collector
 from enforcer.files import STDIN, refuse_to_overwrite
 from enforcer.json_text import dump_json
-from enforcer.language.logic import events_in
+from enforcer.model.logic import events_in
 from enforcer.traces.items import BadRecord, Entry, Run
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe
@@ -75,7 +75,7 @@ def command(
     verdict.require_runnable()
     specification = verdict.specification
     if config:
-        from enforcer.deployment.normalising import normalised_by
+        from enforcer.config.normalising import normalised_by
 
         specification = normalised_by(config, specification)
     print_diagnostics(cautions(verdict))

@@ -8,12 +8,12 @@ import click
 
 from enforcer.cli.options import configured_verdict, deployment_options, specification_options
 from enforcer.cli.progress import progress
-from enforcer.deployment.existing import as_recorded
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import plural
 from enforcer.engine.engine import tune_garbage_collector
 from enforcer.kafka.topics import plain_errors
-from enforcer.resharding.steps import Resharding
+from enforcer.lifecycle.existing import as_recorded
+from enforcer.lifecycle.reshard.steps import Resharding
 
 
 @click.command("reshard")

@@ -14,15 +14,12 @@ import orjson
 from confluent_kafka import Consumer
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.line import Line, Record
-from enforcer.deployment.record import require_record
-from enforcer.deployment.rejections import CODES, Rejection, original_of
-from enforcer.deployment.resubmissions import envelope, fingerprint
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import InputError, Span, Unavailable, plural, printable
 from enforcer.files import display_name, read_lines
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.inspector import describe_all
+from enforcer.kafka.request_client import Record, RequestClient
 from enforcer.kafka.topics import (
     Topics,
     open_reader,
@@ -31,8 +28,11 @@ from enforcer.kafka.topics import (
     read_to_end,
     watermarks,
 )
-from enforcer.shard.admission import REPEAT
+from enforcer.lifecycle.record import require_record
+from enforcer.shard.sequencer import REPEAT
 from enforcer.traces.items import BadRecord
+from enforcer.wire.rejections import CODES, Rejection, original_of
+from enforcer.wire.resubmissions import envelope, fingerprint
 
 _UNDERWAY = 200
 _OUTCOMES = ("accepted", "suppressed", "resubmitted before", "still rejected")
@@ -130,7 +130,7 @@ def _send(
     """Yield the outcome of each."""
     identity = describe_all(connection.reach(), [topics.shards])[topics.shards].id
     underway: deque[tuple[Rejection, Future[Record]]] = deque()
-    with contextlib.closing(Line(topics.name, connection)) as line:
+    with contextlib.closing(RequestClient(topics.name, connection)) as line:
         for each in chosen:
             answer = line.expect(request := line.new_request())
             line.write(envelope(each, request, identity), answer=answer)

@@ -17,7 +17,7 @@ from enforcer.cli.options import (
     shard_key_option,
     specification_options,
 )
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import EnforcerError
 from enforcer.worker.logs import configure_logging
 from enforcer.worker.worker import Worker

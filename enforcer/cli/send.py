@@ -9,7 +9,7 @@ import click
 
 from enforcer.cli.options import deployment_options
 from enforcer.client import Client, Event
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import InputError, printable
 from enforcer.engine.commands import SUPPRESS
 from enforcer.kafka.topics import Topics, plain_errors, require_deployment

@@ -12,7 +12,7 @@ import orjson
 from confluent_kafka import Consumer, TopicPartition
 
 from enforcer.cli.options import deployment_options
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.diagnostics import printable
 from enforcer.kafka.topics import (
     Topics,

@@ -19,10 +19,10 @@ from urllib.parse import urlsplit
 import orjson
 
 from enforcer.client._link import Link, Record
-from enforcer.deployment.line import finish
-from enforcer.deployment.secrets import read_secrets
+from enforcer.config.secrets import read_secrets
 from enforcer.diagnostics import SettingsError, Unavailable
 from enforcer.json_text import plain_json
+from enforcer.kafka.request_client import finish
 
 _THREADS = 64
 #: A worker closes a connection that has been idle for longer.

@@ -14,10 +14,10 @@ from confluent_kafka import (
     Message,
 )
 
-from enforcer.deployment.line import Line, Record, finish
 from enforcer.diagnostics import Unavailable
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.headers import headers_of
+from enforcer.kafka.request_client import Record, RequestClient, finish
 from enforcer.protocol import AWAITING
 
 __all__ = ["KafkaLink", "Link", "Record"]
@@ -35,7 +35,7 @@ class Link(Protocol):
     def close(self) -> None: ...
 
 
-class KafkaLink(Line):
+class KafkaLink(RequestClient):
     def __init__(self, name: str, connection: Connection) -> None:
         super().__init__(name, connection)
         self._process = os.getpid()

@@ -64,7 +64,7 @@ class StandIn:
         verdict.require_runnable()
         self._specification = verdict.specification
         if config:
-            from enforcer.deployment.normalising import normalised_by
+            from enforcer.config.normalising import normalised_by
 
             self._specification = normalised_by(str(config), self._specification)
         self._plans = verdict.plans

@@ -28,8 +28,8 @@ from enforcer.dapreco.vacuity import certain_exceptions
 from enforcer.dapreco.writing import Writer, identifier, predicate
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.language.loader import parse_specification
-from enforcer.language.logic import with_events
-from enforcer.language.tree import Event
+from enforcer.model.logic import with_events
+from enforcer.model.tree import Event
 
 _FOLDERS = {OBLIGATION: "obligations", PERMISSION: "permissions", CONSTITUTIVE: "definitions"}
 

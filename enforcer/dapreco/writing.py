@@ -17,8 +17,8 @@ from enforcer.dapreco.statements import (
     Variable,
 )
 from enforcer.diagnostics import printable
-from enforcer.language.expressions import KEYWORDS
-from enforcer.language.values import show
+from enforcer.language.syntax.expressions import KEYWORDS
+from enforcer.model.values import show
 
 Predicate = tuple[str, int]
 #: The rules that conclude each exception, with the arguments that they give it.

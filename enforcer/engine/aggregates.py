@@ -12,8 +12,8 @@ from enforcer.engine.rows import Node, SavedSummary
 from enforcer.engine.storage import Storage, variants
 from enforcer.engine.summaries import Operator, Summary, results_of
 from enforcer.engine.tables import PastTable
-from enforcer.language.tree import Aggregate, Since
-from enforcer.language.values import Row
+from enforcer.model.tree import Aggregate, Since
+from enforcer.model.values import Row
 
 
 class Recount:
@@ -65,7 +65,7 @@ class Recount:
         return (self._void if in_doubt else []) if found is None else found
 
 
-class RunningTally(Recount):
+class RunningAggregate(Recount):
     """An aggregate over a past table. It keeps a summary for each group as rows come and go.
 
     That ends at the last time-point. This one's changes are applied to a draft, which follows each

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 from enforcer.analysis.nodes import Table
-from enforcer.engine.agenda import Agenda
 from enforcer.engine.circuits import Circuit
 from enforcer.engine.commands import Events
-from enforcer.engine.questions import Answer, some
+from enforcer.engine.last_seen import Keys
 from enforcer.engine.queues import HEAD, Queues
+from enforcer.engine.residuals import Answer, some
 from enforcer.engine.rows import AwaitedRow
-from enforcer.engine.sightings import Keys
 from enforcer.engine.storage import Storage
 from enforcer.engine.tables import PastTable
-from enforcer.language.values import Row
+from enforcer.engine.timers import TimerQueue
+from enforcer.model.values import Row
 
 
 class AwaitingTable(PastTable):
@@ -25,7 +25,9 @@ class AwaitingTable(PastTable):
     outlook: Callable[..., Answer]
     abandoned: Keys
 
-    def __init__(self, table: Table, storage: Storage, expiries: Agenda, circuit: Circuit) -> None:
+    def __init__(
+        self, table: Table, storage: Storage, expiries: TimerQueue, circuit: Circuit
+    ) -> None:
         super().__init__(table, storage, expiries)
         self.awaited = Queues(f"{table.name}.awaited", storage, tuple[AwaitedRow, ...])
         self.circuit = circuit

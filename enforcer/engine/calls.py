@@ -9,9 +9,9 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
-from enforcer.language import decimals
-from enforcer.language.functions import Function
-from enforcer.language.values import Type, Value, normal_text
+from enforcer.model import decimals
+from enforcer.model.functions import Function
+from enforcer.model.values import Type, Value, normal_text
 
 #: Analysis shows that causing ends, but it takes a user's word that a function is stable.
 MAX_DEPTH = 10_000

@@ -11,17 +11,17 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from enforcer.analysis.nodes import Awaited
-from enforcer.engine.agenda import Agenda
 from enforcer.engine.commands import Events
+from enforcer.engine.last_seen import Keys, Projected
 from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.questions import Answer, Either, Link, Opposite, Question, Window, every, some
 from enforcer.engine.queues import HEAD, Page, Queues
+from enforcer.engine.residuals import Answer, Either, Link, Opposite, Question, Window, every, some
 from enforcer.engine.rows import Gate, Leaf
-from enforcer.engine.sightings import Keys, Projected
 from enforcer.engine.storage import Storage
-from enforcer.language.logic import events_in
-from enforcer.language.tree import Next
-from enforcer.language.values import Row
+from enforcer.engine.timers import TimerQueue
+from enforcer.model.logic import events_in
+from enforcer.model.tree import Next
+from enforcer.model.values import Row
 
 #: A wire is the number of the gate that it leads to, negative if it negates. This one leads out.
 _OUT = 1
@@ -182,7 +182,7 @@ class Progress:
 
 
 class Circuits:
-    def __init__(self, storage: Storage, point: OpenTimePoint, deadlines: Agenda) -> None:
+    def __init__(self, storage: Storage, point: OpenTimePoint, deadlines: TimerQueue) -> None:
         self.point = point
         self.deadlines = deadlines
         #: Each comes after those that it reads.

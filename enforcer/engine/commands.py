@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from enforcer.language.specification import Rule
-from enforcer.language.values import Row, Value
+from enforcer.model.values import Row, Value
 
 SUPPRESS, CAUSE, VIOLATION = "suppress", "cause", "violation"
 

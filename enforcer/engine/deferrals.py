@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from enforcer.engine.point import OpenTimePoint
 from enforcer.engine.rows import Crowd, DeferralHeader, Obligation, Origin, Parked
 from enforcer.engine.storage import Index, Storage
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 
 if TYPE_CHECKING:
     from enforcer.engine.obligations import Obligations

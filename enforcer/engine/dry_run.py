@@ -7,11 +7,11 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.steps import RulePlan
 from enforcer.engine.commands import CAUSE, Command, Events
 from enforcer.engine.engine import Engine
 from enforcer.engine.storage import MemoryStorage, Storage, in_order
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 
 
 class Outcome(NamedTuple):

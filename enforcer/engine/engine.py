@@ -8,15 +8,15 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
-from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.steps import RulePlan
+from enforcer.engine.backend.blueprints import draft_of
 from enforcer.engine.commands import Command, Events, events_of
-from enforcer.engine.compiler.blueprints import draft_of
 from enforcer.engine.late import LateRecorder
 from enforcer.engine.obligations import Monitored, Obligations
 from enforcer.engine.point import Late
 from enforcer.engine.recall import Judge
 from enforcer.engine.storage import MemoryStorage, Storage, in_order
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 
 #: After so many passes, a chain of causes is followed from its newest links alone.
 _LONG_CHAIN = 16

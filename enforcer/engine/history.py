@@ -9,9 +9,9 @@ from enforcer.engine.commands import Events
 from enforcer.engine.point import OpenTimePoint
 from enforcer.engine.rows import RetainedTimePoint
 from enforcer.engine.storage import Storage
-from enforcer.language.logic import events_in
-from enforcer.language.tree import TRUE, Formula, Previous, Since
-from enforcer.language.values import Row
+from enforcer.model.logic import events_in
+from enforcer.model.tree import TRUE, Formula, Previous, Since
+from enforcer.model.values import Row
 
 
 class History:

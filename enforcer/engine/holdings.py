@@ -8,9 +8,9 @@ from typing import NamedTuple
 from enforcer.analysis.sharding import PERSON, Group
 from enforcer.engine.state import State
 from enforcer.engine.storage import IndexedRows, in_order
-from enforcer.language.logic import events_in
-from enforcer.language.tree import Formula, Var
-from enforcer.language.values import Row, Value
+from enforcer.model.logic import events_in
+from enforcer.model.tree import Formula, Var
+from enforcer.model.values import Row, Value
 
 
 class Holding(NamedTuple):

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 from enforcer.analysis.lateness import obstacle, permissive_events
-from enforcer.analysis.plan import RulePlan
+from enforcer.analysis.steps import RulePlan
 from enforcer.engine.awaiting import AwaitingTable
 from enforcer.engine.commands import Events
+from enforcer.engine.last_seen import LastSeen
 from enforcer.engine.point import Late
-from enforcer.engine.sightings import Sightings
 from enforcer.engine.state import State
 from enforcer.engine.tables import PastTable
-from enforcer.language.logic import events_in
+from enforcer.model.logic import events_in
 
 
 class LateRecorder:
@@ -22,7 +22,7 @@ class LateRecorder:
         self._state = state
         self._permissive = permissive_events(plans)
         self._awaited = {name for each in state.circuits.waitings.values() for name in each.reads}
-        self._readers: dict[str, tuple[list[PastTable], list[Sightings], bool]] = {}
+        self._readers: dict[str, tuple[list[PastTable], list[LastSeen], bool]] = {}
         #: The rules that cannot date late events back exactly.
         self._inexact = frozenset(plan.rule.name for plan in plans if obstacle(plan))
 

@@ -7,22 +7,22 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.plan import Oblige
-from enforcer.engine.agenda import Agenda
+from enforcer.analysis.steps import Oblige
 from enforcer.engine.circuits import Circuit
 from enforcer.engine.commands import Events, new_tuple
 from enforcer.engine.deferrals import Deferrals
+from enforcer.engine.last_seen import Keys, Projected
 from enforcer.engine.point import Late, OpenTimePoint
-from enforcer.engine.questions import Answer, every
 from enforcer.engine.queues import HEAD, Page, Queues
+from enforcer.engine.residuals import Answer, every
 from enforcer.engine.rows import Obligation, Origin
-from enforcer.engine.sightings import Keys, Projected
 from enforcer.engine.storage import Storage
-from enforcer.language.intervals import Interval
-from enforcer.language.logic import events_in, negate
+from enforcer.engine.timers import TimerQueue
 from enforcer.language.specification import Rule
-from enforcer.language.tree import Next
-from enforcer.language.values import Row
+from enforcer.model.intervals import Interval
+from enforcer.model.logic import events_in, negate
+from enforcer.model.tree import Next
+from enforcer.model.values import Row
 
 Entries = tuple[Obligation, ...]
 
@@ -53,7 +53,7 @@ class Obligations(Queues):
         step: Oblige,
         storage: Storage,
         point: OpenTimePoint,
-        agenda: Agenda,
+        agenda: TimerQueue,
     ) -> None:
         super().__init__(name, storage, Entries)
         self.rule = rule

@@ -9,7 +9,7 @@ from typing import Any
 
 from enforcer.engine.rows import Node
 from enforcer.engine.storage import Rows
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 
 WIDTH = 48
 

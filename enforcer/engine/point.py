@@ -16,9 +16,9 @@ from enforcer.engine.commands import (
     Events,
     new_tuple,
 )
-from enforcer.language.functions import Function
 from enforcer.language.specification import Rule
-from enforcer.language.values import Row
+from enforcer.model.functions import Function
+from enforcer.model.values import Row
 
 _FEW = 8
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from enforcer.engine.rows import Extent
 from enforcer.engine.storage import IndexedRows, Storage
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 
 PAGE = 32
 #: The number of the page that is the key's own row.

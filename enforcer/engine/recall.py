@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from enforcer.analysis.doubts import opposite
 from enforcer.analysis.guards import (
     Guards,
     Search,
@@ -16,37 +15,38 @@ from enforcer.analysis.guards import (
     next_search,
 )
 from enforcer.analysis.timing import is_settled
+from enforcer.analysis.undefined import opposite
 from enforcer.engine.history import History
 from enforcer.engine.point import OpenTimePoint, fitting
 from enforcer.engine.summaries import results_of
-from enforcer.language.decimals import is_spelling
-from enforcer.language.functions import COMPARISONS
-from enforcer.language.logic import can_fail, negate
-from enforcer.language.tree import (
+from enforcer.model.decimals import is_spelling
+from enforcer.model.functions import COMPARISONS
+from enforcer.model.logic import can_fail, negate
+from enforcer.model.tree import (
     Aggregate,
     And,
     Atom,
+    BinaryTemporal,
     Clock,
     Compare,
     Const,
     Event,
     Exists,
     Formula,
-    Neighbour,
     Next,
     Not,
     Or,
     Previous,
     Since,
-    Stretch,
     Term,
     Truth,
+    UnaryTemporal,
     Until,
     Var,
     type_of,
     variables,
 )
-from enforcer.language.values import Row, Type
+from enforcer.model.values import Row, Type
 
 #: Ordered so that AND is `min`, OR is `max`, and NOT is subtraction from YES.
 NO, MAYBE, YES = 0, 1, 2
@@ -142,10 +142,10 @@ class Judge:
         return inputs
 
     def _temporal(self, formula: Formula, at: int, env: Env) -> int:
-        assert isinstance(formula, Neighbour | Stretch)
+        assert isinstance(formula, UnaryTemporal | BinaryTemporal)
         history, best, lasting = self._history, NO, YES
         for position, inside in self._reach(formula, at):
-            if isinstance(formula, Neighbour):
+            if isinstance(formula, UnaryTemporal):
                 if self.value(formula.scope, position, env) == YES:
                     return self.value(formula.body, position, env) if inside else NO
                 continue
@@ -161,10 +161,12 @@ class Judge:
                 return MAYBE
         return best
 
-    def _reach(self, formula: Neighbour | Stretch, at: int) -> Iterator[tuple[int, bool]]:
+    def _reach(
+        self, formula: UnaryTemporal | BinaryTemporal, at: int
+    ) -> Iterator[tuple[int, bool]]:
         """The known positions that matter, nearest first, and whether each is in the interval."""
         history, interval, now = self._history, formula.interval, self._history.time(at)
-        skip = isinstance(formula, Neighbour)
+        skip = isinstance(formula, UnaryTemporal)
         if isinstance(formula, Previous | Since):
             strict = isinstance(formula, Since) and formula.strict
             for position in range(at - skip, history.first - 1, -1):
@@ -262,11 +264,11 @@ class Judge:
                 body = negate(body) if isinstance(formula, Not) else body
                 outer = {var: value for var, value in env.items() if var not in inner}
                 yield from _only(new, self._extend(body, at, outer, how), env)
-            case Not(Stretch(right=right)):
+            case Not(BinaryTemporal(right=right)):
                 yield from self._extend(negate(right), at, env, how)
-            case Neighbour():
+            case UnaryTemporal():
                 yield from self._extend_along(formula, formula.body, at, env, how)
-            case Stretch(_, left, right):
+            case BinaryTemporal(_, left, right):
                 if how.by_right(formula, bound):
                     matches = self._extend_along(formula, right, at, env, how)
                 else:
@@ -277,10 +279,15 @@ class Judge:
                     yield from self._extend(formula, at, match, how)
 
     def _extend_along(
-        self, formula: Neighbour | Stretch, operand: Formula, at: int, env: Env, how: Guards
+        self,
+        formula: UnaryTemporal | BinaryTemporal,
+        operand: Formula,
+        at: int,
+        env: Env,
+        how: Guards,
     ) -> Iterator[Env]:
         new = how(operand, frozenset(env))
-        adjacent = isinstance(formula, Neighbour) and isinstance(formula.scope, Truth)
+        adjacent = isinstance(formula, UnaryTemporal) and isinstance(formula.scope, Truth)
         reach = itertools.islice(self._reach(formula, at), 1 if adjacent else None)
         matches = (m for p, inside in reach if inside for m in self._extend(operand, p, env, how))
         return _only(new, matches, env)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from enforcer.engine.commands import Bindings
-from enforcer.language.values import Row, Value
+from enforcer.model.values import Row, Value
 
 
 class Origin(NamedTuple):
@@ -87,7 +87,7 @@ class Node(NamedTuple):
     children: tuple[int, ...] = ()
 
 
-class Reminder(NamedTuple):
+class Timer(NamedTuple):
     """A row of an agenda: at ``due``, look at ``key`` in the table named ``owner``."""
 
     due: int
@@ -128,7 +128,7 @@ class SavedSummary(NamedTuple):
     serial: int = 0
 
 
-class SavedSightings(NamedTuple):
+class SavedLastSeen(NamedTuple):
     """Its rows are bare timestamps. It lacks those before ``started`` and up to ``forgotten``."""
 
     name: str
@@ -152,7 +152,7 @@ class Header(NamedTuple):
     history: int = 0
     #: How many obligations each table holds.
     open: tuple[tuple[str, int], ...] = ()
-    sightings: tuple[SavedSightings, ...] = ()
+    sightings: tuple[SavedLastSeen, ...] = ()
 
 
 class DeferralHeader(NamedTuple):

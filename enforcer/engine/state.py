@@ -6,21 +6,21 @@ from collections.abc import Callable
 from functools import partial
 
 from enforcer.analysis.nodes import Table
-from enforcer.engine.agenda import Agenda
-from enforcer.engine.aggregates import Recount, RunningTally
+from enforcer.engine.aggregates import Recount, RunningAggregate
 from enforcer.engine.awaiting import AwaitingTable
 from enforcer.engine.circuits import Circuits
+from enforcer.engine.dirty_keys import DirtyKeys
 from enforcer.engine.history import History
+from enforcer.engine.last_seen import LastSeen
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.rows import Clock, Header, SavedSightings
-from enforcer.engine.sightings import Sightings
-from enforcer.engine.stirs import Stir
+from enforcer.engine.rows import Clock, Header, SavedLastSeen
 from enforcer.engine.storage import IndexedRows, Storage
 from enforcer.engine.tables import PastTable
+from enforcer.engine.timers import TimerQueue
 from enforcer.engine.watches import Questions, Watchlist
-from enforcer.language.tree import Formula
-from enforcer.language.values import Row
+from enforcer.model.tree import Formula
+from enforcer.model.values import Row
 
 _FORGET_EVERY = 16
 
@@ -33,17 +33,17 @@ class State:
         self.takes_late = takes_late
         self._header = storage.rows("engine")
         self.point = point = OpenTimePoint()
-        self.deadlines = Agenda("deadlines", storage)
-        self.expiries = Agenda("expiries", storage)
+        self.deadlines = TimerQueue("deadlines", storage)
+        self.expiries = TimerQueue("expiries", storage)
         self.history = History(storage, point)
-        self.sightings: dict[str, Sightings] = {}
+        self.sightings: dict[str, LastSeen] = {}
         #: Each table comes after those that it reads.
         self.tables: dict[str, PastTable] = {}
         self.tallies: dict[str, Recount] = {}
         self.obligations: dict[str, Obligations] = {}
         self.circuits = Circuits(storage, point, self.deadlines)
         self.awaiting: list[AwaitingTable] = []
-        self.stirs: dict[str, Stir] = {}
+        self.stirs: dict[str, DirtyKeys] = {}
         #: The open instances of monitored rules: those that circuits follow, and those on history.
         self.questions: dict[str, Questions] = {}
         self.watchlists: dict[str, Watchlist] = {}
@@ -67,9 +67,9 @@ class State:
         self.deadlines.load(saved.deadlines)
         self.expiries.load(saved.expiries)
         self.history.load(saved.history)
-        seen = {each.name: each for each in map(SavedSightings._make, saved.sightings)}
+        seen = {each.name: each for each in map(SavedLastSeen._make, saved.sightings)}
         for name, sightings in self.sightings.items():
-            sightings.load(seen.get(name) or SavedSightings(name, started=point.now))
+            sightings.load(seen.get(name) or SavedLastSeen(name, started=point.now))
         counts = dict(saved.open)
         for each in self.open:
             each.count = counts.get(each.name, 0)
@@ -90,8 +90,8 @@ class State:
             self.tables[table.name] = PastTable(table, self.storage, self.expiries)
         return self.tables[table.name]
 
-    def add_sightings(self, name: str) -> Sightings:
-        self.sightings[name] = Sightings(name, self.storage, self.expiries)
+    def add_sightings(self, name: str) -> LastSeen:
+        self.sightings[name] = LastSeen(name, self.storage, self.expiries)
         return self.sightings[name]
 
     @property
@@ -118,7 +118,7 @@ class State:
                 start = partial(table.start_counting, now=self.history.soonest)
                 found[f"{name}.counted"] = name, start
         for name, tally in self.tallies.items():
-            if isinstance(tally, RunningTally):
+            if isinstance(tally, RunningAggregate):
                 found[name] = tally.table.name, partial(_if_counted, tally)
                 found[f"{name}.nodes"] = "", _nothing
         for name, stir in self.stirs.items():
@@ -180,7 +180,7 @@ class State:
             history.forget(readers)
 
 
-def _if_counted(tally: RunningTally, key: Row) -> None:
+def _if_counted(tally: RunningAggregate, key: Row) -> None:
     if key in tally.table.counted:
         tally.change(key)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from operator import itemgetter
 from typing import Any, Protocol
 
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 
 
 class Rows(Protocol):

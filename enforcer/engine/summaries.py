@@ -14,10 +14,10 @@ from enforcer.engine.ordered import Ordered
 from enforcer.engine.point import OpenTimePoint
 from enforcer.engine.rows import Node, SavedSummary
 from enforcer.engine.storage import Rows
-from enforcer.language import decimals
-from enforcer.language.functions import Function
-from enforcer.language.tree import Aggregate, type_of
-from enforcer.language.values import Row, Type, Value
+from enforcer.model import decimals
+from enforcer.model.functions import Function
+from enforcer.model.tree import Aggregate, type_of
+from enforcer.model.values import Row, Type, Value
 
 _ORDERED = ("MIN", "MAX", "MED")
 _NOTHING = SavedSummary()

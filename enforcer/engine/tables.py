@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from enforcer.analysis.nodes import Table
-from enforcer.engine.agenda import Agenda
 from enforcer.engine.commands import Events
+from enforcer.engine.last_seen import KEPT, Keys, Projected
 from enforcer.engine.point import Late
-from enforcer.engine.sightings import KEPT, Keys, Projected
 from enforcer.engine.storage import IndexedRows, Storage
-from enforcer.language.logic import events_in
-from enforcer.language.values import Row
+from enforcer.engine.timers import TimerQueue
+from enforcer.model.logic import events_in
+from enforcer.model.values import Row
 
 
 class Follower(Protocol):
@@ -33,7 +33,7 @@ class PastTable(IndexedRows):
     #: Compiled: whether an event that names the whole key ends its row now.
     withdrawn: Callable[..., bool] | None = None
 
-    def __init__(self, table: Table, storage: Storage, expiries: Agenda) -> None:
+    def __init__(self, table: Table, storage: Storage, expiries: TimerQueue) -> None:
         super().__init__(table.name, storage)
         self.source, self.variables = table.source, table.key
         self.reads = frozenset(event.name for event in events_in(table.source))

@@ -5,17 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 from enforcer.analysis.guards import future_guards
-from enforcer.analysis.plan import Watch
+from enforcer.analysis.steps import Watch
 from enforcer.engine.circuits import Circuit
 from enforcer.engine.history import History
 from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.questions import Answer
 from enforcer.engine.recall import MAYBE, YES, Judge
+from enforcer.engine.residuals import Answer
 from enforcer.engine.storage import IndexedRows, Storage
 from enforcer.engine.wording import Template, bindings_of
 from enforcer.language.specification import Rule
-from enforcer.language.tree import Formula, Var
-from enforcer.language.values import Row, show_time
+from enforcer.model.tree import Formula, Var
+from enforcer.model.values import Row, show_time
 
 
 class Recalled:

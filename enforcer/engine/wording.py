@@ -8,9 +8,9 @@ from json.encoder import encode_basestring
 from typing import Any
 
 from enforcer.engine.commands import Bindings
-from enforcer.language.printer import show_formula
-from enforcer.language.tree import WILDCARD, Formula, Var
-from enforcer.language.values import Type, Value, show
+from enforcer.model.printer import show_formula
+from enforcer.model.tree import WILDCARD, Formula, Var
+from enforcer.model.values import Type, Value, show
 
 _MAX_SHOWN = 200
 

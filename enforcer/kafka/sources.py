@@ -12,7 +12,7 @@ from confluent_kafka.admin import AdminClient
 
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.inspector import Described, Inspector, Place
-from enforcer.kafka.tail import read_waiting
+from enforcer.kafka.partition_reader import read_waiting
 from enforcer.kafka.topics import raise_if_lasting, warmed
 
 log = logging.getLogger(__name__)

@@ -11,23 +11,23 @@ from pathlib import Path
 
 from enforcer.diagnostics import PolicyError, Source, did_you_mean
 from enforcer.files import read_source
-from enforcer.language.amendments import amended
-from enforcer.language.calendars import Period
-from enforcer.language.carries import carried_rules, resolve_carries
-from enforcer.language.declarations import Declarations
-from enforcer.language.functions import run_module
-from enforcer.language.intervals import parse_duration
-from enforcer.language.logic import events_in, functions_in, waivers_in
-from enforcer.language.mfotl import read_mfotl
-from enforcer.language.parameters import durations_of
-from enforcer.language.policy_files import read_condition, read_policy
-from enforcer.language.printer import canonical
-from enforcer.language.rules import Resolver
+from enforcer.language.resolve.amendments import amended
+from enforcer.language.resolve.carries import carried_rules, resolve_carries
+from enforcer.language.resolve.parameters import durations_of
+from enforcer.language.resolve.policy_files import read_condition, read_policy
+from enforcer.language.resolve.rules import Resolver
+from enforcer.language.resolve.scenarios import resolve_scenario
 from enforcer.language.saved import SavedSpecification
-from enforcer.language.scenarios import resolve_scenario
 from enforcer.language.specification import Ontology, Rule, Specification
 from enforcer.language.surface import Assumption, Refinement, Reported
-from enforcer.language.tree import Neighbour, Stretch
+from enforcer.language.syntax.declarations import Declarations
+from enforcer.language.syntax.mfotl import read_mfotl
+from enforcer.model.calendars import Period
+from enforcer.model.functions import run_module
+from enforcer.model.intervals import parse_duration
+from enforcer.model.logic import events_in, functions_in, waivers_in
+from enforcer.model.printer import canonical
+from enforcer.model.tree import BinaryTemporal, UnaryTemporal
 
 #: So many characters of imported files.
 _WORTH_SAVING = 20_000
@@ -197,7 +197,9 @@ def _revision(events: Ontology, rules: list[Rule], functions: Source | None) -> 
         parts.append((rule.name, rule.cites, canonical(rule.body), marks, bars, mode))
         # Stored names leave these out, so that an edit of them loses no state.
         parts += (canonical(each, rule.variables) for each in waivers_in(rule.body))
-        intervals = (n.interval for n in rule.body.walk() if isinstance(n, Neighbour | Stretch))
+        intervals = (
+            n.interval for n in rule.body.walk() if isinstance(n, UnaryTemporal | BinaryTemporal)
+        )
         bounds = (bound for each in intervals for bound in (each.low, each.high))
         parts += (bound.calendar for bound in bounds if isinstance(bound, Period))
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]

@@ -15,12 +15,21 @@ from typing import Any
 
 from enforcer.diagnostics import EnforcerError
 from enforcer.files import read_source
-from enforcer.language.functions import BUILT_IN, OPERATORS, Function
 from enforcer.language.specification import Specification
+from enforcer.model.functions import BUILT_IN, OPERATORS, Function
 
 _SLOTS = 16
 #: Those of the code that makes what is saved.
-_FOLDERS = ("", "language", "analysis", "engine", "engine/compiler")
+_FOLDERS = (
+    "",
+    "model",
+    "language",
+    "language/syntax",
+    "language/resolve",
+    "analysis",
+    "engine",
+    "engine/backend",
+)
 _BUILT_IN = {(f.name, f.parameters): f for f in (*BUILT_IN.values(), *OPERATORS.values())}
 
 

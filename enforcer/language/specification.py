@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 from enforcer.diagnostics import Diagnostic, Span
-from enforcer.frozen import frozen
-from enforcer.language.calendars import Calendar
-from enforcer.language.functions import Function
-from enforcer.language.intervals import Duration
-from enforcer.language.schedules import Schedule
 from enforcer.language.surface import Adaptation, Definition, Draft, Setup
-from enforcer.language.tree import Formula, Since, Var
-from enforcer.language.values import Row, Type
+from enforcer.model.calendars import Calendar
+from enforcer.model.functions import Function
+from enforcer.model.intervals import Duration
+from enforcer.model.schedules import Schedule
+from enforcer.model.tree import Formula, Since, Var
+from enforcer.model.values import Row, Type
 
 
-@frozen
+@dataclass(frozen=True)
 class EventType:
     name: str
     parameters: tuple[str, ...]
@@ -52,7 +51,7 @@ class EventType:
 Ontology = Mapping[str, EventType]
 
 
-@frozen
+@dataclass(frozen=True)
 class Rule:
     """``body`` holds for all ``variables``: at every time-point, or if ``initial`` at the first.
 
@@ -79,7 +78,7 @@ class Rule:
     occasion: Formula | None = field(default=None, compare=False, repr=False)
 
 
-@frozen
+@dataclass(frozen=True)
 class Parameter:
     name: str
     value: Duration | Calendar
@@ -89,7 +88,7 @@ class Parameter:
     schedule: Schedule | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Carry:
     """What a past operator starts from, in a deployment that has not kept it so far.
 
@@ -101,7 +100,7 @@ class Carry:
     rule: str | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Link:
     """Citations that start with ``prefix`` lead to ``address``, with their number for `{}`."""
 
@@ -109,7 +108,7 @@ class Link:
     address: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Omission:
     """Provisions that no rule covers."""
 
@@ -126,7 +125,7 @@ class Outcome(NamedTuple):
     args: Row = ()
 
 
-@frozen
+@dataclass(frozen=True)
 class Scenario:
     """A short trace, with exactly the commands that ``rules`` must give. No rules means all."""
 
@@ -143,7 +142,7 @@ class Scenario:
     basis: tuple[int, ...] | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Specification:
     events: Ontology
     rules: tuple[Rule, ...]

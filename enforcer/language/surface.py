@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 from enforcer.diagnostics import Span
-from enforcer.frozen import frozen
-from enforcer.language.intervals import Duration, Interval
-from enforcer.language.values import Type, Value
+from enforcer.model.intervals import Duration, Interval
+from enforcer.model.values import Type, Value
 
 
-@frozen
+@dataclass(frozen=True)
 class Expression:
     span: Span = field(compare=False, repr=False)
 
 
-@frozen
+@dataclass(frozen=True)
 class Name(Expression):
     text: str
     type: Type | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Literal(Expression):
     value: Value | bool
     #: The digits of a number, in case it is a decimal.
     digits: str = field(default="", compare=False)
 
 
-@frozen
+@dataclass(frozen=True)
 class Call(Expression):
     name: str
     args: tuple[Expression, ...]
 
 
-@frozen
+@dataclass(frozen=True)
 class Operation(Expression):
     """A prefix or infix operator, under its first spelling in `.mfotl`."""
 
@@ -44,14 +43,14 @@ class Operation(Expression):
     sides: str = ""
 
 
-@frozen
+@dataclass(frozen=True)
 class Quantifier(Expression):
     universal: bool
     variables: tuple[Name, ...]
     body: Expression
 
 
-@frozen
+@dataclass(frozen=True)
 class Aggregation(Expression):
     results: tuple[Name, ...]
     operator: Name
@@ -60,7 +59,7 @@ class Aggregation(Expression):
     body: Expression
 
 
-@frozen
+@dataclass(frozen=True)
 class Occurrences(Expression):
     """A term such as ``sum(amount for pay(user, amount) within 30 days)``."""
 
@@ -70,7 +69,7 @@ class Occurrences(Expression):
     interval: Interval = field(default_factory=Interval)
 
 
-@frozen
+@dataclass(frozen=True)
 class Definition:
     """``mark`` holds ``+`` if it may be made true and ``-`` if false. No mark allows both."""
 
@@ -82,13 +81,13 @@ class Definition:
     doc: str = ""
 
 
-@frozen
+@dataclass(frozen=True)
 class Let(Expression):
     definition: Definition
     body: Expression
 
 
-@frozen
+@dataclass(frozen=True)
 class Draft:
     """A rule as written. With ``premises``, only they may introduce variables."""
 
@@ -115,7 +114,7 @@ class Draft:
     doc: str = ""
 
 
-@frozen
+@dataclass(frozen=True)
 class DraftMoment:
     """``expected`` pairs an action with the event to change, or the rule that is violated."""
 
@@ -125,7 +124,7 @@ class DraftMoment:
     expected: tuple[tuple[str, Call | Name], ...]
 
 
-@frozen
+@dataclass(frozen=True)
 class DraftScenario:
     title: str
     span: Span
@@ -134,7 +133,7 @@ class DraftScenario:
     given: tuple[Call, ...] = ()
 
 
-@frozen
+@dataclass(frozen=True)
 class Setup:
     """Moments that scenarios share."""
 
@@ -145,7 +144,7 @@ class Setup:
     doc: str = ""
 
 
-@frozen
+@dataclass(frozen=True)
 class Refinement:
     """The event that ``definition`` is named after happens wherever its body holds."""
 
@@ -156,7 +155,7 @@ class Refinement:
         return (self.definition.name,)
 
 
-@frozen
+@dataclass(frozen=True)
 class Assumption:
     """``events`` hold at every time-point, or ``never``. A bare name stands for any arguments."""
 
@@ -165,14 +164,14 @@ class Assumption:
     reason: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Reported:
     """The system reports these events as they are."""
 
     events: tuple[Name, ...]
 
 
-@frozen
+@dataclass(frozen=True)
 class Amendment:
     """More exceptions to the rule ``name``."""
 
@@ -183,7 +182,7 @@ class Amendment:
     doc: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Replacement:
     part: Draft | Definition
 
@@ -197,7 +196,7 @@ class Replacement:
 Adaptation = Refinement | Assumption | Reported | Amendment | Replacement
 
 
-@frozen
+@dataclass(frozen=True)
 class DraftCarry:
     """With no ``target``, it carries the duties of ``rule``."""
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from enforcer.analysis.lints import MAX_REVIEWABLE
 from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import plural
-from enforcer.language.logic import events_in
+from enforcer.model.logic import events_in
 from enforcer.review.coverage import citations
 from enforcer.review.scenarios import Trial, untriggered
 

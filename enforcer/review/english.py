@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from enforcer.language.intervals import Duration, Interval
 from enforcer.language.specification import Ontology, Parameter, Rule
 from enforcer.language.surface import (
     Aggregation,
@@ -20,7 +19,8 @@ from enforcer.language.surface import (
     Operation,
     Quantifier,
 )
-from enforcer.language.tree import WILDCARD
+from enforcer.model.intervals import Duration, Interval
+from enforcer.model.tree import WILDCARD
 from enforcer.review.notation import formula, is_never
 
 _RELATIONS = {

@@ -5,7 +5,6 @@ WHILE and BY THEN stand for the clauses of those names, which MFOTL lacks.
 
 from __future__ import annotations
 
-from enforcer.language.binding import DEFAULT_DIALECT, DIALECTS
 from enforcer.language.specification import Rule
 from enforcer.language.surface import (
     Aggregation,
@@ -18,7 +17,8 @@ from enforcer.language.surface import (
     Operation,
     Quantifier,
 )
-from enforcer.language.values import show
+from enforcer.language.syntax.binding import DEFAULT_DIALECT, DIALECTS
+from enforcer.model.values import show
 
 _BINDING = DIALECTS[DEFAULT_DIALECT]
 

@@ -13,8 +13,7 @@ from enforcer import __version__
 from enforcer.analysis.lints import lint
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import Verdict
-from enforcer.language.logic import events_in
-from enforcer.language.refinement import name_of
+from enforcer.language.resolve.refinement import name_of
 from enforcer.language.specification import EventType, Ontology, Specification
 from enforcer.language.surface import (
     Amendment,
@@ -26,7 +25,8 @@ from enforcer.language.surface import (
     Replacement,
     Reported,
 )
-from enforcer.language.tree import WILDCARD
+from enforcer.model.logic import events_in
+from enforcer.model.tree import WILDCARD
 from enforcer.review.articles import address_of, articles
 from enforcer.review.checklist import checklist
 from enforcer.review.coverage import coverage

@@ -11,9 +11,9 @@ from enforcer.analysis.verdict import Verdict, analyse
 from enforcer.engine.commands import Command, events_of
 from enforcer.engine.engine import Engine
 from enforcer.engine.storage import MemoryStorage
-from enforcer.language.intervals import DAY, Duration
-from enforcer.language.scenarios import START
+from enforcer.language.resolve.scenarios import START
 from enforcer.language.specification import Outcome, Scenario
+from enforcer.model.intervals import DAY, Duration
 from enforcer.traces.items import TimePoint
 from enforcer.traces.log import show_event
 from enforcer.traces.replay import replay

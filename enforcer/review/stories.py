@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from enforcer.diagnostics import plural
 from enforcer.engine.commands import SUPPRESS
-from enforcer.language.intervals import DAY, Duration
-from enforcer.language.scenarios import START
+from enforcer.language.resolve.scenarios import START
 from enforcer.language.specification import Ontology, Outcome
-from enforcer.language.values import Row
+from enforcer.model.intervals import DAY, Duration
+from enforcer.model.values import Row
 from enforcer.review.english import Phrase, sentence
 from enforcer.review.scenarios import Trial
 from enforcer.traces.log import show_event

@@ -8,21 +8,21 @@ from typing import Any
 
 import orjson
 
-from enforcer.deployment.formats import Copy, Extra, Note, WithheldDecision
-from enforcer.deployment.preparation import Deployment
-from enforcer.deployment.rejections import Origin, Original, Rejection
+from enforcer.audit.trail import Trail
 from enforcer.engine.commands import CAUSE, Command, Events
 from enforcer.engine.point import Late
 from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
-from enforcer.language.values import Row
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.model.values import Row
 from enforcer.protocol import AWAITING, decision_partition
 from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.merge import Merge
-from enforcer.shard.trail import Trail
 from enforcer.store.cache import Cache
 from enforcer.traces.output import command_record, decision_record, event_record, time_point_record
+from enforcer.wire.formats import Copy, Extra, Note, WithheldDecision
+from enforcer.wire.rejections import Origin, Original, Rejection
 
 
 class Answers:

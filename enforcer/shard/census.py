@@ -8,19 +8,19 @@ from dataclasses import replace
 from typing import Any
 
 from enforcer.analysis.guards import guards, is_decided
-from enforcer.analysis.nodes import Table, Tally
+from enforcer.analysis.nodes import StoredAggregate, Table
 from enforcer.analysis.queries import query, state_in
 from enforcer.analysis.sharding import Group
 from enforcer.diagnostics import PolicyError
-from enforcer.engine.compiler.module import Module
-from enforcer.engine.compiler.queries import Queries
+from enforcer.engine.backend.module import Module
+from enforcer.engine.backend.queries import Queries
 from enforcer.engine.engine import Engine
 from enforcer.engine.holdings import Holding, Holdings, owner_in
 from enforcer.engine.storage import IndexedRows
-from enforcer.language.logic import events_in, lowest_serial, negate, rebuild, substitute
-from enforcer.language.printer import brief
 from enforcer.language.specification import Rule
-from enforcer.language.tree import (
+from enforcer.model.logic import events_in, lowest_serial, negate, rebuild, substitute
+from enforcer.model.printer import brief
+from enforcer.model.tree import (
     WILDCARD,
     Atom,
     Const,
@@ -31,7 +31,7 @@ from enforcer.language.tree import (
     Var,
     type_of,
 )
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 from enforcer.store.cache import Namespace
 
 #: So many rows are looked at for one page, so that no decision waits long for it.
@@ -69,7 +69,7 @@ def missing_state(sure: Formula, engine: Engine) -> Formula | None:
     """A part of a query that this engine keeps nothing for."""
     state = engine.state
     for piece in state_in(sure):
-        if not isinstance(piece, Table | Tally):
+        if not isinstance(piece, Table | StoredAggregate):
             return piece.body
         if piece.name not in (state.tables if isinstance(piece, Table) else state.tallies):
             return piece.source

@@ -11,14 +11,15 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 from msgspec.structs import asdict
 
-from enforcer.deployment import formats, formats_v1
-from enforcer.deployment.formats import Copy, Marker
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.outbox import Outbox, Receipt
 from enforcer.kafka.topics import Topics, read_to_end, warmed, watermarks
 from enforcer.store.cache import Change
 from enforcer.store.codec import SEPARATOR, encode
 from enforcer.store.rocks import Rocks
+from enforcer.wire import formats
+from enforcer.wire.compat import v1 as formats_v1
+from enforcer.wire.formats import Copy, Marker
 
 #: The key of the row that ends each checkpoint.
 MARKER = b"shard" + SEPARATOR + encode(())

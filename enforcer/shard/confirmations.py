@@ -9,10 +9,10 @@ from typing import Any
 import orjson
 
 from enforcer.analysis.sharding import PERSON
-from enforcer.deployment.formats import UnconfirmedCommand, UnconfirmedHeader
-from enforcer.engine.agenda import Agenda
 from enforcer.engine.storage import Storage
-from enforcer.language.values import Row
+from enforcer.engine.timers import TimerQueue
+from enforcer.model.values import Row
+from enforcer.wire.formats import UnconfirmedCommand, UnconfirmedHeader
 
 UNCONFIRMED = "unconfirmed"
 _LONGEST_PAUSE = 3_600
@@ -29,7 +29,7 @@ class Unconfirmed:
         self._rows = storage.rows(UNCONFIRMED, UnconfirmedCommand)
         self._header = storage.rows("unconfirmed.counts", UnconfirmedHeader)
         header: UnconfirmedHeader = self._header.get(()) or UnconfirmedHeader()
-        self.agenda = Agenda("unconfirmed.agenda", storage, header.lanes)
+        self.agenda = TimerQueue("unconfirmed.agenda", storage, header.lanes)
         self._by_owner = storage.index("unconfirmed/owner")
         for identifier in () if header.is_indexed else storage.keys(UNCONFIRMED, ()):
             self._by_owner.add(_owner(self._rows.get(identifier)), identifier)

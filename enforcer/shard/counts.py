@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 from collections import Counter
 
-from enforcer.deployment.rejections import Rejections
+from enforcer.wire.rejections import Rejections
 
 LATENCY_MS = (2, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 60_000, 600_000)
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from enforcer.deployment.formats import Ask, Extra, Item, Note, Parts
-from enforcer.deployment.preparation import Deployment
 from enforcer.engine.commands import events_of
 from enforcer.engine.dry_run import TooFarAhead
 from enforcer.engine.engine import Engine
 from enforcer.json_text import dump_json
-from enforcer.language.values import Row
-from enforcer.shard.admission import Admission
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.model.values import Row
+from enforcer.shard.sequencer import Sequencer
 from enforcer.traces.output import command_record, decision_record
+from enforcer.wire.formats import Ask, Extra, Item, Note, Parts
 
 #: How much a dry run may work through on the way to its time, if the log can do it instead, and
 #: if it has come through the log. The real engine must do that work later anyway.
@@ -25,7 +25,7 @@ _LEAST_AGE, _GREATEST_AGE = 0.3, 1.0
 
 class Direct:
     def __init__(
-        self, shard: int, deployment: Deployment, engines: dict[str, Engine], admission: Admission
+        self, shard: int, deployment: Deployment, engines: dict[str, Engine], admission: Sequencer
     ) -> None:
         self._shard = shard
         self._deployment = deployment

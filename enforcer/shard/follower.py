@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from enforcer.diagnostics import StateError
-from enforcer.kafka.tail import Tail
+from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.shard.changelog import MARKER
 from enforcer.store.cache import Change
 from enforcer.store.rocks import Rocks
@@ -16,7 +16,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 class Follower:
-    def __init__(self, tail: Tail, rocks: Rocks, tombstone_life: float) -> None:
+    def __init__(self, tail: PartitionReader, rocks: Rocks, tombstone_life: float) -> None:
         self._tail = tail
         self._rocks = rocks
         self._tombstone_life = tombstone_life

@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 
 from enforcer.analysis.lateness import plain_events
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.deployment.formats import Item
 from enforcer.engine.commands import Command, Events
 from enforcer.engine.engine import Engine
 from enforcer.engine.point import Late, Load
-from enforcer.engine.routing import Splitter
+from enforcer.plan.splitter import Splitter
+from enforcer.wire.formats import Item
 
 
 class HistoryTaker:

@@ -5,18 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 from enforcer.analysis.queries import query
-from enforcer.deployment.formats import Inquiry
-from enforcer.deployment.preparation import Deployment
 from enforcer.diagnostics import EnforcerError, PolicyError
 from enforcer.engine.engine import Engine
 from enforcer.engine.holdings import Holdings
 from enforcer.language.loader import parse_condition
-from enforcer.language.logic import negate
-from enforcer.language.printer import brief
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.model.logic import negate
+from enforcer.model.printer import brief
 from enforcer.shard.census import KeyListing, missing_state, served
 from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.inspection import inspect_key
 from enforcer.store.cache import Namespace
+from enforcer.wire.formats import Inquiry
 
 
 class Inquiries:

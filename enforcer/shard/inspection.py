@@ -10,19 +10,19 @@ from typing import Any, cast
 import orjson
 
 from enforcer.analysis.sharding import UNSHARDED
-from enforcer.deployment.layout import Layout
 from enforcer.engine.circuits import Waiting
 from enforcer.engine.engine import Engine
 from enforcer.engine.holdings import Holding, Holdings
 from enforcer.engine.obligations import Obligations
 from enforcer.engine.tables import PastTable
 from enforcer.engine.wording import Template
-from enforcer.language import decimals
-from enforcer.language.logic import events_in
-from enforcer.language.printer import brief
 from enforcer.language.specification import Ontology, Rule
-from enforcer.language.tree import WILDCARD, Const, Formula, Neighbour, Not, Stretch, Var
-from enforcer.language.values import Row, Type, Value
+from enforcer.model import decimals
+from enforcer.model.logic import events_in
+from enforcer.model.printer import brief
+from enforcer.model.tree import WILDCARD, BinaryTemporal, Const, Formula, Not, UnaryTemporal, Var
+from enforcer.model.values import Row, Type, Value
+from enforcer.plan.layout import Layout
 from enforcer.protocol import shard_of
 from enforcer.review.english import sentence
 from enforcer.shard.confirmations import Unconfirmed
@@ -126,8 +126,8 @@ class _Inspection:
 
     def _about(self, holding: Holding, key: Row) -> Record:
         source, values = holding.source, dict(zip(holding.variables, key, strict=True))
-        assert isinstance(source, Neighbour | Stretch)
-        operand = source.body if isinstance(source, Neighbour) else source.right
+        assert isinstance(source, UnaryTemporal | BinaryTemporal)
+        operand = source.body if isinstance(source, UnaryTemporal) else source.right
         known = tuple((var.name, value) for var, value in values.items() if var.name != WILDCARD)
         text = Template(operand).by_name(known)
         return {

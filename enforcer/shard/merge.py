@@ -15,21 +15,21 @@ from operator import attrgetter, itemgetter
 
 from msgspec.structs import replace
 
-from enforcer.deployment.formats import (
+from enforcer.shard.barriers import raise_ranks
+from enforcer.wire.compat.v1 import MergedBatch
+from enforcer.wire.formats import (
     NOWHERE,
     Batch,
     Held,
     Item,
     MergeState,
     Rank,
-    Roster,
     Run,
     SourcePosition,
+    SourceSet,
     Watermark,
 )
-from enforcer.deployment.formats_v1 import MergedBatch
-from enforcer.deployment.ordering import NOTHING_KNOWN, closed_by_wall, furthest, passable
-from enforcer.shard.floors import raise_ranks
+from enforcer.wire.watermarks import NOTHING_KNOWN, closed_by_wall, furthest, passable
 
 _rank: Callable[[Item], Rank] = attrgetter("time", "sent")
 _offset: Callable[[Item], int] = attrgetter("offset")
@@ -163,7 +163,7 @@ class Merge:
             self._changes[row.source, row.offset] = row
         return self._release()
 
-    def _enrol(self, roster: Roster) -> None:
+    def _enrol(self, roster: SourceSet) -> None:
         state, before = self.state, self.state.roster
         if before is None:
             state.fronts = {source: SourcePosition(at) for source, at in self.positions().items()}
@@ -180,7 +180,7 @@ class Merge:
         state.roster = replace(newer, topics=tuple(topics))
         self._sources = state.roster.sources()
 
-    def _link(self, run: Run, roster: Roster, at: float) -> list[Item]:
+    def _link(self, run: Run, roster: SourceSet, at: float) -> list[Item]:
         """Add ``run`` to the chain of its source, and return its new items."""
         fronts, source, items = self.state.fronts, run.source, run.items
         front = fronts.get(source)
@@ -219,7 +219,7 @@ class Merge:
         else:
             ripening.insert(place, (moment, rank))
 
-    def _advance(self, roster: Roster) -> None:
+    def _advance(self, roster: SourceSet) -> None:
         state, fronts = self.state, self.state.fronts
         marks = [fronts[s].watermark if s in fronts else NOTHING_KNOWN for s in self._sources]
         if roster.wall_clock:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from enforcer.deployment.formats import Item
-from enforcer.deployment.preparation import Deployment
 from enforcer.engine.commands import Events
-from enforcer.language.decimals import is_spelling
-from enforcer.language.values import Row, Type
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.model.decimals import is_spelling
+from enforcer.model.values import Row, Type
+from enforcer.wire.formats import Item
 
 _UNJUDGED = "it was routed under another policy, and this one could not judge it"
 

@@ -8,8 +8,29 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-from enforcer.deployment import formats, migration
-from enforcer.deployment.formats import (
+from enforcer.audit.trail import Trail
+from enforcer.diagnostics import StateError
+from enforcer.engine.commands import Events, events_of
+from enforcer.engine.engine import Engine
+from enforcer.engine.point import Late
+from enforcer.json_text import dump_json
+from enforcer.kafka.outbox import Outbox
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.layout import Layout
+from enforcer.shard import migration
+from enforcer.shard.answers import Answers
+from enforcer.shard.changelog import MARKER, Checkpoint, read_marker
+from enforcer.shard.counts import ShardCounts
+from enforcer.shard.direct import Direct
+from enforcer.shard.history import HistoryTaker
+from enforcer.shard.inquiries import Inquiries
+from enforcer.shard.merge import Merge
+from enforcer.shard.refit import Refitter
+from enforcer.shard.sequencer import TAKEN, Sequencer
+from enforcer.store.cache import Cache, Change, Database
+from enforcer.store.codec import SEPARATOR, encode
+from enforcer.wire import formats
+from enforcer.wire.formats import (
     AuditHead,
     Batch,
     ControlMessage,
@@ -19,29 +40,9 @@ from enforcer.deployment.formats import (
     Item,
     Marker,
     MergeState,
-    Roster,
+    SourceSet,
 )
-from enforcer.deployment.layout import Layout
-from enforcer.deployment.preparation import Deployment
-from enforcer.deployment.rejections import Origin
-from enforcer.diagnostics import StateError
-from enforcer.engine.commands import Events, events_of
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
-from enforcer.json_text import dump_json
-from enforcer.kafka.outbox import Outbox
-from enforcer.shard.admission import TAKEN, Admission
-from enforcer.shard.answers import Answers
-from enforcer.shard.changelog import MARKER, Checkpoint, read_marker
-from enforcer.shard.counts import ShardCounts
-from enforcer.shard.direct import Direct
-from enforcer.shard.history import HistoryTaker
-from enforcer.shard.inquiries import Inquiries
-from enforcer.shard.merge import Merge
-from enforcer.shard.refit import Refitter
-from enforcer.shard.trail import Trail
-from enforcer.store.cache import Cache, Change, Database
-from enforcer.store.codec import SEPARATOR, encode
+from enforcer.wire.rejections import Origin
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +71,7 @@ class Shard:
         self._outbox = outbox
         self._counts = counts
         self._place = f"{deployment.topics.shards}[{number}]"
-        self._places = Roster(topics=deployment.source_topics).sources()
+        self._places = SourceSet(topics=deployment.source_topics).sources()
         marker = read_marker(database.get(MARKER), f"{deployment.topics.changelog}[{number}]")
         #: The offset of the next batch. What a deleted log held, the routers send again.
         self.offset = marker.offset if marker.log in (None, deployment.log_identity) else 0
@@ -87,7 +88,7 @@ class Shard:
         self.merge = Merge(
             marker.merge or MergeState(), self._read_held(database), deployment.starts, self._lose
         )
-        self.admission = Admission(self.merge, self._refit, marker, self.cache.rows(TAKEN))
+        self.admission = Sequencer(self.merge, self._refit, marker, self.cache.rows(TAKEN))
         self.direct = Direct(number, deployment, self.engines, self.admission)
         self.audit_head = marker.audit or AuditHead()
         self.trail = None

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from typing import Any, Protocol
 
 from enforcer.engine.storage import in_order
-from enforcer.language.values import Row
+from enforcer.model.values import Row
 from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_rows, starts_of
 
 #: A key and its new value, or None to delete it.

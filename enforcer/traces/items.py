@@ -15,9 +15,9 @@ from uuid import UUID
 from enforcer.diagnostics import did_you_mean
 from enforcer.engine.commands import Events
 from enforcer.engine.point import Load
-from enforcer.language import decimals
 from enforcer.language.specification import EventType, Ontology
-from enforcer.language.values import Row, Type, Value, in_form, normal_text
+from enforcer.model import decimals
+from enforcer.model.values import Row, Type, Value, in_form, normal_text
 
 _INT64 = range(-(2**63), 2**63)
 _WHOLE = re.compile(r"[-+]?[0-9]{1,19}")

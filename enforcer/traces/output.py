@@ -10,7 +10,7 @@ from enforcer.diagnostics import printable
 from enforcer.engine.commands import SUPPRESS, Command, Events
 from enforcer.json_text import dump_json
 from enforcer.language.specification import Ontology, Specification
-from enforcer.language.values import Row, show
+from enforcer.model.values import Row, show
 from enforcer.traces.log import show_event
 
 

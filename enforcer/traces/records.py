@@ -13,7 +13,7 @@ from enforcer.diagnostics import InputError, Span, did_you_mean, plural
 from enforcer.engine.commands import Events, events_of, new_tuple
 from enforcer.engine.point import Load
 from enforcer.language.specification import EventType, Ontology
-from enforcer.language.values import MAX_TIMESTAMP, Row, normal_text
+from enforcer.model.values import MAX_TIMESTAMP, Row, normal_text
 from enforcer.protocol import MAX_REQUEST_LENGTH
 from enforcer.traces.items import (
     BadRecord,

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from enforcer.engine.commands import Command
 from enforcer.engine.engine import Engine
 from enforcer.engine.point import Late
-from enforcer.language.values import MAX_TIMESTAMP
+from enforcer.model.values import MAX_TIMESTAMP
 from enforcer.traces.items import Entry, LateTimePoint, Run, Tick, TimePoint
 
 

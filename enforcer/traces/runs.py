@@ -13,7 +13,7 @@ from itertools import repeat
 from typing import Any
 
 from enforcer.language.specification import EventType, Ontology
-from enforcer.language.values import Row, Type, Value
+from enforcer.model.values import Row, Type, Value
 from enforcer.traces.items import Run
 
 #: For each type: the usual form of a value, which needs no further check, and how to read that.

@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from enforcer.deployment.clock import TOLERANCE
-from enforcer.deployment.formats import Roster, Watermark
-from enforcer.deployment.ordering import NOTHING_KNOWN
+from enforcer.kafka.clock import TOLERANCE
+from enforcer.wire.formats import SourceSet, Watermark
+from enforcer.wire.watermarks import NOTHING_KNOWN
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,10 @@ class Trouble(NamedTuple):
 
 
 def late_sources(
-    roster: Roster, heard: Iterable[Mapping[str, Watermark]], stalls: Mapping[str, str], now: float
+    roster: SourceSet,
+    heard: Iterable[Mapping[str, Watermark]],
+    stalls: Mapping[str, str],
+    now: float,
 ) -> Iterator[Trouble]:
     """The sources that hold decisions back, by any of the watermarks that have been ``heard``."""
     limit = LIMIT + max(0, roster.skew - 1) * roster.wall_clock

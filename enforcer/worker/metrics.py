@@ -17,13 +17,13 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from enforcer import __version__
-from enforcer.deployment.rejections import CODES
-from enforcer.deployment.settings import Settings
+from enforcer.config.settings import Settings
 from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
-from enforcer.language.logic import events_in
+from enforcer.ingest.router.counts import RouterCounts
 from enforcer.language.specification import Specification
-from enforcer.router.counts import RouterCounts
+from enforcer.model.logic import events_in
 from enforcer.shard.counts import LATENCY_MS, ShardCounts
+from enforcer.wire.rejections import CODES
 from enforcer.worker.health import CAUSES
 
 

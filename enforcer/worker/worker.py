@@ -20,25 +20,25 @@ from typing import Any
 import uvloop
 
 from enforcer.analysis.verdict import Verdict
-from enforcer.deployment.preparation import Deployment, prepare
-from enforcer.deployment.settings import Settings, misspelt_variables
+from enforcer.api.access import Access
+from enforcer.api.authzen import AuthZen
+from enforcer.api.server import Server, bind
+from enforcer.cluster.coordinator import Coordinator, View
+from enforcer.cluster.membership import Duties
+from enforcer.cluster.replicas import Replicas
+from enforcer.cluster.status import WorkerState
+from enforcer.config.settings import Settings, misspelt_variables
 from enforcer.diagnostics import Unavailable
 from enforcer.engine.engine import tune_garbage_collector
+from enforcer.ingest.router.orders import Orders, Report
+from enforcer.ingest.router.process import RouterProcess
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import plain_errors
-from enforcer.router.orders import Orders, Report
-from enforcer.router.process import RouterProcess
-from enforcer.worker.api.access import Access
-from enforcer.worker.api.authzen import AuthZen
-from enforcer.worker.api.server import Server, bind
-from enforcer.worker.coordinator import Coordinator, View
+from enforcer.lifecycle.preparation import Deployment, prepare
 from enforcer.worker.endpoints import serve
 from enforcer.worker.folder import locked
 from enforcer.worker.health import Health, Trouble
-from enforcer.worker.membership import Duties
 from enforcer.worker.metrics import Metrics
-from enforcer.worker.replicas import Replicas
-from enforcer.worker.status import WorkerState
 
 log = logging.getLogger(__name__)
 

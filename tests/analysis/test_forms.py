@@ -2,7 +2,7 @@ import pytest
 
 from enforcer.analysis.forms import forms_for, with_forms
 from enforcer.client import StandIn
-from enforcer.sources.reader import Reader, events_in
+from enforcer.ingest.sources.reader import Reader, events_in
 from enforcer.traces.log import LogReader
 from enforcer.traces.records import load_json, read_record
 from tests.harness import STARTER

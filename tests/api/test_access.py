@@ -9,11 +9,11 @@ import time
 import pytest
 from aiohttp import web
 
+from enforcer.api import peers
+from enforcer.api.access import Refusal
+from enforcer.api.owner import Outcome, ShardRequest
 from enforcer.client import Api, AsyncClient, Client, NotDelivered
-from enforcer.worker.api import peers
-from enforcer.worker.api.access import Refusal
-from enforcer.worker.api.owner import Outcome, ShardRequest
-from enforcer.worker.status import Contact
+from enforcer.cluster.status import Contact
 from tests.api.conftest import SHOP
 from tests.harness import wait_for
 from tests.harness.deployment import TOKEN, consent

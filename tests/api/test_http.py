@@ -13,7 +13,7 @@ from openapi_spec_validator import validate
 from tests.harness import ROOT, wait_for
 from tests.harness.deployment import INSPECT_TOKEN, TOKEN, consent, event, http_get, withdrawal
 
-DOCUMENT = json.loads((ROOT / "enforcer/worker/api/openapi.json").read_text())
+DOCUMENT = json.loads((ROOT / "enforcer/api/openapi.json").read_text())
 POSTS = {path: item["post"] for path, item in DOCUMENT["paths"].items() if "post" in item}
 
 

@@ -8,7 +8,7 @@ import pytest
 import uvloop
 from aiohttp import web
 
-from enforcer.worker.api.plain_calls import Answer, PlainCalls, read_head
+from enforcer.api.plain_calls import Answer, PlainCalls, read_head
 
 HEAD = "POST /v1/decide HTTP/1.1\r\nHost: x\r\nContent-Length: {}"
 

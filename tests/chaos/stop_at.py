@@ -6,7 +6,7 @@ import signal
 import sys
 
 from enforcer.cli.main import main
-from enforcer.resharding.steps import Resharding
+from enforcer.lifecycle.reshard.steps import Resharding
 
 name, times = sys.argv.pop(1).split(":")
 method, calls = getattr(Resharding, name), itertools.count(1)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 from enforcer.language.loader import load_specification
-from enforcer.language.scenarios import START
+from enforcer.language.resolve.scenarios import START
 from tests.harness import ROOT, wait_for
 from tests.harness.deployment import gist, replayed
 

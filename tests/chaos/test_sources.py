@@ -7,12 +7,12 @@ import pytest
 from confluent_kafka.admin import NewTopic
 
 from enforcer.client import Client
-from enforcer.sources.registry import FORMATS
+from enforcer.ingest.sources.registry import FORMATS
 from tests.harness import ROOT, STARTER, wait_for
 from tests.harness.deployment import INSPECT_TOKEN, consent, event
 from tests.harness.schemas import conforming
 from tests.harness.services import SchemaRegistry
-from tests.sources.formats import EVENTS, Writer
+from tests.ingest.formats import EVENTS, Writer
 from tests.test_docs import check_page
 
 USE = {

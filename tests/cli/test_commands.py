@@ -6,7 +6,7 @@ import sys
 import time
 
 from enforcer.diagnostics import Source
-from enforcer.language.formatter import format_policy
+from enforcer.language.syntax.formatter import format_policy
 from tests.harness import ROOT, STARTER
 from tests.harness.schemas import conforming
 from tests.support import enforcer

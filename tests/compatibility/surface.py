@@ -114,7 +114,7 @@ def signature(function, place):
 
 
 def surface(schemas):
-    model = find("Settings", "deployment.settings", "kafka.settings")
+    model = find("Settings", "config.settings", "deployment.settings", "kafka.settings")
     lines = [*commands(), *settings(model), *routes(), *metrics(model), *python()]
     for path in sorted(Path(schemas).glob("*.json")):
         lines += schema(json.loads(path.read_text()), f"record {path.name.partition('.')[0]} ")

@@ -8,8 +8,8 @@ import pytest
 
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
-from enforcer.deployment.inheritance import recovered
-from enforcer.deployment.layout import Layout, layout_of
+from enforcer.engine.migration.inheritance import recovered
+from enforcer.plan.layout import Layout, layout_of
 from tests.harness import release
 from tests.support import policy
 

@@ -5,7 +5,7 @@ import kubernetes_validate
 import pytest
 
 from enforcer import __version__
-from enforcer.deployment.settings import Settings, load_settings
+from enforcer.config.settings import Settings, load_settings
 from tests.deploy.chart import CHART, EVERYTHING, MINIMAL, helm, mounted, pod_of, render
 from tests.harness import ROOT
 

@@ -1,19 +1,19 @@
 import random
 
-from enforcer.engine.agenda import Agenda
 from enforcer.engine.storage import MemoryStorage
+from enforcer.engine.timers import TimerQueue
 from enforcer.store.cache import Cache, Namespace
 from tests.support import MemoryDatabase
 
 
 def test_entries_come_out_by_time_from_few_lanes_across_saves():
     draw, storage, waiting = random.Random(0), MemoryStorage(), []
-    agenda = Agenda("a", storage)
+    agenda = TimerQueue("a", storage)
     for now in range(2_000):
         due = now + draw.choice([1, 30, 500])
         agenda.push(due, "owner", (now,))
         waiting.append((due, ("owner", (now,))))
-        agenda = Agenda("a", storage, agenda.save())
+        agenda = TimerQueue("a", storage, agenda.save())
         assert len(agenda.save()) <= 3
         assert agenda.next_due == min(waiting)[0]
         if agenda.next_due <= now:
@@ -24,8 +24,8 @@ def test_entries_come_out_by_time_from_few_lanes_across_saves():
 
 def test_a_key_with_no_value_is_read_back():
     database = MemoryDatabase()
-    agenda = Agenda("expiries", Namespace(cache := Cache(database, 100), ""))
+    agenda = TimerQueue("expiries", Namespace(cache := Cache(database, 100), ""))
     agenda.push(5, "table", (None, "a"))
     database.write(cache.take_changes())
-    reopened = Agenda("expiries", Namespace(Cache(database, 100), ""), agenda.save())
+    reopened = TimerQueue("expiries", Namespace(Cache(database, 100), ""), agenda.save())
     assert list(reopened.pop()) == [("table", (None, "a"))]

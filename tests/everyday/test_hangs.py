@@ -9,8 +9,8 @@ import pytest
 
 from enforcer.analysis.traps import traps
 from enforcer.analysis.verdict import analyse
-from enforcer.language import patterns
-from enforcer.language.values import normal_text
+from enforcer.model import patterns
+from enforcer.model.values import normal_text
 from tests.harness import STARTER
 from tests.support import enforcer, failure, policy, run
 

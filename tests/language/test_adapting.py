@@ -9,8 +9,8 @@ from enforcer.analysis.lints import lint
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import Source
 from enforcer.engine.engine import Engine
-from enforcer.language.formatter import format_policy
 from enforcer.language.loader import load_specification, parse_condition
+from enforcer.language.syntax.formatter import format_policy
 from enforcer.review.coverage import coverage
 from enforcer.review.scenarios import run_scenarios
 from tests.support import enforcer, failure, policy, run

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from enforcer.language.calendars import Calendar
+from enforcer.model.calendars import Calendar
 from tests.support import failure, policy, run
 
 BERLIN = '"Europe/Berlin" holidays "12-25", "12-26", "easter-2", "easter+1", "2026-02-03"'

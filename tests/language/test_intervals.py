@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from enforcer.language.intervals import Duration
+from enforcer.model.intervals import Duration
 
 
 def at(text):

@@ -1,7 +1,7 @@
 import pytest
 
 from enforcer.language.loader import load_specification
-from enforcer.language.printer import canonical, show_formula
+from enforcer.model.printer import canonical, show_formula
 from tests.properties.generator import ONTOLOGY
 from tests.support import described, failure, mfotl, policy
 

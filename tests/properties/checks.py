@@ -12,15 +12,15 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine import deferrals, ordered, point, queues
-from enforcer.engine.compiler import blueprints
+from enforcer.engine.backend import blueprints
 from enforcer.engine.dry_run import DryRunner, TooFarAhead
 from enforcer.engine.engine import Engine
-from enforcer.engine.routing import Splitter
 from enforcer.engine.storage import MemoryStorage
 from enforcer.language.loader import parse_specification
 from enforcer.language.saved import pickled
-from enforcer.resharding.engines import align, move_state
-from enforcer.resharding.owners import Old
+from enforcer.lifecycle.reshard.engines import align, move_state
+from enforcer.lifecycle.reshard.owners import Old
+from enforcer.plan.splitter import Splitter
 from enforcer.store.cache import Cache
 from tests.properties.allowed import fits_table, has_terms, is_allowed
 from tests.properties.generator import (

@@ -13,7 +13,7 @@ from functools import cache
 from enforcer.analysis.verdict import analyse
 from enforcer.engine.commands import events_of
 from enforcer.language.loader import load_specification
-from enforcer.language.scenarios import START
+from enforcer.language.resolve.scenarios import START
 from enforcer.review.scenarios import Stage
 from tests.harness import ROOT
 

@@ -6,10 +6,10 @@ from collections import Counter
 
 import pytest
 
-from enforcer.deployment import formats
-from enforcer.deployment.formats import Ask, Batch, ControlMessage, Inquiry
 from enforcer.shard import census
 from enforcer.traces.records import subject_of
+from enforcer.wire import formats
+from enforcer.wire.formats import Ask, Batch, ControlMessage, Inquiry
 from tests.simulation.rig import Rig, RigShard
 
 POLICY = """

@@ -3,27 +3,27 @@
 import pytest
 from msgspec.structs import replace
 
-from enforcer.deployment import formats
-from enforcer.deployment.formats import (
+from enforcer.shard.merge import Merge
+from enforcer.wire import formats
+from enforcer.wire.compat.v1 import MergedBatch
+from enforcer.wire.formats import (
     NOWHERE,
     Batch,
     Extra,
     Item,
     MergeState,
-    Roster,
     Run,
+    SourceSet,
     SourceTopic,
     Watermark,
 )
-from enforcer.deployment.formats_v1 import MergedBatch
-from enforcer.shard.merge import Merge
 
 
 class Merging:
     """Two partitions, `t:0` and `t:1`, with a skew of two seconds."""
 
     def __init__(self, *, wall_clock, starts=None):
-        self.roster = Roster(1, (SourceTopic("topic", "t", 2),), wall_clock, 2)
+        self.roster = SourceSet(1, (SourceTopic("topic", "t", 2),), wall_clock, 2)
         self.losses, self.ends, self.rows = [], {}, {}
         self.starts = starts or {}
         self.merge = Merge(MergeState(), (), self.starts, self._lose)
@@ -129,7 +129,7 @@ def test_a_hole_that_no_router_can_fill_is_a_loss_but_a_late_beginning_is_none(w
 
 def test_a_new_partition_is_waited_for_as_soon_as_one_router_has_seen_it(wall):
     wall(1, caught_up=1_000)
-    known, wall.roster = wall.roster, Roster(1, (SourceTopic("topic", "t", 3),), True, 2)
+    known, wall.roster = wall.roster, SourceSet(1, (SourceTopic("topic", "t", 3),), True, 2)
     assert wall(0, 1_001, caught_up=1_001) == []
     wall.roster = known
     assert wall(1, caught_up=1_005) == []

@@ -1,7 +1,7 @@
 """One shard, on the batches of a real router and a broker in memory."""
 
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.tail import Tail
+from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.shard.changelog import Changelog
 from enforcer.shard.follower import Follower
 from tests.harness import STARTER
@@ -158,6 +158,8 @@ def test_a_new_owner_reads_what_the_old_one_commits_at_the_last_moment():
     checkpoints = [RigShard(rig, disk=disks[0]).run().shard.checkpoint()]
     broker.meanwhile = lambda: checkpoints and old.write(checkpoints.pop())
     log = broker.logs["t.changelog", 0]
-    tail = Tail(fakes.Consumer(broker, lambda: 100), "t.changelog", 0, lambda: (0, len(log)))
+    tail = PartitionReader(
+        fakes.Consumer(broker, lambda: 100), "t.changelog", 0, lambda: (0, len(log))
+    )
     new.take_over(lambda: Follower(tail, disks[1], 86_400).catch_up(lambda: None))
     assert dict(disks[1]) == dict(disks[0]) != {}

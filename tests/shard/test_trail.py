@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from enforcer.deployment import formats
-from enforcer.deployment.audit import Keys, Verifier, read_entry
-from enforcer.review.timeline import Verification, concerns, render_timeline
+from enforcer.audit.entries import Keys, Verifier, read_entry
+from enforcer.audit.timeline import Verification, concerns, render_timeline
 from enforcer.shard.changelog import MARKER
+from enforcer.wire import formats
 from tests.harness import STARTER, schemas
 from tests.harness.deployment import consent, event
 from tests.simulation.rig import Rig, RigShard

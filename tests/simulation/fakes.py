@@ -11,13 +11,13 @@ from types import SimpleNamespace
 from confluent_kafka import KafkaError, KafkaException
 
 from enforcer.analysis.sharding import plan_shards
-from enforcer.deployment.formats import SourceTopic
-from enforcer.deployment.layout import layout_of
-from enforcer.deployment.preparation import ClusterFacts, attach
-from enforcer.deployment.settings import Settings
+from enforcer.config.settings import Settings
 from enforcer.kafka.inspector import Described
 from enforcer.kafka.sources import Survey
+from enforcer.lifecycle.preparation import ClusterFacts, attach
+from enforcer.plan.layout import layout_of
 from enforcer.store.rocks import Position
+from enforcer.wire.formats import SourceTopic
 from tests.support import MemoryDatabase
 
 

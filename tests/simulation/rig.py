@@ -3,15 +3,15 @@
 import json
 
 from enforcer.analysis.verdict import analyse
-from enforcer.deployment import formats
-from enforcer.deployment.formats import NOWHERE, Roster
+from enforcer.ingest.router.feed import Progress, RouterProgress
+from enforcer.ingest.router.orders import Orders
+from enforcer.ingest.router.router import Router
 from enforcer.kafka.outbox import Outbox
-from enforcer.router.feed import Progress, RouterProgress
-from enforcer.router.orders import Orders
-from enforcer.router.router import Router
 from enforcer.shard.changelog import MARKER
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.shard import Shard
+from enforcer.wire import formats
+from enforcer.wire.formats import NOWHERE, SourceSet
 from tests.harness import STARTER
 from tests.simulation import fakes
 from tests.support import policy
@@ -23,7 +23,7 @@ class Rig:
         self._shard_count, self._settings = shards, settings
         self.deployment = self.deployment_of(text or STARTER.read_text())
         wall_clock, skew = self.deployment.settings.clock == "wall", self.deployment.settings.skew
-        self.roster = Roster(1, self.deployment.source_topics, wall_clock, skew)
+        self.roster = SourceSet(1, self.deployment.source_topics, wall_clock, skew)
         self.now = 10_000.0
         self.board = RouterProgress()
 

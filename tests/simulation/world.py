@@ -14,17 +14,17 @@ from functools import cache
 from confluent_kafka import KafkaException
 
 from enforcer.analysis.verdict import analyse
-from enforcer.deployment.formats import NOWHERE, Roster
+from enforcer.ingest.router.feed import Progress, RouterProgress
+from enforcer.ingest.router.orders import Orders
+from enforcer.ingest.router.router import Router
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.tail import Tail
+from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.protocol import shard_of
-from enforcer.router.feed import Progress, RouterProgress
-from enforcer.router.orders import Orders
-from enforcer.router.router import Router
 from enforcer.shard.changelog import Changelog
 from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
+from enforcer.wire.formats import NOWHERE, SourceSet
 from tests.simulation import fakes
 from tests.simulation.story import POLICY, SIZES, SKEW, START, Story, event
 from tests.support import policy
@@ -94,7 +94,7 @@ class Node:
             broker, draw = self.world.broker, self.world.draw
             consumer = fakes.Consumer(broker, lambda: draw.choice([0, 3, 100]))
             log = broker.logs["t.changelog", number]
-            tail = Tail(consumer, "t.changelog", number, lambda: (0, len(log)))
+            tail = PartitionReader(consumer, "t.changelog", number, lambda: (0, len(log)))
             self._followers[number] = Follower(tail, self.disks[number], 86_400)
         return self._followers[number]
 
@@ -176,7 +176,7 @@ class World:
         self.draw = draw = random.Random(seed)
         self.wall_clock = draw.random() < 0.5
         self.deployment = _deployment("wall" if self.wall_clock else "event", draw.choice([2, 3]))
-        self.roster = Roster(1, self.deployment.source_topics, self.wall_clock, SKEW)
+        self.roster = SourceSet(1, self.deployment.source_topics, self.wall_clock, SKEW)
         self.story = Story(draw, draw.choice([10, 25]), self.wall_clock)
         self.broker = fakes.Broker(SIZES)
         self.broker.meanwhile = self._meanwhile

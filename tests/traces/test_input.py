@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from enforcer.deployment.settings import load_settings
+from enforcer.config.settings import load_settings
 from enforcer.language.loader import load_specification
 from enforcer.traces.items import BadRecord, Tick
 from enforcer.traces.log import show_time_point

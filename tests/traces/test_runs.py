@@ -7,7 +7,7 @@ import pytest
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine.engine import Engine
-from enforcer.language.logic import events_in
+from enforcer.model.logic import events_in
 from enforcer.traces.items import Run
 from enforcer.traces.log import LogReader
 from enforcer.traces.replay import replay

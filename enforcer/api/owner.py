@@ -1,0 +1,92 @@
+"""What the owner of a shard does for a call, wherever that has come in."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from enforcer.api.notes import Notes
+from enforcer.cluster.ownership import Ownership
+from enforcer.json_text import dump_json
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.wire.formats import Ask, Inquiry
+
+#: After so many answers of one call, the log gets a turn.
+_AT_ONCE = 100
+
+
+class ShardRequest(Struct, array_like=True):
+    shard: int
+    #: The offset in each source that the shard must have judged first.
+    after: dict[str, int]
+    #: For how many seconds it may wait for that, and for fresh state.
+    patience: float
+    #: Of the policy by which the asks were read.
+    revision: str = ""
+    asks: list[Ask] = []
+    inquiry: Inquiry | None = None
+
+
+class Outcome(Struct, array_like=True):
+    """As JSON. The decisions are for the first asks, and the others must go through the log."""
+
+    decisions: list[bytes] = []
+    report: bytes = b""
+
+
+class Owner:
+    def __init__(
+        self,
+        deployment: Deployment,
+        ownership: Callable[[int], Ownership | None],
+        notes: Notes,
+        clock: Callable[[], float],
+    ) -> None:
+        self.ownership = ownership
+        self._revision = deployment.specification.revision
+        self._waits_for_note = deployment.settings.api_wait_for_note
+        self._notes = notes
+        self._clock = clock
+
+    async def run(self, request: ShardRequest) -> Outcome | None:
+        """None if this worker does not have the shard, or that is not far enough in time."""
+        deadline = time.monotonic() + request.patience
+        if not (ownership := await self._ready(request, deadline)):
+            return None
+        if request.inquiry:
+            return Outcome(report=dump_json(ownership.shard.inspect(request.inquiry)))
+        decisions, is_noted = list[bytes](), False
+        for number, ask in enumerate(request.asks if request.revision == self._revision else (), 1):
+            if self._notes.is_full or not (
+                note := ownership.shard.direct.answer(ask, self._clock())
+            ):
+                break
+            decisions.append(note.decision)
+            if not ask.dry_run:
+                is_noted |= self._notes.add(request.shard, note)
+            if number % _AT_ONCE == 0:
+                await asyncio.sleep(0)
+                if not (ownership := await self._ready(request, deadline)):
+                    break
+        if is_noted and self._waits_for_note:
+            try:
+                await asyncio.wait_for(self._notes.written(), max(0, deadline - time.monotonic()))
+            except TimeoutError:
+                return None
+        return Outcome(decisions)
+
+    async def _ready(self, request: ShardRequest, deadline: float) -> Ownership | None:
+        while ownership := self.ownership(request.shard):
+            direct = ownership.shard.direct
+            needs_fresh = request.asks or request.inquiry
+            if direct.has_judged(request.after) and (
+                not needs_fresh or direct.is_fresh(self._clock())
+            ):
+                return ownership
+            if (left := deadline - time.monotonic()) <= 0:
+                break
+            await ownership.progress(min(left, 0.1))
+        return None

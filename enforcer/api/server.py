@@ -1,0 +1,264 @@
+"""The API's port. Personal data travels only in bodies, and no call is logged."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from typing import Any
+
+import orjson
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from confluent_kafka import Producer
+
+from enforcer.api import authzen, peers
+from enforcer.api.access import Access, Refusal, Tokens, unauthorized
+from enforcer.api.decisions import Decisions, NoAnswer
+from enforcer.api.notes import Notes
+from enforcer.api.owner import Owner
+from enforcer.api.plain_calls import Answer, Head, PlainCalls
+from enforcer.api.routes import Reply, Routes
+from enforcer.cluster.coordinator import Coordinator
+from enforcer.cluster.replicas import Replicas
+from enforcer.cluster.status import Contact
+from enforcer.config.settings import Settings
+from enforcer.diagnostics import Unavailable
+from enforcer.json_text import dump_json
+from enforcer.kafka.request_client import RequestClient
+from enforcer.kafka.topics import warmed
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.traces.items import BadRecord
+from enforcer.worker.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+OPENAPI, METADATA = "/v1/openapi.json", "/.well-known/authzen-configuration"
+_APART = (OPENAPI, METADATA, peers.PATH)
+_JSON = "application/json"
+_BODY_SECONDS, _IDLE_SECONDS = 10, 75
+_MOST_UNDERWAY = 10_000
+_LAST_NOTES_SECONDS = 3
+#: aiohttp would log a malformed call, with whatever that holds.
+_SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
+
+
+def bind(settings: Settings) -> socket.socket:
+    """Nobody can connect until the server starts."""
+    host, port = settings.api_host, settings.api_port or 0
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((host, port))
+    except OSError as error:
+        advice = "choose another `api_port`, or 0 for any free one"
+        raise Unavailable(
+            f"cannot listen on {host}:{port}: {error.strerror}", help=advice
+        ) from error
+    return listener
+
+
+class Server:
+    def __init__(
+        self,
+        deployment: Deployment,
+        access: Access,
+        replicas: Replicas,
+        coordinator: Coordinator,
+        metrics: Metrics,
+    ) -> None:
+        connection, topics, clock = deployment.connection, deployment.topics, coordinator.clock.now
+        self._settings = deployment.settings
+        self._access = access
+        self._coordinator = coordinator
+        self._calls = metrics.api_calls
+        self._secret = secrets.token_bytes(32)
+        self._underway = 0
+        producer = warmed(Producer(connection.producer_config()), topics.shards)
+        self._notes = Notes(deployment, producer)
+        self._owner = Owner(deployment, replicas.ownership, self._notes, clock)
+        self._peers = peers.Peers(access.peer_tls)
+        self._line = RequestClient(topics.name, connection, fetch_wait_ms=100)
+        self.decisions = Decisions(
+            deployment,
+            self._owner,
+            self._peers,
+            coordinator.contact,
+            self._line,
+            clock,
+            metrics.api_decisions,
+        )
+        routes = Routes(deployment, self.decisions, access.rate, clock)
+        self._routes: dict[str, tuple[Callable[[Any, int], Awaitable[Reply]], Tokens]] = {
+            "/v1/decide": (routes.decide, access.tokens),
+            "/v1/decide-many": (routes.decide_many, access.tokens),
+            "/v1/events": (routes.events, access.tokens),
+            "/v1/inspect": (routes.inspect, access.inspect_tokens),
+            authzen.EVALUATION: (routes.evaluation, access.tokens),
+            authzen.EVALUATIONS: (routes.evaluations, access.tokens),
+        }
+        # The first request should not wait for these to be compiled.
+        for group in deployment.shard_plan.groups:
+            deployment.dry_runner(
+                group.name
+            ).engine.state.point.calls.faults = metrics.counts.faults
+
+    async def start(
+        self, listener: socket.socket, on_error: Callable[[BaseException], None]
+    ) -> None:
+        loop, tls = asyncio.get_running_loop(), self._access.server_tls
+        self._web = web.Server(
+            self._handle,
+            access_log=None,
+            logger=_SILENT,
+            auto_decompress=False,
+            keepalive_timeout=_IDLE_SECONDS,
+        )
+        self._plain = PlainCalls(self._is_plain, self._answer, self._web, _IDLE_SECONDS)
+        self._server = await loop.create_server(self._plain, sock=listener, ssl=tls, backlog=1_024)
+        self._noting = loop.create_task(self._notes.run())
+        self._noting.add_done_callback(
+            lambda task: None if task.cancelled() else on_error(task.exception() or RuntimeError())
+        )
+        host, port = self._settings.api_host, listener.getsockname()[1]
+        log.info("serving the API", extra={"host": host, "port": port, "tls": bool(tls)})
+        if self._access.inspect_tokens is self._access.tokens:
+            log.warning("with no `api_inspect_token_file`, every caller may inspect any key")
+        named = self._settings.api_advertised_host or (
+            socket.getfqdn() if host in ("0.0.0.0", "::") else host
+        )
+        url = f"{'https' if tls else 'http'}://{f'[{named}]' if ':' in named else named}:{port}"
+        self._coordinator.update({}, pressing=True, contact=Contact(url, self._secret))
+
+    async def stop(self) -> None:
+        """Finish the calls that are underway, and send their notes."""
+        self._server.close()
+        self._web.pre_shutdown()
+        timeout = self._settings.api_timeout
+        await asyncio.gather(self._plain.close(timeout), self._web.shutdown(timeout))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._notes.written(), _LAST_NOTES_SECONDS)
+        await self._peers.close()
+
+    def _is_plain(self, head: Head) -> bool:
+        _, tokens = self._routes.get(head.path, (None, None))
+        fits = head.length <= self._settings.api_max_bytes
+        return bool(tokens and fits and tokens.has(head.authorization))
+
+    async def _answer(self, path: str, source: bytes | web.BaseRequest) -> Answer:
+        """To the body of a call that has the right token, or to a call that is still unchecked."""
+        route, tokens = self._routes[path]
+        self._underway += 1
+        try:
+            if not isinstance(source, bytes):
+                _check(source, tokens)
+            if self._underway > _MOST_UNDERWAY:
+                reason = "too many calls are underway"
+                raise Refusal(429, "rate_limited", reason, {"Retry-After": "1"})
+            self._access.rate.take(1)
+            most = self._settings.api_max_bytes
+            data = source if isinstance(source, bytes) else await _read(source, most)
+            status, reply = await route(_parsed(data), len(data))
+            answer = Answer(status, dump_json(reply))
+        except Exception as error:
+            answer = _failure(error)
+        finally:
+            self._underway -= 1
+        self._calls[path, answer.status] += 1
+        return answer
+
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        if (path := request.path) in self._routes:
+            response = _response(await self._answer(path, request))
+        else:
+            try:
+                response = await self._respond_apart(request)
+            except Exception as error:
+                response = _response(_failure(error))
+            self._calls[path if path in _APART else "other", response.status] += 1
+        if (identifier := request.headers.get("X-Request-ID")) and identifier.isprintable():
+            response.headers["X-Request-ID"] = identifier
+        return response
+
+    async def _respond_apart(self, request: web.BaseRequest) -> web.Response:
+        """To another worker, or with what is no secret."""
+        if request.path == peers.PATH:
+            if not (signature := request.headers.get(peers.SIGNATURE)):
+                raise unauthorized()
+            data = await _read(request, 8 * self._settings.api_max_bytes)
+            outcome = await self._owner.run(peers.open_request(self._secret, signature, data))
+            body, signed = peers.seal_outcome(self._secret, signature, outcome)
+            return web.Response(body=body, headers={peers.SIGNATURE: signed})
+        if request.path == OPENAPI:
+            body = files(__package__).joinpath("openapi.json").read_bytes()
+        elif request.path == METADATA and self._settings.authzen:
+            body = dump_json(authzen.metadata(f"{request.scheme}://{ascii(request.host)[1:-1]}"))
+        else:
+            raise Refusal(404, "not_found", f"there is no such route; {OPENAPI} lists them")
+        _require(request, "GET")
+        return web.Response(body=body, content_type=_JSON)
+
+
+def _check(request: web.BaseRequest, tokens: Tokens) -> None:
+    if not tokens.has(request.headers.get("Authorization", "")):
+        raise unauthorized()
+    _require(request, "POST")
+    if request.query_string:
+        raise Refusal(400, "bad_record", "everything goes in the body, and nothing in the URL")
+
+
+def _require(request: web.BaseRequest, method: str) -> None:
+    if request.method != method:
+        raise Refusal(405, "method_not_allowed", f"this route takes {method}", {"Allow": method})
+
+
+async def _read(request: web.BaseRequest, most: int) -> bytes:
+    too_large = Refusal(413, "too_large", f"a body may be at most {most:,} bytes")
+    if (request.content_length or 0) > most:
+        raise too_large
+    if request.headers.get("Content-Encoding", "identity") != "identity":
+        raise Refusal(415, "encoded", "send the body with no `Content-Encoding`")
+    content = request.content
+    try:
+        data = bytearray(content.read_nowait())
+        if not content.at_eof():
+            async with asyncio.timeout(_BODY_SECONDS):
+                if request.headers.get("Expect", "").lower() == "100-continue":
+                    await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+                while len(data) <= most and (more := await content.readany()):
+                    data += more
+    except (TimeoutError, ConnectionError, HttpProcessingError, web.RequestPayloadError):
+        raise Refusal(408, "cut_off", "the body has not come whole") from None
+    if len(data) > most:
+        raise too_large
+    return bytes(data)
+
+
+def _parsed(data: bytes) -> Any:
+    try:
+        return orjson.loads(data.removeprefix(b"\xef\xbb\xbf"))
+    except orjson.JSONDecodeError as error:
+        raise BadRecord("not_json", f"not JSON: {error}") from None
+
+
+def _failure(error: Exception) -> Answer:
+    headers, reason = None, str(error)
+    if isinstance(error, Refusal):
+        status, code, headers = error.status, error.code, error.headers
+    elif isinstance(error, BadRecord):
+        status, code = 413 if error.code == "too_large" else 400, error.code
+    elif isinstance(error, NoAnswer):
+        status, code = 503, "unanswered"
+    else:
+        log.error("a call has failed", exc_info=error)
+        status, code, reason = 500, "internal", "the worker has failed, and its log says where"
+    return Answer(status, dump_json({"code": code, "error": reason}), headers)
+
+
+def _response(answer: Answer) -> web.Response:
+    status, body, headers = answer
+    return web.Response(body=body, status=status, content_type=_JSON, headers=headers)

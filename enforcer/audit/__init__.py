@@ -1,0 +1,1 @@
+"""The audit trail: writing it, verifying it, and showing it to people."""

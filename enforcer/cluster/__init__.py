@@ -1,0 +1,1 @@
+"""Which worker has which shard: membership, placement and replicas."""

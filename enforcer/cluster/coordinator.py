@@ -1,0 +1,171 @@
+"""A worker's part in the workers' topic. It has its own thread, which judging cannot delay."""
+
+from __future__ import annotations
+
+import dataclasses
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from confluent_kafka import TIMESTAMP_LOG_APPEND_TIME, Consumer, Message, Producer
+from msgspec.structs import replace
+
+from enforcer.cluster.membership import Duties, Membership
+from enforcer.cluster.status import Contact, Status, WorkerState
+from enforcer.ingest.router.orders import Orders
+from enforcer.kafka.clock import Clock
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.partition_reader import PartitionReader
+from enforcer.kafka.topics import warmed
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.wire import formats
+from enforcer.wire.formats import SourceSet, Watermark
+
+#: How many statuses a new worker reads back, to learn of the others.
+_LOOK_BACK = 500
+_MOST_UNECHOED = 16
+
+
+class View(NamedTuple):
+    """What a worker knows of the whole deployment."""
+
+    #: Whether what it writes to the workers' topic fails to come back.
+    is_cut_off: bool
+    #: Whether it has all that the plan means it to have.
+    is_settled: bool
+    roster: SourceSet
+    watermarks: dict[str, Watermark]
+    stalls: dict[str, str]
+
+
+class Coordinator:
+    """Any thread may call it. The two callbacks must not block."""
+
+    def __init__(
+        self,
+        deployment: Deployment,
+        inspector: Inspector,
+        standing: WorkerState,
+        on_duties: Callable[[Duties], None],
+        on_orders: Callable[[Orders], None],
+    ) -> None:
+        settings, connection = deployment.settings, deployment.connection
+        identity = f"{deployment.identity} {deployment.log_identity}"
+        self._status = Status(standing, identity, settings.session_timeout)
+        self._membership = Membership(standing.id, identity, deployment.shards, settings)
+        self._on_duties, self._on_orders = on_duties, on_orders
+        self._topic = topic = deployment.topics.workers
+        self._outbox = Outbox(
+            warmed(Producer(connection.producer_config(compression_type="lz4")), topic),
+            lambda: None,
+        )
+        consumer = warmed(
+            Consumer(connection.consumer_config(deployment.topics.reader_group)), topic
+        )
+        self._tail = PartitionReader(
+            consumer, topic, 0, lambda: inspector.span(topic, 0, lambda: None)
+        )
+        self.clock = Clock()
+        self._lock = threading.RLock()
+        self._said: object = None
+        self._said_at = 0.0
+        self._is_pressed = False
+        self._duties: Duties | None = None
+        self._orders: Orders | None = None
+
+    def run(self) -> None:
+        first, end = self._tail.span()
+        self._tail.seek(max(first, end - _LOOK_BACK))
+        while True:
+            with self._lock:
+                self._act()
+                wait = self._next_heartbeat() - time.monotonic()
+            messages = self._tail.read(min(max(wait, 0.005), self._membership.period))
+            with self._lock:
+                for message in messages:
+                    self._hear(message)
+
+    def _hear(self, message: Message) -> None:
+        place = f"{self._topic} offset {message.offset()}"
+        status, (kind, stamp) = formats.unpack(message.value(), Status, place), message.timestamp()
+        if (sent := self._membership.sent_at(status)) is not None:
+            by_broker = stamp / 1000 if kind == TIMESTAMP_LOG_APPEND_TIME else None
+            self.clock.hear(by_broker, sent, time.monotonic())
+        self._membership.hear(status, stamp / 1000)
+
+    def update(self, standing: dict[str, Any], *, pressing: bool = False, **status: Any) -> None:
+        """Change fields of its status. If ``pressing``, other routers wait for its progress."""
+        with self._lock:
+            mine = replace(self._status.standing, **standing)
+            self._status = replace(self._status, standing=mine, **status)
+            self._is_pressed |= pressing
+            self._act()
+
+    def _next_heartbeat(self) -> float:
+        membership = self._membership
+        soonest = min(membership.period, 0.01 * (1 + len(membership.peers)))
+        return self._said_at + (soonest if self._is_pressed else membership.period)
+
+    def _act(self) -> None:
+        membership, status, now = self._membership, self._status, time.monotonic()
+        if not status.standing.prepared and status.standing.topics and membership.is_current(now):
+            self._status = status = replace(
+                status, standing=replace(status.standing, prepared=True)
+            )
+        membership.lead(status.standing, now, self.clock.now())
+        news = status.standing, status.wanted, status.stalls, status.gone, membership.plan.number
+        if news != self._said or now >= self._next_heartbeat():
+            self._said_at, self._is_pressed = now, False
+            # While the broker is away, heartbeats must not pile up.
+            if membership.unechoed < _MOST_UNECHOED or not self._outbox.is_busy:
+                self._said = news
+                self._outbox.send(
+                    self._topic, formats.pack(membership.announce(status, now)), None, 0
+                )
+            self._outbox.poll()
+            self._outbox.check()
+        if (duties := membership.duties(status.standing, now)) != self._duties:
+            self._duties = duties
+            self._on_duties(duties)
+        # The offset is rounded, or every heartbeat would make new orders.
+        offset, slow_by = round(self.clock.offset, 1), max(0, round(-self.clock.error()))
+        orders = dataclasses.replace(
+            membership.orders(status, now), clock_offset=offset, slow_by=slow_by
+        )
+        if orders != self._orders:
+            self._orders = orders
+            self._on_orders(orders)
+
+    def view(self) -> View:
+        with self._lock:
+            membership, everyone = self._membership, [self._status, *self._membership.peers]
+            return View(
+                is_cut_off=membership.is_cut_off(time.monotonic()),
+                is_settled=membership.is_settled(self._status.standing),
+                roster=membership.plan.roster,
+                watermarks=membership.watermarks,
+                stalls={
+                    source: why for status in everyone for source, why in status.stalls.items()
+                },
+            )
+
+    def contact(self, shard: int) -> Contact | None:
+        """Of the other worker that judges ``shard``. For a moment two may say so."""
+        with self._lock:
+            shards = self._membership.plan.shards
+            planned = shards[shard].owner if shard < len(shards) else None
+            judging = [peer for peer in self._membership.peers if shard in peer.standing.active]
+            judging.sort(key=lambda peer: peer.standing.id != planned)
+            return judging[0].contact if judging else None
+
+    def can_hand_over(self) -> bool:
+        """Whether some worker stays, and can be reached."""
+        with self._lock:
+            staying = any(not peer.standing.leaving for peer in self._membership.peers)
+            return staying and self._membership.is_current(time.monotonic())
+
+    def say_goodbye(self, timeout: float) -> None:
+        self.update({}, gone=True)
+        self._outbox.flush(timeout)

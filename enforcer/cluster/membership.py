@@ -1,0 +1,199 @@
+"""One worker's view of the others, from the workers' topic, and what that asks of it.
+
+Kafka's own groups cannot say where a standby goes, nor wait for one to be warm. So each worker
+writes its status twice a second, and the one that came first puts new plans in its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from enforcer.cluster.placement import next_plan
+from enforcer.cluster.status import Plan, Status, WorkerState
+from enforcer.config.settings import Settings
+from enforcer.ingest.router.feed import Progress, RouterProgress
+from enforcer.ingest.router.orders import Orders
+from enforcer.wire.formats import NOWHERE, Watermark
+
+#: For how many heartbeats its own last one may be out before a worker distrusts its view.
+_TRUSTED_BEATS = 4
+
+
+@dataclass(frozen=True)
+class Duties:
+    own: frozenset[int] = frozenset()
+    follow: frozenset[int] = frozenset()
+
+
+@dataclass
+class _Peer:
+    status: Status
+    #: When it was last heard, in seconds for which this worker has been in touch with the topic.
+    heard: float
+    #: The same by the broker's clock, for what was written before this worker came.
+    stamp: float = field(default=0)
+
+
+class Membership:
+    def __init__(self, own_id: str, identity: str, shards: int, settings: Settings) -> None:
+        self.plan = Plan()
+        self.period = min(0.5, settings.session_timeout / 4)
+        self._id = own_id
+        self._identity = identity
+        self._shards = shards
+        self._settings = settings
+        self._peers: dict[str, _Peer] = {}
+        self._known: set[str] = set()
+        self._board = RouterProgress()
+        self._in_touch = 0.0
+        #: When each of its own statuses went out that has not come back, and the last that has.
+        self._underway: dict[int, float] = {}
+        self._echoed: float | None = None
+        self._serial = 0
+        self._planned_for: object = None
+
+    @property
+    def peers(self) -> list[Status]:
+        return [peer.status for peer in self._peers.values()]
+
+    @property
+    def unechoed(self) -> int:
+        return len(self._underway)
+
+    def is_current(self, now: float) -> bool:
+        """Whether it has lately read the topic up to a status of its own."""
+        return self._echoed is not None and now - self._echoed < _TRUSTED_BEATS * self.period
+
+    def is_cut_off(self, now: float) -> bool:
+        """Whether a status of its own is long overdue. A worker that starts or pauses has none."""
+        oldest = next(iter(self._underway.values()), now)
+        return now - oldest >= (_TRUSTED_BEATS - 1) * self.period
+
+    @property
+    def watermarks(self) -> dict[str, Watermark]:
+        return dict(self._board.watermarks)
+
+    def sent_at(self, status: Status) -> float | None:
+        """When this worker wrote ``status``, if it did."""
+        return self._underway.get(status.serial) if status.standing.id == self._id else None
+
+    def announce(self, status: Status, now: float) -> Status:
+        """``status``, made ready to be written."""
+        self._serial += 1
+        self._underway[self._serial] = now
+        return replace(status, serial=self._serial, plan=self.plan)
+
+    def hear(self, status: Status, stamp: float) -> None:
+        """Take in a status, which the broker got at ``stamp``."""
+        standing = status.standing
+        if status.identity != self._identity:
+            return
+        if (status.plan.number, status.plan.author) > (self.plan.number, self.plan.author):
+            self.plan = status.plan
+        self._board.post(status.progress, standing.routing)
+        if standing.id not in self._known:
+            self._known.add(standing.id)
+            # Nobody need wait for the process that this one replaces.
+            self._peers = {
+                i: peer
+                for i, peer in self._peers.items()
+                if peer.status.standing.name != standing.name
+            }
+        if standing.id == self._id:
+            self._echo(status.serial, stamp)
+        elif status.gone:
+            self._peers.pop(standing.id, None)
+        else:
+            self._peers[standing.id] = _Peer(status, self._in_touch, stamp)
+
+    def _echo(self, serial: int, stamp: float) -> None:
+        """Silence counts against a peer only while the topic works, and this worker reads it."""
+        if (sent := self._underway.get(serial)) is None:
+            return
+        self._underway = {n: at for n, at in self._underway.items() if n > serial}
+        if self._echoed is None:
+            for peer in self._peers.values():
+                peer.heard = min(0, peer.stamp - stamp)
+        else:
+            self._in_touch += min(sent - self._echoed, 2 * self.period)
+        self._echoed = sent
+        self._peers = {
+            name: peer
+            for name, peer in self._peers.items()
+            if self._in_touch - peer.heard < peer.status.session_timeout
+        }
+
+    def lead(self, own: WorkerState, now: float, wall: float) -> None:
+        """Bring the plan up to date, if that falls to this worker."""
+        everyone, settings = [own, *(peer.standing for peer in self.peers)], self._settings
+        members = [member for member in everyone if member.prepared]
+        leader = min(members, key=lambda member: (member.joined, member.id), default=None)
+        if leader is not own or not self.is_current(now):
+            return
+        # One plan can make a better one possible, so they are made until one stands.
+        while self._planned_for != (members, self.plan):
+            self._planned_for = members, self.plan
+            plan = next_plan(self.plan, members, self._shards, settings.standbys)
+            # Shards compare epochs with those of plans that have long expired.
+            number = max(self.plan.number + 1, int(wall * 1000))
+            if plan.roster != self.plan.roster:
+                plan = replace(plan, roster=replace(plan.roster, epoch=number))
+            if plan != self.plan:
+                self.plan = replace(plan, number=number, author=self._id)
+
+    def duties(self, own: WorkerState, now: float) -> Duties:
+        """It takes a shard over only once the last owner has let go, or has been missed."""
+        places = dict(enumerate(self.plan.shards))
+        planned = {shard for shard, place in places.items() if place.owner == self._id}
+        free = planned.difference(*(peer.standing.holds for peer in self.peers))
+        owned = planned & own.holds | (free if self.is_current(now) else set())
+        followed = planned | {
+            shard for shard, place in places.items() if self._id in place.followers
+        }
+        return Duties(frozenset(owned), frozenset(followed - owned))
+
+    def is_settled(self, own: WorkerState) -> bool:
+        """Whether it has all that the plan means it to have."""
+        return self._id in self.plan.members and all(
+            (place.goal != self._id or shard in own.active)
+            and (self._id not in place.followers or shard in own.warm)
+            for shard, place in enumerate(self.plan.shards)
+        )
+
+    def orders(self, own: Status, now: float) -> Orders:
+        everyone, plan = [own, *self.peers], self.plan
+        planned = {source for source, router in plan.routers.items() if router == self._id}
+        free = planned.difference(*(peer.standing.routing for peer in self.peers))
+        sources = planned & own.standing.routing | (free if self.is_current(now) else set())
+        wanted: dict[str, int] = {}
+        for status in everyone:
+            wanted |= {s: min(offset, wanted.get(s, offset)) for s, offset in status.wanted.items()}
+        judging = self._judging(everyone)
+        return Orders(
+            roster=plan.roster,
+            sources={source: self._start(source, judging) for source in sorted(sources)},
+            watermarks=self.watermarks,
+            wanted=wanted,
+            settled=least([status.settled for status in judging or ()]),
+        )
+
+    def _judging(self, everyone: list[Status]) -> list[Status] | None:
+        """Those that judge, if between them they have every shard."""
+        judging = [status for status in everyone if status.standing.active]
+        active = frozenset().union(*(status.standing.active for status in judging))
+        return judging if len(active) == self._shards else None
+
+    def _start(self, source: str, judging: list[Status] | None) -> Progress | None:
+        """Where the last router left off. If that is forgotten, what all the shards have stored."""
+        if (known := self._board.starts.get(source)) or not judging:
+            return known
+        return Progress(least([status.positions for status in judging]).get(source, NOWHERE))
+
+
+def least(offsets: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    """For each source that all of ``offsets`` have, the least."""
+    common = set.intersection(*map(set, offsets)) if offsets else ()
+    return {source: min(each[source] for each in offsets) for source in common}

@@ -1,0 +1,237 @@
+"""All the shards that one worker owns or follows, and the agent that judges their batches."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from confluent_kafka import KafkaException, Producer
+
+from enforcer.cluster.coordinator import View
+from enforcer.cluster.log_reader import Fetched, LogReader
+from enforcer.cluster.membership import Duties, least
+from enforcer.cluster.ownership import Ownership
+from enforcer.cluster.replica import Replica, Role, Surroundings
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.topics import warmed
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.shard.shard import Shard
+from enforcer.worker.faust_app import App, Options
+from enforcer.worker.health import LIMIT, Trouble, late_sources
+from enforcer.worker.metrics import Metrics, ShardStatus
+
+#: What a cached row takes in memory, about. Rows get half of `cache_mb`, and RocksDB the rest.
+_ROW_BYTES = 300
+_LEAST_CACHE_ROWS = 1_000
+#: Commands are gathered for a moment. Decisions, which someone waits for, are not.
+COMMANDS = {"linger_ms": 50}
+#: For how long the agent may judge before the loop's other work gets a turn.
+_SLICE = 0.02
+
+
+class Replicas:
+    def __init__(
+        self,
+        deployment: Deployment,
+        folder: Path,
+        inspector: Inspector,
+        metrics: Metrics,
+        on_change: Callable[[], None],
+        on_error: Callable[[BaseException], None],
+    ) -> None:
+        self.duties = Duties()
+        self._settings = settings = deployment.settings
+        self._metrics = metrics
+        self._on_change, self._on_error = on_change, on_error
+        self._replicas: dict[int, Replica] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._was_active = frozenset[int]()
+        self._reader = LogReader(deployment)
+        options = Options(settings.cache_mb * 2**20, deployment.shards)
+        name = f"{deployment.topics.name}.workers"
+        self._app = App(name, folder, options, self._judge, on_error)
+        self.kept = frozenset(filter(self._app.has_shard, range(deployment.shards)))
+        config = deployment.connection.producer_config
+        self._around = Surroundings(
+            deployment=deployment,
+            inspector=inspector,
+            producers=(
+                warmed(Producer(config(**COMMANDS)), deployment.topics.commands),
+                warmed(Producer(config()), deployment.topics.decisions),
+            ),
+            reader=self._reader,
+            counts=metrics.counts,
+            open_database=self._app.open_shard,
+            cache_rows=self._cache_rows,
+            on_change=self._changed,
+        )
+
+    async def start(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        await self._app.start()
+
+    def read_logs(self) -> None:
+        """Feed the agent. This takes a thread for good."""
+
+        def deliver(delivery: list[Fetched]) -> None:
+            self._loop.call_soon_threadsafe(self._app.deliver, delivery)
+
+        self._reader.run(deliver)
+
+    async def _judge(self, delivery: list[Fetched]) -> None:
+        turn_ends = time.monotonic() + _SLICE
+        for ownership, offset, data in delivery:
+            await ownership.judge(offset, data)
+            if time.monotonic() > turn_ends:
+                self._around.producers[0].poll(0)
+                await asyncio.sleep(0)
+                turn_ends = time.monotonic() + _SLICE
+        self._reader.done()
+
+    def assign(self, duties: Duties) -> None:
+        self.duties = duties
+        for number in {*self._replicas, *duties.own, *duties.follow}:
+            if not (replica := self._replicas.get(number)):
+                replica = self._replicas[number] = Replica(number, self._around)
+                task = self._loop.create_task(self._run(replica))
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
+            role = Role.FOLLOWER if number in duties.follow else Role.NONE
+            replica.assign(Role.OWNER if number in duties.own else role)
+        for ownership in self._ownerships():
+            ownership.shard.cache.capacity = self._cache_rows()
+        self._changed()
+
+    async def _run(self, replica: Replica) -> None:
+        try:
+            await replica.run()
+        except Exception as error:
+            self._on_error(error)
+            del self._replicas[replica.number]
+        else:
+            del self._replicas[replica.number]
+            # It may have been wanted again while it was closing.
+            self.assign(self.duties)
+
+    def _cache_rows(self) -> int:
+        rows = self._settings.cache_mb * 2**20 // 2 // _ROW_BYTES
+        return max(_LEAST_CACHE_ROWS, rows // max(1, len(self.duties.own)))
+
+    def is_empty(self) -> bool:
+        return not self._replicas
+
+    def ownership(self, shard: int) -> Ownership | None:
+        ownership = replica.ownership if (replica := self._replicas.get(shard)) else None
+        return ownership if ownership and ownership.is_active else None
+
+    def _ownerships(self) -> list[Ownership]:
+        return [replica.ownership for replica in self._replicas.values() if replica.ownership]
+
+    @property
+    def warm(self) -> frozenset[int]:
+        return frozenset(n for n, replica in self._replicas.items() if replica.is_warm)
+
+    @property
+    def holds(self) -> frozenset[int]:
+        return frozenset(n for n, replica in self._replicas.items() if replica.is_held)
+
+    @property
+    def active(self) -> frozenset[int]:
+        return frozenset(n for n, replica in self._replicas.items() if replica.ownership)
+
+    def positions(self) -> dict[str, int]:
+        """For each source that all its active shards have heard of, the least next offset."""
+        return least([ownership.shard.merge.positions() for ownership in self._ownerships()])
+
+    def settled(self) -> dict[str, int]:
+        is_gating = self._around.deployment.gates
+        return least([ownership.settled() for ownership in self._ownerships() if is_gating])
+
+    def answer_in(self, partitions: int) -> None:
+        """Take note of how many partitions the decisions have. It may block, so not on the loop."""
+        deployment, (_, express) = self._around.deployment, self._around.producers
+        if partitions not in deployment.decision_sizes:
+            topic = deployment.topics.decisions
+            with contextlib.suppress(KafkaException):
+                # The producer must have heard of them too. If not, this is called again.
+                if len(express.list_topics(topic, 1).topics[topic].partitions) >= partitions:
+                    deployment.decision_sizes.append(partitions)
+
+    def troubles(self, view: View, now: float) -> list[Trouble]:
+        """Why a request to one of its shards would not be answered in time."""
+        found, sources = [], view.roster.sources()
+        for number in sorted(self.duties.own - self.active):
+            # A standby takes over in a moment.
+            if (replica := self._replicas.get(number)) is None or not replica.is_about_to_judge:
+                found.append(Trouble("recovery", f"shard {number} is being recovered"))
+        heard = []
+        for ownership in self._ownerships():
+            shard = ownership.shard
+            if ownership.waited > 2 * LIMIT:
+                found.append(
+                    Trouble("broker", f"the broker does not take shard {shard.number}'s output")
+                )
+            if self._lag(shard) and now - shard.admission.at > LIMIT:
+                found.append(Trouble("lag", f"shard {shard.number} is behind its log"))
+            elif holes := [sources[source] for source in shard.merge.wanted if source in sources]:
+                text = "shard {} has missed part of {}[{}]".format(shard.number, *min(holes))
+                found.append(Trouble("hole", text))
+            elif (
+                shard.offset > ownership.first_offset
+                or not self._replicas[shard.number].is_about_to_judge
+            ):
+                heard.append(shard.merge.watermarks())
+        return [*found, *late_sources(view.roster, heard or [view.watermarks], view.stalls, now)]
+
+    def _lag(self, shard: Shard) -> int:
+        return max(0, self._reader.ends.get(shard.number, 0) - shard.offset)
+
+    def wanted(self) -> dict[str, int]:
+        wishes = (wish for each in self._ownerships() for wish in each.shard.merge.wanted.items())
+        return dict(sorted(wishes, reverse=True))
+
+    def do_chores(self) -> None:
+        for producer in self._around.producers:
+            producer.poll(0)
+        self._changed()
+
+    def _changed(self) -> None:
+        if self.active != self._was_active:
+            self._was_active = self.active
+            self.survey()
+        self.kept |= self.warm
+        self._on_change()
+
+    def survey(self) -> None:
+        """Bring the metrics up to date."""
+        metrics, replicas = self._metrics, self._replicas
+        # A shard that cannot be taken over again, as in an outage, keeps its last figures.
+        stuck = {n: status for n, status in metrics.shards.items() if n in self.duties.own}
+        metrics.shards = stuck | {
+            number: self._status(replica, replica.ownership)
+            for number, replica in replicas.items()
+            if replica.ownership
+        }
+        metrics.standbys = {n: replicas[n].lag or 0 for n in self.duties.follow if n in replicas}
+        metrics.recovering = len(self.duties.own - self.active)
+
+    def _status(self, replica: Replica, ownership: Ownership) -> ShardStatus:
+        shard, soon = ownership.shard, int(self._settings.due_soon)
+        closed = max(0, shard.admission.closed)
+        now = max(shard.admission.now, closed)
+        status = ShardStatus(
+            closed, self._lag(shard), replica.recovery_seconds, shard.merge.held_items
+        )
+        status.rows, status.bytes = replica.estimate()
+        for engine in shard.engines.values():
+            status.open.update(engine.open_obligations())
+            for obligations in engine.state.obligations.values():
+                status.due_soon[obligations.rule.name] += obligations.due_within(now, soon)
+        status.unconfirmed.update(shard.answers.unconfirmed.counts)
+        status.overdue.update(shard.answers.unconfirmed.overdue)
+        status.service_unconfirmed.update(shard.answers.unconfirmed.service_counts)
+        status.service_overdue.update(shard.answers.unconfirmed.service_overdue)
+        return status

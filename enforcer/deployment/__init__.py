@@ -1,1 +1,0 @@
-"""What a deployment is: its settings, its preparation, and what it stores."""

@@ -1,0 +1,62 @@
+"""The keys whose state has changed since the last time-point: see `analysis.changes`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from enforcer.engine.commands import Events
+from enforcer.engine.point import OpenTimePoint
+from enforcer.engine.storage import IndexedRows, Storage
+from enforcer.model.values import Row
+
+
+class DirtyKeys(IndexedRows):
+    """A row is the position of the time-point at or after which its key was stirred."""
+
+    def __init__(self, name: str, storage: Storage, point: OpenTimePoint) -> None:
+        super().__init__(name, storage)
+        #: The events that stir a key, each with the places at which it has that.
+        self.events: list[tuple[str, tuple[int, ...]]] = []
+        #: The tables that do.
+        self.feeds: list[tuple[str, Feed]] = []
+        self._point = point
+        self._stored = self.index(()).members
+        self._known: tuple[object, Events, Collection[Row]] = (None, {}, ())
+
+    def keys(self, events: Events) -> Collection[Row]:
+        version = self._point.position, len(self._point.journal)
+        if self._known[0] != version or self._known[1] is not events:
+            self._known = version, events, dict.fromkeys([*self._stored(()), *self._of(events)])
+        return self._known[2]
+
+    def _of(self, events: Events) -> list[Row]:
+        return [
+            tuple([row[place] for place in places])
+            for name, places in self.events
+            for row in events.get(name, ())
+        ]
+
+    def stir(self, key: Row) -> None:
+        if key in self.rows:
+            self.rows[key] = self._point.position
+        else:
+            self.insert(key, self._point.position)
+
+    def record(self, events: Events) -> None:
+        """After all tables have taken in the time-point."""
+        for key in self._of(events):
+            self.stir(key)
+        for key in self._stored(()):
+            if self.rows.get(key) < self._point.position:
+                self.delete(key)
+
+
+class Feed:
+    """Follows a table, and stirs the key of each row that comes or goes."""
+
+    def __init__(self, stir: DirtyKeys, places: tuple[int, ...]) -> None:
+        self._stir = stir
+        self._places = places
+
+    def change(self, key: Row, _by: int = 1) -> None:
+        self._stir.stir(tuple([key[place] for place in self._places]))

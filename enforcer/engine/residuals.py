@@ -1,0 +1,63 @@
+"""What the present leaves of a formula that the future decides: true, false, or a *question*.
+
+Compiled outlooks build these. `circuits` stores them, and follows them to their answers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from enforcer.model.values import Row
+
+
+class Window(NamedTuple):
+    """Whether a future operator is completed for ``key``, from the next time-point on."""
+
+    waiting: Any
+    key: Row
+    first: int
+    last: int | None
+    #: When it was asked.
+    since: int
+
+
+class Link(NamedTuple):
+    """The answer of a question that is stored already."""
+
+    circuit: Any
+    gate: int
+
+
+class Either(NamedTuple):
+    options: tuple[Question, ...]
+
+
+class Opposite(NamedTuple):
+    question: Question
+
+
+Question = Window | Link | Either | Opposite
+Answer = bool | Question
+
+
+def opposite(answer: Answer) -> Answer:
+    if isinstance(answer, bool):
+        return not answer
+    return answer.question if isinstance(answer, Opposite) else Opposite(answer)
+
+
+def some(answers: Iterable[Answer]) -> Answer:
+    options: list[Question] = []
+    for answer in answers:
+        if answer is True:
+            return True
+        if isinstance(answer, Either):
+            options += answer.options
+        elif answer is not False:
+            options.append(answer)
+    return Either(tuple(options)) if len(options) > 1 else options[0] if options else False
+
+
+def every(answers: Iterable[Answer]) -> Answer:
+    return opposite(some(map(opposite, answers)))

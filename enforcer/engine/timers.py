@@ -1,0 +1,84 @@
+"""A stored queue of what falls due when."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from operator import attrgetter
+
+from enforcer.engine.commands import new_tuple
+from enforcer.engine.rows import SavedLane, Timer
+from enforcer.engine.storage import Storage
+from enforcer.model.values import Row
+
+
+@dataclass
+class _Lane:
+    """A `SavedLane` in use."""
+
+    number: int
+    head: int
+    tail: int
+    first_due: int
+    last_due: int
+
+
+class TimerQueue:
+    """A priority queue made of first-in, first-out lanes.
+
+    Times never fall, so the entries of one interval arrive sorted and share a lane. Few lanes are
+    ever open, each operation touches one or two rows, and no entry need stay in memory.
+    """
+
+    def __init__(self, name: str, storage: Storage, saved: Iterable[SavedLane] = ()) -> None:
+        self._rows = storage.rows(name, Timer)
+        self.load(saved)
+
+    def load(self, saved: Iterable[SavedLane]) -> None:
+        self._lanes = [_Lane(*lane) for lane in saved]
+        self.next_due: float = min((lane.first_due for lane in self._lanes), default=math.inf)
+
+    def save(self) -> tuple[SavedLane, ...]:
+        return tuple(SavedLane(**vars(lane)) for lane in self._lanes)
+
+    def copy_from(self, other: TimerQueue) -> None:
+        self._lanes = [_Lane(**vars(lane)) for lane in other._lanes]
+        self.next_due = other.next_due
+
+    def push(self, due: int, owner: str, key: Row) -> None:
+        # Lanes stay in falling order of their last entry, so the first that fits is the tightest.
+        for lane in self._lanes:
+            if lane.last_due <= due:
+                break
+        else:
+            number = max((lane.number for lane in self._lanes), default=-1) + 1
+            self._lanes.append(lane := _Lane(number, 0, 0, due, due))
+            self.next_due = min(self.next_due, due)
+        self._rows[lane.number, lane.tail] = new_tuple(Timer, (due, owner, key))
+        lane.tail += 1
+        lane.last_due = due
+
+    def entries(self) -> Iterator[Timer]:
+        """All, by when they are due. None is taken out."""
+
+        def lane_of(lane: _Lane) -> Iterator[Timer]:
+            return (self._rows.get((lane.number, n)) for n in range(lane.head, lane.tail))
+
+        return heapq.merge(*map(lane_of, self._lanes), key=attrgetter("due"))
+
+    def pop(self) -> list[tuple[str, Row]]:
+        """Take out every entry that is due at `next_due`."""
+        taken = []
+        for lane in self._lanes:
+            while lane.head < lane.tail:
+                lane.first_due, owner, key = self._rows.get((lane.number, lane.head))
+                if lane.first_due > self.next_due:
+                    break
+                taken.append((owner, key))
+                del self._rows[lane.number, lane.head]
+                lane.head += 1
+        self._lanes = [lane for lane in self._lanes if lane.head < lane.tail]
+        self.next_due = min((lane.first_due for lane in self._lanes), default=math.inf)
+        return taken

@@ -1,0 +1,1 @@
+"""From source records to batches: sources, admission and the router."""

@@ -1,0 +1,68 @@
+"""The deployment's topics as a router last saw them. Any may grow, vanish, or be made again."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+
+from enforcer.diagnostics import StateError
+from enforcer.kafka.inspector import Described, Place
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.wire.formats import SourceSet, SourceTopic
+
+log = logging.getLogger(__name__)
+
+
+class KnownTopics:
+    def __init__(self, deployment: Deployment) -> None:
+        topics = deployment.topics
+        self.source_topics = deployment.source_topics
+        self._own = {topics.shards: deployment.log_identity, topics.changelog: deployment.identity}
+        self._decisions = topics.decisions
+        self._sized = [topics.decisions, *deployment.gates.values()]
+        self._partitions = deployment.partitions
+        #: Since when it has been unsure whether each of these is still the same topic.
+        self._doubts: dict[str, float] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return [*self._own, *self._sized, *(topic.name for topic in self.source_topics)]
+
+    @property
+    def decision_partitions(self) -> int:
+        return self._partitions[self._decisions]
+
+    def sources(self) -> dict[str, Place]:
+        return SourceSet(topics=self.source_topics).sources()
+
+    def doubt(self, name: str, now: float) -> None:
+        self._doubts[name] = now
+
+    def is_sure(self, name: str) -> bool:
+        return name not in self._doubts
+
+    def take(self, found: Mapping[str, Described], asked: float) -> bool:
+        """Take in what the broker said after ``asked``. Return whether anything has changed."""
+        for name, identity in self._own.items():
+            if name in found and found[name].id != identity:
+                message = f"the topic {name} has been deleted and made again"
+                raise StateError(message, help="start the worker again")
+        before = self.source_topics, self.decision_partitions
+        for name in found.keys() & self._sized:
+            self._partitions[name] = max(self._partitions[name], found[name].partitions)
+        self.source_topics = tuple(
+            self._take(t, found.get(t.name), asked) for t in self.source_topics
+        )
+        return (self.source_topics, self.decision_partitions) != before
+
+    def _take(self, known: SourceTopic, found: Described | None, asked: float) -> SourceTopic:
+        if found is None:
+            self._doubts.setdefault(known.name, asked)
+            return known
+        if self._doubts.get(known.name, asked) <= asked:
+            self._doubts.pop(known.name, None)
+        if found.id != known.id:
+            log.warning("a source has been deleted and made again", extra={"topic": known.name})
+            return SourceTopic(known.name, *found)
+        # A node that is behind may still know of fewer.
+        return SourceTopic(known.name, known.id, max(known.partitions, found.partitions))

@@ -1,0 +1,106 @@
+"""Packing items into batches, and choosing when to send them.
+
+The broker's cost is in requests. So a *round* of batches goes at once while there are few, and the
+more there have been of late, the longer the next one gathers. Overload turns into larger batches,
+and not into a queue.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Collection
+from typing import NamedTuple
+
+from enforcer.ingest.router.counts import RouterCounts
+from enforcer.ingest.router.feed import Feed, Progress
+from enforcer.kafka.outbox import Outbox, Receipt
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.wire import formats
+from enforcer.wire.formats import Batch, SourceSet
+
+#: What a round takes in the shards' memory, and so what its records hold, at most.
+_ROUND_BYTES = 3 * 2**20
+_MOST_UNDERWAY = 4
+#: Each batch earns a pause of one round trip to the broker, but a short burst is free. A broker
+#: that is only far away is not busy, so the pause for a batch is bounded, and so is a round's.
+_FREE_BATCHES, _DEAREST_BATCH, _LONGEST_PAUSE = 8, 0.002, 0.1
+_TRIP_STEP = 1.03
+
+
+class _Round(NamedTuple):
+    receipt: Receipt
+    is_beat: bool
+    reached: list[tuple[Feed, Progress]]
+    #: The shards that wait to hear that it has arrived, for each feed.
+    waiting: list[tuple[Feed, int]]
+
+
+class Packer:
+    def __init__(self, deployment: Deployment, outbox: Outbox, counts: RouterCounts) -> None:
+        self._topic = deployment.topics.shards
+        self._shards = range(deployment.shards)
+        #: The last record of a round may take the rest of a message.
+        self.round_bytes = min(_ROUND_BYTES, deployment.message_bytes * 3 // 8)
+        self._routing = deployment.routing.digest
+        self._outbox = outbox
+        self._counts = counts
+        self._underway: deque[_Round] = deque()
+        #: The broker's round trip, smoothed, and the moment up to which pauses have been earned.
+        self._trip = 0.001
+        self._earned = 0.0
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._underway
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._underway) >= _MOST_UNDERWAY
+
+    @property
+    def is_awaited(self) -> bool:
+        """Whether an answer depends on what is underway."""
+        return any(each.waiting for each in self._underway)
+
+    def pause(self, now: float) -> float:
+        """For how many seconds the next round should still gather."""
+        return self._earned - _FREE_BATCHES * self._trip - now
+
+    def send(self, feeds: Collection[Feed], now: float, roster: SourceSet | None) -> None:
+        """Send a round. With a ``roster`` it is a beat: every shard hears of every feed."""
+        marks = [(feed, feed.watermark) for feed in feeds]
+        waiting = [(feed, shard) for feed in feeds for shard in feed.sharing]
+        shards = self._shards if roster else {shard for feed in feeds for shard in feed.items}
+        for shard in shards:
+            runs = [
+                feed.run_for(shard, mark) for feed, mark in marks if roster or shard in feed.items
+            ]
+            batch = formats.pack(Batch(now, self._routing, runs, roster))
+            self._outbox.send(self._topic, batch, partition=shard)
+            if any(run.items for run in runs):
+                self._counts.item_batches += 1
+            else:
+                self._counts.watermark_batches += 1
+        reached = [
+            (f, Progress(f.position, mark, f.seen, f.held, f.gate_order.last_tombstone))
+            for f, mark in marks
+        ]
+        self._underway.append(_Round(self._outbox.seal(), bool(roster), reached, waiting))
+        most = now + _LONGEST_PAUSE + _FREE_BATCHES * self._trip
+        self._earned = min(max(self._earned, now) + len(shards) * self._trip, most)
+
+    def collect(self) -> bool:
+        """Take note of the rounds that have arrived. Return whether a beat was among them."""
+        beats = False
+        while self._underway and self._underway[0].receipt.is_complete():
+            arrived = self._underway.popleft()
+            # It follows the median, so that one slow answer makes nobody else wait.
+            is_slower = min(arrived.receipt.latency, _DEAREST_BATCH) > self._trip
+            self._trip *= _TRIP_STEP if is_slower else 1 / _TRIP_STEP
+            beats |= arrived.is_beat
+            for feed, progress in arrived.reached:
+                feed.delivered = progress.offset
+                feed.progress = progress if arrived.is_beat else feed.progress
+            for feed, shard in arrived.waiting:
+                feed.items.setdefault(shard, [])
+        return beats

@@ -1,0 +1,1 @@
+"""From statements to typed rules: names, types, imports and refinement."""

@@ -1,0 +1,1 @@
+"""From text to statements and expressions, before names and types are known."""

@@ -1,0 +1,84 @@
+"""From sorted history to the pieces that each shard takes at once."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+
+from msgspec import msgpack
+
+from enforcer.analysis.lateness import plain_events
+from enforcer.analysis.sharding import ShardPlan
+from enforcer.engine.commands import events_of
+from enforcer.lifecycle.load.sorting import KEY, KEYED, UNSHARDED, Entry, Sorter
+from enforcer.plan.splitter import Splitter
+from enforcer.protocol import key_hash
+from enforcer.wire.formats import EVERYWHERE, Extra, History, Item
+
+#: A piece ends with the first key after so many items, and cuts a key's history only at the second.
+_ITEMS, _MOST_ITEMS = 1_000, 5_000
+#: A key that is cut is given these seconds, and one for so many entries of the whole load.
+_GRACE, _ENTRIES_A_SECOND = 60, 1_000
+_ITEM_BYTES = 100
+#: An item that rules are applied to counts as so many.
+_JUDGED = 8
+_HOMES = {UNSHARDED: 0}
+
+_encode = msgpack.Encoder().encode
+
+
+class Packer:
+    def __init__(
+        self, plan: ShardPlan, shards: int, message_bytes: int, *, is_complete: bool
+    ) -> None:
+        self._groups = [group.name for group in plan.groups]
+        self._plain = [plain_events(group.plans) for group in plan.groups]
+        self._bare = Splitter(plan, shards).sole_routes
+        self._shards = shards
+        self._alone = [range(shard, shard + 1) for shard in range(shards)]
+        self._most_bytes = message_bytes // 4
+        self._is_complete = is_complete
+
+    def pieces(self, sorter: Sorter) -> Iterator[tuple[int, History]]:
+        """Each with its shard. Those of one shard must be taken in this order."""
+        waiting = [list[Item]() for _ in range(self._shards)]
+        sizes, work = [0] * self._shards, [0] * self._shards
+
+        def piece(shard: int, grace: int = 0) -> tuple[int, History]:
+            items, waiting[shard], sizes[shard], work[shard] = waiting[shard], [], 0, 0
+            return shard, History(items, sorter.until, grace, self._is_complete)
+
+        last: Entry = ("", 0, False, "", ())
+        shards, start, group, home, number = range(0), "", 0, 0, 0
+        for entry in sorter.in_order():
+            owner, ts, _, name, args = entry
+            if owner != last[0]:
+                for shard in shards:
+                    if work[shard] >= _ITEMS or sizes[shard] >= self._most_bytes:
+                        yield piece(shard)
+                if owner[:KEY] != start:
+                    start, group = owner[:KEY], int(owner[1:KEY])
+                home = (
+                    key_hash(owner[KEY:]) if owner[0] == KEYED else _HOMES.get(owner[0], EVERYWHERE)
+                )
+                shards = self._alone[home % self._shards] if home >= 0 else range(self._shards)
+            data = _encode(args)
+            if name in self._bare:
+                item = Item(0, ts, 0, 0, name, args)
+            else:
+                events = events_of([(name, args)] if name else list(args))
+                item = Item(0, ts, 0, 0, parts={self._groups[group]: events})
+            if name not in self._plain[group]:
+                # Equal entries are occurrences, and count as so many.
+                number = number + 1 if entry == last else 0
+                content = _encode((self._groups[group], ts, name, number)) + data
+                fingerprint = hashlib.blake2b(content, digest_size=8).digest()
+                item.extra = Extra(once=(home, int.from_bytes(fingerprint)))
+            last = entry
+            for shard in shards:
+                if len(waiting[shard]) >= _MOST_ITEMS or sizes[shard] >= 2 * self._most_bytes:
+                    yield piece(shard, _GRACE + sorter.count // _ENTRIES_A_SECOND)
+                waiting[shard].append(item)
+                sizes[shard] += len(data) + _ITEM_BYTES
+                work[shard] += _JUDGED if item.extra else 1
+        yield from (piece(shard) for shard in range(self._shards) if waiting[shard])

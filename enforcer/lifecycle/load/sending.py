@@ -1,0 +1,94 @@
+"""Sending history to the shards, no faster than leaves live requests their time."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from enforcer.diagnostics import EnforcerError, StateError
+from enforcer.kafka.topics import open_reader
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.lifecycle.shard_client import ShardClient
+from enforcer.model.values import show_time
+from enforcer.shard.changelog import last_marker
+from enforcer.wire.formats import ControlMessage, History
+
+#: How many seconds a piece may wait in a shard's log. A live request would wait as long.
+_QUEUEING = 0.1
+_MOST_UNDERWAY = 256
+
+Pieces = Iterable[tuple[int, History]]
+
+
+def send_to_running(
+    deployment: Deployment,
+    pieces: Pieces,
+    until: int,
+    timeout: float,
+    on_taken: Callable[[int], None],
+) -> Counter[str]:
+    """Return what the shards have counted, once they have taken it all."""
+    routing, counts = deployment.routing.digest, Counter[str]()
+    sent: dict[bytes, tuple[float, int]] = {}
+    window, quickest = 1.0, math.inf
+    with ShardClient(deployment.connection, deployment.topics, timeout) as line:
+
+        def take_report() -> None:
+            nonlocal window, quickest
+            identifier, report = line.report()
+            start, size = sent.pop(identifier)
+            quickest = min(quickest, took := time.monotonic() - start)
+            window += 1 / window if took < quickest + _QUEUEING else -0.5
+            window = min(max(window, 1), _MOST_UNDERWAY)
+            counts.update(report)
+            on_taken(size)
+
+        _await_time(line, deployment.shards, until, timeout)
+        for shard, piece in pieces:
+            while len(sent) >= window:
+                take_report()
+            identifier = line.ask(shard, ControlMessage(history=piece), routing)
+            sent[identifier] = time.monotonic(), len(piece.items)
+        while sent:
+            take_report()
+    return counts
+
+
+def _await_time(line: ShardClient, shards: int, until: int, timeout: float) -> None:
+    deadline = time.monotonic() + timeout
+    while True:
+        for shard in range(shards):
+            line.ask(shard, ControlMessage(history=History([], until)))
+        if not [1 for _ in range(shards) if "too_soon" in line.report()[1]]:
+            return
+        if time.monotonic() > deadline:
+            raise _behind(until, "load again once they are ready, or raise `--timeout`")
+        time.sleep(0.25)
+
+
+def leave_for_later(
+    deployment: Deployment,
+    pieces: Pieces,
+    until: int,
+    timeout: float,
+    on_sent: Callable[[int], None],
+) -> None:
+    """With no worker at work. The next takes it before any further input."""
+    topics = deployment.topics
+    with open_reader(deployment.connection, topics) as consumer:
+        for marker in (last_marker(consumer, topics, n) for n in range(deployment.shards)):
+            roster = marker.merge and marker.merge.roster
+            if roster and roster.wall_clock and until > max(marker.now, marker.closed + 1):
+                raise _behind(until, "start the workers first")
+    with ShardClient(deployment.connection, topics, timeout) as line:
+        for shard, piece in pieces:
+            line.tell(shard, ControlMessage(history=piece), deployment.routing.digest)
+            on_sent(len(piece.items))
+        line.flush()
+
+
+def _behind(until: int, advice: str) -> EnforcerError:
+    message = f"the history goes up to {show_time(until)}, and the shards have not read so far"
+    return StateError(message, help=advice)

@@ -1,0 +1,184 @@
+"""Bringing the old shards to one point: of each source, of the merge, and of time.
+
+This acts as their owner. What it judges on the way leads to commands and gated records as ever.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from confluent_kafka import Consumer, Producer
+
+from enforcer.diagnostics import StateError
+from enforcer.ingest.router.counts import RouterCounts
+from enforcer.ingest.router.feed import Feed, Progress
+from enforcer.ingest.router.intake import Intake
+from enforcer.kafka.inspector import Inspector
+from enforcer.kafka.outbox import Outbox
+from enforcer.kafka.partition_reader import PartitionReader
+from enforcer.kafka.topics import open_reader, read_to_end
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.lifecycle.reshard.engines import align
+from enforcer.shard.changelog import MARKER, Changelog, owners_producer, read_marker
+from enforcer.shard.counts import ShardCounts
+from enforcer.shard.follower import Follower
+from enforcer.shard.shard import Shard
+from enforcer.store.rocks import Rocks, scratch
+from enforcer.wire import formats
+from enforcer.wire.formats import NOWHERE, Batch, Run, SourceSet
+from enforcer.wire.watermarks import NOTHING_KNOWN, furthest
+
+CACHED_ROWS = 400_000
+_MOST_UNSENT = 5_000
+_RUN_A_WORKER = "or start a worker, wait until it is ready, and stop it with SIGTERM"
+
+
+class OldShard:
+    def __init__(
+        self, number: int, deployment: Deployment, rocks: Rocks, consumer: Consumer, outbox: Outbox
+    ) -> None:
+        connection, topics = deployment.connection, deployment.topics
+        self.rocks = rocks
+        self._consumer, self._topic = consumer, topics.shards
+        self._span = functools.partial(
+            Inspector(connection.reach()).span, partition=number, keep_waiting=_nothing
+        )
+        producer = owners_producer(connection, topics, number, deployment.settings.gate_compression)
+        self._changelog = Changelog(topics.changelog, number, producer, rocks, outbox, _nothing)
+        tail = PartitionReader(
+            consumer, topics.changelog, number, lambda: self._span(topics.changelog)
+        )
+        follower = Follower(tail, rocks, deployment.tombstone_life)
+        self._changelog.take_over(lambda: follower.catch_up(_nothing))
+        head = read_marker(rocks.get(MARKER), topics.changelog).audit
+        if head and deployment.settings.audit and head.key != deployment.audit_keys.current:
+            message = "the audit trail is signed with a key that this command has not been given"
+            raise StateError(message, help="name the workers' config file with `--config`")
+        rows = CACHED_ROWS // deployment.shards
+        self.shard = Shard(number, deployment, rocks, rows, outbox, ShardCounts())
+        self.shard.find_place(*self._span(topics.shards))
+
+    def judge_log(self) -> None:
+        shard, (_, end) = self.shard, self._span(self._topic)
+        for batch in read_to_end(self._consumer, self._topic, shard.number, shard.offset, end):
+            for message in batch:
+                shard.judge(message.offset() or 0, message.value())
+                if shard.cache.size > shard.cache.capacity or shard.unsent > _MOST_UNSENT:
+                    self.checkpoint()
+
+    def checkpoint(self) -> None:
+        self._changelog.write(self.shard.checkpoint())
+        self.shard.cache.written()
+
+
+def _nothing() -> None:
+    """However long the broker takes, there is nothing else to do."""
+
+
+@contextlib.contextmanager
+def drained(
+    deployment: Deployment, folder: Path, on_shard: Callable[[int], None]
+) -> Iterator[list[OldShard]]:
+    connection = deployment.connection
+    outbox, olds = Outbox(Producer(connection.producer_config(linger_ms=5)), _nothing), []
+    with contextlib.ExitStack() as stack:
+        with open_reader(connection, deployment.topics) as consumer:
+            for number in range(deployment.shards):
+                rocks = stack.enter_context(scratch(folder / f"old-{number}", deployment.shards))
+                olds.append(OldShard(number, deployment, rocks, consumer, outbox))
+                olds[-1].judge_log()
+                # The shards share the outbox, so none may leave its answers to another's receipt.
+                olds[-1].checkpoint()
+                on_shard(1)
+            rosters = [roster for old in olds if (roster := old.shard.merge.state.roster)]
+            if rosters:
+                _Leveller(deployment, olds, consumer, outbox).level(rosters)
+        _align(olds)
+        yield olds
+
+
+class _Leveller:
+    """Workers that are killed leave some shards knowing more of a source than others."""
+
+    def __init__(
+        self, deployment: Deployment, olds: list[OldShard], consumer: Consumer, outbox: Outbox
+    ) -> None:
+        self._deployment = deployment
+        self._olds = olds
+        self._merges = [old.shard.merge for old in olds]
+        self._consumer = consumer
+        self._outbox = outbox
+        self._intake = Intake(deployment, RouterCounts.zero(deployment.specification), outbox)
+
+    def level(self, rosters: list[SourceSet]) -> None:
+        roster = max(rosters, key=lambda each: (each.epoch, len(each.sources())))
+        self._tell(roster, lambda _: [])
+        ends = []
+        for source, place in roster.sources().items():
+            positions = [merge.positions().get(source, NOWHERE) for merge in self._merges]
+            if (end := max(positions)) > min(positions):
+                self._route_again(roster, source, place, min(positions), end)
+            if end != NOWHERE:
+                marks = (merge.watermarks().get(source, NOTHING_KNOWN) for merge in self._merges)
+                watermark = functools.reduce(furthest, marks)
+                ends.append(Run(source, end, end, watermark, time.time(), end, False, False, []))
+        self._tell(roster, lambda _: ends)
+        # What one shard has let through, no source can still have anything before.
+        horizon = max(merge.state.horizon for merge in self._merges)
+        for merge in self._merges:
+            merge.state.horizon = horizon
+        self._tell(roster, lambda _: [])
+
+    def _tell(self, roster: SourceSet, runs_for: Callable[[int], list[Run]]) -> None:
+        deployment = self._deployment
+        for shard in range(deployment.shards):
+            batch = Batch(time.time(), deployment.routing.digest, runs_for(shard), roster)
+            self._outbox.send(deployment.topics.shards, formats.pack(batch), None, shard)
+        self._outbox.wait(self._outbox.seal())
+        for old in self._olds:
+            old.judge_log()
+            old.checkpoint()
+
+    def _route_again(
+        self, roster: SourceSet, source: str, place: tuple[str, int], start: int, end: int
+    ) -> None:
+        deployment, (topic, partition) = self._deployment, place
+        if all(known.source(partition) != source for known in deployment.source_topics):
+            message = f"the workers were cut off while they read {topic}, which is no source here"
+            raise StateError(
+                message, help=["name their config file with `--config`", _RUN_A_WORKER]
+            )
+        first, _ = Inspector(deployment.connection.reach()).span(topic, partition, _nothing)
+        is_earliest = start <= first
+        start = min(max(start, first, deployment.origins.get(source, 0)), end)
+        feed = Feed(source, topic, partition, Progress(start), earliest=is_earliest)
+        feed.gate_order.settle(end)
+        with open_reader(deployment.connection, deployment.topics) as consumer:
+            for batch in read_to_end(consumer, topic, partition, start, end):
+                feed.waiting += [message for message in batch if (message.offset() or 0) < end]
+                while feed.waiting:
+                    feed.gate_order.settle(end + feed.position)
+                    self._intake.route(feed, deployment.message_bytes // 4, time.time())
+                    if feed.stall == "decoder":
+                        message = f"the decoder of {topic} cannot be used at the moment"
+                        raise StateError(message, help="run this again once it can")
+                    self._tell(roster, lambda shard: [feed.run_for(shard, feed.watermark)])
+        feed.position = end
+        self._tell(roster, lambda shard: [feed.run_for(shard, feed.watermark)])
+
+
+def _align(olds: list[OldShard]) -> None:
+    admissions = [old.shard.admission for old in olds]
+    now, closed = max(each.now for each in admissions), max(each.closed for each in admissions)
+    points = [engine.state.point for old in olds for engine in old.shard.engines.values()]
+    now = max([now, *(point.now for point in points)])
+    front = max(each.front for each in admissions)
+    for old, admission in zip(olds, admissions, strict=True):
+        admission.now, admission.closed, admission.front = now, closed, front
+        for group, engine in old.shard.engines.items():
+            old.shard.answers.send(align(engine, now, closed), group, time.time())
+        old.checkpoint()

@@ -1,0 +1,1 @@
+"""Values, time, built-in functions and the formula tree."""

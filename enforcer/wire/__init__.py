@@ -1,0 +1,1 @@
+"""The formats of batches, stored rows and records."""

@@ -1,0 +1,1 @@
+"""Reading what earlier format versions wrote, and upgrading from them."""

@@ -1,0 +1,184 @@
+"""Plans and hand-overs, among workers that do at once what their view of the topic asks."""
+
+import random
+from collections import Counter
+
+import pytest
+from msgspec.structs import replace
+
+from enforcer.cluster.membership import Membership
+from enforcer.cluster.status import Status, WorkerState
+from enforcer.config.settings import Settings
+from enforcer.wire.formats import SourceTopic
+
+SHARDS = 12
+TOPICS = (SourceTopic("events", "e", 6), SourceTopic("crm", "c", 1), SourceTopic("web", "w", 1))
+EVERY_SHARD = frozenset(range(SHARDS))
+
+
+class Member:
+    def __init__(self, group, name, revision):
+        self.group, self.read, self.followed = group, max(0, len(group.log) - 50), Counter()
+        own_id = f"{name}@{group.now}"
+        self.standing = WorkerState(own_id, name, group.now, revision, prepared=True, topics=TOPICS)
+        self.view = Membership(own_id, "x", SHARDS, Settings(session_timeout=5))
+
+    def act(self):
+        group, view = self.group, self.view
+        for status, stamp in group.log[self.read :]:
+            view.hear(status, stamp)
+        self.read = len(group.log)
+        view.lead(self.standing, group.now, group.now)
+        duties = view.duties(self.standing, group.now)
+        # A copy takes three turns to become warm.
+        self.followed = Counter({s: self.followed[s] + 1 for s in duties.follow | duties.own})
+        warm = frozenset(s for s, turns in self.followed.items() if turns > 3) | duties.own
+        group.cold_starts += len(duties.own - self.standing.warm)
+        group.moves += len(duties.own - self.standing.active)
+        self.followed.update(dict.fromkeys(duties.own, 4))
+        routing = frozenset(view.orders(self.status(), group.now).sources)
+        self.standing = replace(
+            self.standing, warm=warm, holds=duties.own, active=duties.own, routing=routing
+        )
+        group.log.append((view.announce(self.status(), group.now), group.now))
+
+    def status(self):
+        return Status(self.standing, "x", 5)
+
+
+class Group:
+    def __init__(self, *names):
+        self.now, self.log, self.members = 1_000.0, [], {}
+        self.cold_starts = self.moves = 0
+        self._draw = random.Random(0)
+        for name in names:
+            self.join(name)
+        self.run(20)
+        self.cold_starts = self.moves = 0
+
+    def join(self, name, revision="r1"):
+        self.now += 0.01
+        self.members[name] = Member(self, name, revision)
+
+    def leave(self, name):
+        member = self.members[name]
+        member.standing = replace(member.standing, leaving=True)
+        while member.standing.holds or member.standing.routing:
+            self.run(1)
+        self.log.append((replace(member.status(), gone=True), self.now))
+        del self.members[name]
+
+    def run(self, turns):
+        for _ in range(turns):
+            self.now += 0.5
+            for member in self._draw.sample(list(self.members.values()), len(self.members)):
+                member.act()
+                owned = [s for m in self.members.values() for s in m.standing.holds]
+                assert len(owned) == len(set(owned)), "two workers hold one shard"
+
+    def owned(self):
+        return {name: member.standing.active for name, member in self.members.items()}
+
+    def check_even(self):
+        standings = [member.standing for member in self.members.values()]
+        assert frozenset().union(*self.owned().values()) == EVERY_SHARD
+        for sizes, total in (
+            ([len(s.active) for s in standings], SHARDS),
+            ([len(s.routing) for s in standings], 8),
+        ):
+            assert (max(sizes) - min(sizes) <= 1, sum(sizes)) == (True, total), sizes
+        copies = Counter(shard for standing in standings for shard in standing.warm)
+        assert set(copies.values()) == {min(2, len(standings))}
+        assert all(m.view.is_settled(m.standing) for m in self.members.values())
+
+
+def test_a_worker_that_joins_gets_its_share_warm_and_no_other_shard_moves():
+    group = Group("a", "b", "c")
+    before = group.owned()
+    group.join("d")
+    group.run(20)
+    group.check_even()
+    assert (group.moves, group.cold_starts) == (3, 0)
+    assert all(group.owned()[name] < shards for name, shards in before.items())
+
+
+def test_a_worker_that_leaves_is_relieved_by_warm_ones():
+    group = Group("a", "b", "c")
+    group.leave("a")
+    group.run(20)
+    group.check_even()
+    assert group.cold_starts == 0
+
+
+def test_standbys_take_over_from_a_silent_worker_after_the_session_timeout():
+    group = Group("a", "b", "c")
+    lost = group.members.pop("a").standing.active
+    group.run(8)
+    assert frozenset().union(*group.owned().values()) == EVERY_SHARD - lost
+    group.run(7)
+    assert frozenset().union(*group.owned().values()) == EVERY_SHARD
+    assert group.cold_starts == 0
+
+
+def test_a_worker_that_returns_under_its_name_is_not_waited_for():
+    group = Group("a", "b")
+    group.join("a")
+    group.run(4)
+    assert frozenset().union(*group.owned().values()) == EVERY_SHARD
+
+
+def test_nobody_is_missed_for_the_time_that_the_broker_was_away():
+    group = Group("a", "b", "c")
+    group.now += 600
+    group.run(20)
+    assert group.moves == 0
+
+
+def test_in_a_rollout_no_shard_goes_back_to_the_earlier_policy():
+    group, upgraded = Group("a", "b", "c"), set()
+    run = group.run
+
+    def watched(turns):
+        for _ in range(turns):
+            run(1)
+            for member in group.members.values():
+                if member.standing.revision == "r2":
+                    upgraded.update(member.standing.active)
+                else:
+                    assert not upgraded & member.standing.active
+
+    group.run = watched
+    for name in "abc":
+        group.leave(name)
+        group.join(name, "r2")
+        group.run(15)
+    group.check_even()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_coming_and_going_settles_evenly_and_then_stands_still(seed):
+    draw, group = random.Random(seed), Group("first")
+    for number in range(12):
+        roll, name = draw.random(), draw.choice(list(group.members))
+        if roll < 0.5 or len(group.members) == 1:
+            group.join(f"w{number}")
+        elif roll < 0.75:
+            del group.members[name]
+        else:
+            group.leave(name)
+        group.run(draw.choice([1, 3, 30]))
+    group.run(40)
+    group.check_even()
+    plans = {member.view.plan.number for member in group.members.values()}
+    group.run(10)
+    assert {member.view.plan.number for member in group.members.values()} == plans
+
+
+def test_the_broker_is_blamed_only_for_a_status_that_does_not_come_back():
+    member = Member(Group(), "a", "r1")
+    view = member.view
+    assert not view.is_cut_off(100)
+    status = view.announce(member.status(), 100)
+    assert (view.is_cut_off(101), view.is_cut_off(102)) == (False, True)
+    view.hear(status, 102)
+    assert not view.is_cut_off(500)
