@@ -16,8 +16,8 @@ import pytest
 from enforcer.analysis.verdict import analyse
 from enforcer.cli.main import program
 from enforcer.config.settings import Settings, load_settings
+from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.language.loader import load_specification
-from enforcer.lifecycle.preparation import mappers_of
 from enforcer.review.scenarios import run_scenarios, untriggered
 from enforcer.worker.metrics import Metrics
 from tests.harness import ROOT, STARTER

@@ -16,8 +16,10 @@ from enforcer.api.peers import Peers
 from enforcer.api.receipts import Mark, Receipt
 from enforcer.api.records import Incoming
 from enforcer.cluster.status import Contact
+from enforcer.config.settings import Settings
 from enforcer.kafka.request_client import RequestClient
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import Ask, Inquiry, SourceTopic
 
 #: For how long a shard is waited for before the log is tried, which can wait for a new owner too.
@@ -34,7 +36,9 @@ class NoAnswer(Exception):
 class Decisions:
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
         owner: Owner,
         peers: Peers,
         contact: Callable[[int], Contact | None],
@@ -47,11 +51,11 @@ class Decisions:
         self._line = line
         self._clock = clock
         self._counts = counts
-        self._revision = deployment.specification.revision
-        self._timeout = deployment.settings.api_timeout
-        self._is_wall = deployment.settings.clock == "wall"
+        self._revision = policy.revision
+        self._timeout = settings.api_timeout
+        self._is_wall = settings.clock == "wall"
         #: The topic of events, as this worker's router last saw it.
-        self.topic: SourceTopic = deployment.source_topics[0]
+        self.topic: SourceTopic = facts.source_topics[0]
         self._partitions = self.topic.partitions
 
     def deadline(self) -> float:

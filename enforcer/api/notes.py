@@ -7,9 +7,10 @@ from collections import defaultdict
 
 from confluent_kafka import Producer
 
+from enforcer.config.settings import Settings
 from enforcer.kafka.outbox import Outbox, Receipt
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.wire import formats
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import Batch, ControlMessage, Note
 
 #: For how long notes are gathered. A crash loses these, and those that are on their way.
@@ -20,9 +21,9 @@ _BATCH_BYTES, _MOST_BYTES = 2**20, 16 * 2**20
 class Notes:
     """It lives on the event loop, and never blocks that."""
 
-    def __init__(self, deployment: Deployment, producer: Producer) -> None:
-        self._topic = deployment.topics.shards
-        self._is_audited = deployment.settings.audit
+    def __init__(self, settings: Settings, facts: TopicFacts, producer: Producer) -> None:
+        self._topic = facts.topics.shards
+        self._is_audited = settings.audit
         self._outbox = Outbox(producer, lambda: None)
         self._pending: defaultdict[int, ControlMessage] = defaultdict(ControlMessage)
         self._bytes = self._unconfirmed_bytes = 0

@@ -10,8 +10,9 @@ from msgspec import Struct
 
 from enforcer.api.notes import Notes
 from enforcer.cluster.ownership import Ownership
+from enforcer.config.settings import Settings
 from enforcer.json_text import dump_json
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.wire.formats import Ask, Inquiry
 
 #: After so many answers of one call, the log gets a turn.
@@ -40,14 +41,15 @@ class Outcome(Struct, array_like=True):
 class Owner:
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
         ownership: Callable[[int], Ownership | None],
         notes: Notes,
         clock: Callable[[], float],
     ) -> None:
         self.ownership = ownership
-        self._revision = deployment.specification.revision
-        self._waits_for_note = deployment.settings.api_wait_for_note
+        self._revision = policy.revision
+        self._waits_for_note = settings.api_wait_for_note
         self._notes = notes
         self._clock = clock
 

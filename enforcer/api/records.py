@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from enforcer.config.settings import Settings
 from enforcer.json_text import dump_json
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.values import Row
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.protocol import shard_of
 from enforcer.traces.items import BadRecord, LateTimePoint, Tick
 from enforcer.traces.records import (
@@ -17,6 +18,7 @@ from enforcer.traces.records import (
     subject_of,
     too_large,
 )
+from enforcer.wire.facts import TopicFacts
 
 #: Room for the fields that are added on the way to the log.
 _ADDED_BYTES = 400
@@ -35,13 +37,12 @@ class Incoming:
 
 
 class Records:
-    def __init__(self, deployment: Deployment) -> None:
-        settings = deployment.settings
-        self._ontology = deployment.specification.events
-        self._splitter = deployment.splitter
-        self._shards = deployment.shards
-        self._addresses = deployment.addresses
-        self._most_bytes = deployment.record_bytes
+    def __init__(self, settings: Settings, policy: DeployedPolicy, facts: TopicFacts) -> None:
+        self._ontology = policy.specification.events
+        self._splitter = policy.splitter
+        self._shards = facts.shards
+        self._addresses = facts.addresses
+        self._most_bytes = facts.record_bytes
         self._is_wall = settings.clock == "wall"
         self._max_future = settings.most_ahead
 

@@ -14,10 +14,12 @@ from enforcer.api.authzen import AuthZen
 from enforcer.api.decisions import Decisions
 from enforcer.api.receipts import Receipt, read_after
 from enforcer.api.records import Incoming, Records
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.config.settings import Settings
 from enforcer.model.values import Row
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.inspection import joined, places_of
 from enforcer.traces.items import BadRecord
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import Inquiry
 
 MOST_AT_ONCE = 1_000
@@ -30,18 +32,19 @@ Reply = tuple[int, Json]
 class Routes:
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
         decisions: Decisions,
         rate: RateLimit,
         clock: Callable[[], float],
     ) -> None:
-        settings = deployment.settings
-        self._deployment = deployment
+        self._settings, self._policy = settings, policy
         self._decisions = decisions
         self._rate = rate
         self._clock = clock
-        self._records = Records(deployment)
-        self._authzen = AuthZen(settings, deployment.specification.events)
+        self._records = Records(settings, policy, facts)
+        self._authzen = AuthZen(settings, policy.specification.events)
         #: An older record is in order with what is written now, by its timestamp alone.
         self._memory = max(60, 2 * settings.skew)
 
@@ -97,21 +100,21 @@ class Routes:
             raise BadRecord("bad_record", "`key` must be text or a whole number")
         reports = [
             await self._decisions.inspect(shard, Inquiry(key), receipt, deadline)
-            for shard, key in places_of(body["key"], self._deployment.layout)
+            for shard, key in places_of(body["key"], self._policy.layout)
         ]
         return 200, joined(reports)
 
     async def _page(self, where: Any, page: Any, receipt: Receipt, deadline: float) -> Json:
         if type(where) is not str or len(where) > _LONGEST_CONDITION:
             raise BadRecord("bad_record", f"`where` must be text of at most {_LONGEST_CONDITION:,}")
-        shard, cursor = _read_page(page, self._deployment.shards)
+        shard, cursor = _read_page(page, self._policy.shards)
         report: Json = await self._decisions.inspect(
             shard, Inquiry(None, where, cursor), receipt, deadline
         )
         if "error" in report:
             raise BadRecord("bad_condition", report["error"], "; ".join(report["help"]))
         following = (shard, found) if (found := report.pop("cursor")) else (shard + 1, (0, None))
-        is_last = following[0] == self._deployment.shards
+        is_last = following[0] == self._policy.shards
         token = None if is_last else base64.urlsafe_b64encode(msgpack.encode(following)).decode()
         return report | {"next": token}
 
@@ -124,7 +127,7 @@ class Routes:
         return 200, {"evaluations": answers} if body.get("evaluations") else answers[0]
 
     async def _evaluate(self, body: Any, size: int, *, is_list: bool) -> list[Json]:
-        if not self._deployment.settings.authzen:
+        if not self._settings.authzen:
             raise Refusal(404, "not_found", "the setting `authzen` maps no requests to events")
         evaluations, stop = authzen.evaluations_of(body, is_list=is_list)
         if len(evaluations) > MOST_AT_ONCE:

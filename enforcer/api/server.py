@@ -31,8 +31,9 @@ from enforcer.diagnostics import Unavailable
 from enforcer.json_text import dump_json
 from enforcer.kafka.request_client import RequestClient
 from enforcer.kafka.topics import warmed
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.traces.items import BadRecord
+from enforcer.wire.facts import TopicFacts
 from enforcer.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -65,26 +66,30 @@ def bind(settings: Settings) -> socket.socket:
 class Server:
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
         access: Access,
         replicas: Replicas,
         coordinator: Coordinator,
         metrics: Metrics,
     ) -> None:
-        connection, topics, clock = deployment.connection, deployment.topics, coordinator.clock.now
-        self._settings = deployment.settings
+        connection, topics, clock = settings.connection, facts.topics, coordinator.clock.now
+        self._settings = settings
         self._access = access
         self._coordinator = coordinator
         self._calls = metrics.api_calls
         self._secret = secrets.token_bytes(32)
         self._underway = 0
         producer = warmed(Producer(connection.producer_config()), topics.shards)
-        self._notes = Notes(deployment, producer)
-        self._owner = Owner(deployment, replicas.ownership, self._notes, clock)
+        self._notes = Notes(settings, facts, producer)
+        self._owner = Owner(settings, policy, replicas.ownership, self._notes, clock)
         self._peers = peers.Peers(access.peer_tls)
         self._line = RequestClient(topics.name, connection, fetch_wait_ms=100)
         self.decisions = Decisions(
-            deployment,
+            settings,
+            policy,
+            facts,
             self._owner,
             self._peers,
             coordinator.contact,
@@ -92,7 +97,7 @@ class Server:
             clock,
             metrics.api_decisions,
         )
-        routes = Routes(deployment, self.decisions, access.rate, clock)
+        routes = Routes(settings, policy, facts, self.decisions, access.rate, clock)
         self._routes: dict[str, tuple[Callable[[Any, int], Awaitable[Reply]], Tokens]] = {
             "/v1/decide": (routes.decide, access.tokens),
             "/v1/decide-many": (routes.decide_many, access.tokens),
@@ -101,11 +106,6 @@ class Server:
             authzen.EVALUATION: (routes.evaluation, access.tokens),
             authzen.EVALUATIONS: (routes.evaluations, access.tokens),
         }
-        # The first request should not wait for these to be compiled.
-        for group in deployment.shard_plan.groups:
-            deployment.dry_runner(
-                group.name
-            ).engine.state.point.calls.faults = metrics.counts.faults
 
     async def start(
         self, listener: socket.socket, on_error: Callable[[BaseException], None]

@@ -1,1 +1,1 @@
-"""The audit trail: writing it, verifying it, and showing it to people."""
+"""The audit trail: its entries, their chains, and writing them."""

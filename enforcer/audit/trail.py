@@ -5,29 +5,39 @@ from __future__ import annotations
 from typing import Any
 
 from enforcer.audit import entries as audit
+from enforcer.config.settings import Settings
 from enforcer.json_text import dump_json
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.language.specification import Specification
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import AuditHead, Copy
 
 
 class Trail:
-    def __init__(self, shard: int, deployment: Deployment, head: AuditHead) -> None:
+    def __init__(
+        self,
+        shard: int,
+        settings: Settings,
+        specification: Specification,
+        facts: TopicFacts,
+        keys: audit.Keys,
+        head: AuditHead,
+    ) -> None:
         self.head = head
         #: Those since the last checkpoint.
         self.entries: list[Copy] = []
-        self._keys = deployment.audit_keys
-        self._topic = deployment.topics.audit
-        self._partition = shard % deployment.partitions[self._topic]
+        self._keys = keys
+        self._topic = facts.topics.audit
+        self._partition = shard % facts.partitions[self._topic]
         self._common = {
             "v": audit.VERSION,
-            "chain": deployment.identity,
+            "chain": facts.identity,
             "shard": shard,
-            "kept": int(deployment.settings.audit_retention),
+            "kept": int(settings.audit_retention),
             "key": self._keys.current,
-            "revision": deployment.specification.revision,
+            "revision": specification.revision,
         }
-        self._mode = deployment.settings.mode
-        self._rules = [rule.name for rule in deployment.specification.rules]
+        self._mode = settings.mode
+        self._rules = [rule.name for rule in specification.rules]
 
     def note_policy(self, at: float) -> None:
         """Write an entry if the shard has last run another policy, or has kept no trail."""

@@ -11,7 +11,6 @@ from typing import Any
 import click
 
 from enforcer.audit.entries import PUBLIC, Entry, Keys, Verifier, read_entry
-from enforcer.audit.timeline import Verification, concerns, line_of, render_timeline
 from enforcer.cli.options import deployment_options
 from enforcer.config.settings import Settings, load_settings
 from enforcer.diagnostics import InputError, printable
@@ -27,6 +26,7 @@ from enforcer.kafka.topics import (
 )
 from enforcer.lifecycle.record import LayoutRecord, read_record
 from enforcer.model.values import normal_text
+from enforcer.review.timeline import Verification, concerns, line_of, render_timeline
 from enforcer.shard.changelog import last_marker
 from enforcer.wire.formats import AuditHead
 

@@ -94,8 +94,8 @@ def command(
     if deployment:
         settings, specification, plan = (
             deployment.settings,
-            deployment.specification,
-            deployment.shard_plan,
+            deployment.policy.specification,
+            deployment.policy.shard_plan,
         )
     else:
         specification, plan = planned(settings, verdict := configured_verdict(settings), None)
@@ -205,8 +205,10 @@ def _rehearse(
 def _send(
     deployment: Deployment, sorter: Sorter, timeout: float, *, is_running: bool, is_complete: bool
 ) -> Counter[str]:
-    plan, shards = deployment.shard_plan, deployment.shards
-    pieces = Packer(plan, shards, deployment.message_bytes, is_complete=is_complete).pieces(sorter)
+    plan, shards = deployment.policy.shard_plan, deployment.facts.shards
+    pieces = Packer(plan, shards, deployment.facts.message_bytes, is_complete=is_complete).pieces(
+        sorter
+    )
     send = send_to_running if is_running else leave_for_later
     with progress("Loading", sorter.count) as on_sent:
         counts = send(deployment, pieces, sorter.until, timeout, on_sent) or Counter()
@@ -214,7 +216,9 @@ def _send(
     if counts["repeated"]:
         loaded += f" {counts['repeated']:,} had been loaded before, and were passed over."
     if not is_running:
-        loaded += f" They wait in {deployment.topics.shards}: start a worker within its retention."
+        loaded += (
+            f" They wait in {deployment.facts.topics.shards}: start a worker within its retention."
+        )
     click.echo(loaded)
     return counts
 

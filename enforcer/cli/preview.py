@@ -23,6 +23,7 @@ from enforcer.diagnostics import (
 )
 from enforcer.files import STDIN
 from enforcer.ingest.entries import Entries
+from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.kafka.topics import (
     MESSAGE_BYTES,
     Topics,
@@ -32,12 +33,12 @@ from enforcer.kafka.topics import (
     read_to_end,
     watermarks,
 )
-from enforcer.lifecycle.preparation import GROWTH, mappers_of
 from enforcer.model.values import show_time
 from enforcer.traces.items import BadRecord, TimePoint, plain_value
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record
 from enforcer.traces.records import MAX_RECORD_BYTES, subject_of, too_large
+from enforcer.wire.facts import GROWTH
 from enforcer.wire.rejections import Original, original_of
 
 

@@ -13,14 +13,15 @@ from msgspec.structs import replace
 
 from enforcer.cluster.membership import Duties, Membership
 from enforcer.cluster.status import Contact, Status, WorkerState
+from enforcer.config.settings import Settings
 from enforcer.ingest.router.orders import Orders
 from enforcer.kafka.clock import Clock
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.kafka.topics import warmed
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.wire import formats
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import SourceSet, Watermark
 
 #: How many statuses a new worker reads back, to learn of the others.
@@ -45,25 +46,24 @@ class Coordinator:
 
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        facts: TopicFacts,
         inspector: Inspector,
         standing: WorkerState,
         on_duties: Callable[[Duties], None],
         on_orders: Callable[[Orders], None],
     ) -> None:
-        settings, connection = deployment.settings, deployment.connection
-        identity = f"{deployment.identity} {deployment.log_identity}"
+        connection = settings.connection
+        identity = f"{facts.identity} {facts.log_identity}"
         self._status = Status(standing, identity, settings.session_timeout)
-        self._membership = Membership(standing.id, identity, deployment.shards, settings)
+        self._membership = Membership(standing.id, identity, facts.shards, settings)
         self._on_duties, self._on_orders = on_duties, on_orders
-        self._topic = topic = deployment.topics.workers
+        self._topic = topic = facts.topics.workers
         self._outbox = Outbox(
             warmed(Producer(connection.producer_config(compression_type="lz4")), topic),
             lambda: None,
         )
-        consumer = warmed(
-            Consumer(connection.consumer_config(deployment.topics.reader_group)), topic
-        )
+        consumer = warmed(Consumer(connection.consumer_config(facts.topics.reader_group)), topic)
         self._tail = PartitionReader(
             consumer, topic, 0, lambda: inspector.span(topic, 0, lambda: None)
         )

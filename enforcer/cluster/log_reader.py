@@ -11,9 +11,9 @@ from confluent_kafka import Consumer, TopicPartition
 
 from enforcer.cluster.ownership import Ownership
 from enforcer.diagnostics import StateError
+from enforcer.kafka.connection import Connection
 from enforcer.kafka.partition_reader import is_out_of_range, read_waiting
-from enforcer.kafka.topics import raise_if_lasting, warmed
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.kafka.topics import Topics, raise_if_lasting, warmed
 
 _AT_ONCE = 200
 
@@ -29,10 +29,10 @@ class Fetched(NamedTuple):
 class LogReader:
     """`run` takes a thread. It hands over all that one fetch brings as one *delivery*."""
 
-    def __init__(self, deployment: Deployment) -> None:
-        self._topic = deployment.topics.shards
-        config = deployment.connection.consumer_config(
-            deployment.topics.reader_group, auto_offset_reset="error", enable_partition_eof=False
+    def __init__(self, connection: Connection, topics: Topics) -> None:
+        self._topic = topics.shards
+        config = connection.consumer_config(
+            topics.reader_group, auto_offset_reset="error", enable_partition_eof=False
         )
         self._consumer = warmed(Consumer(config), self._topic)
         self._owners: dict[int, Ownership] = {}

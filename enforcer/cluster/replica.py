@@ -16,16 +16,16 @@ from confluent_kafka import Consumer, KafkaException, Producer
 
 from enforcer.cluster.log_reader import LogReader
 from enforcer.cluster.ownership import Ownership
+from enforcer.config.settings import Settings
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.kafka.topics import is_refusal, warmed
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.shard.changelog import Changelog, owners_producer
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
 from enforcer.store.rocks import Rocks
+from enforcer.wire.facts import TopicFacts
 
 log = logging.getLogger(__name__)
 
@@ -49,12 +49,13 @@ class _GivenUp(Exception):
 class Surroundings:
     """What the replicas of a worker share."""
 
-    deployment: Deployment
+    settings: Settings
+    facts: TopicFacts
     inspector: Inspector
     #: For commands, which are gathered for a moment, and for decisions, which are not.
     producers: tuple[Producer, Producer]
     reader: LogReader
-    counts: ShardCounts
+    open_shard: Callable[[int, Rocks, int, Outbox], Shard]
     open_database: Callable[[int], rocksdict.Rdict]
     cache_rows: Callable[[], int]
     #: Called on the event loop when a replica's state has changed.
@@ -102,15 +103,15 @@ class Replica:
 
     async def run(self) -> None:
         """Follow the role that it is given, and return once it has none."""
-        deployment = self._around.deployment
-        topic = deployment.topics.changelog
+        settings, facts = self._around.settings, self._around.facts
+        topic = facts.topics.changelog
         self._rocks = Rocks(await self._apart(lambda: self._around.open_database(self.number)))
-        config = deployment.connection.consumer_config(
-            deployment.topics.reader_group, fetch_wait_max_ms=500, auto_offset_reset="error"
+        config = settings.connection.consumer_config(
+            facts.topics.reader_group, fetch_wait_max_ms=500, auto_offset_reset="error"
         )
         consumer = await self._apart(lambda: warmed(Consumer(config), topic))
         tail = PartitionReader(consumer, topic, self.number, lambda: self._span(topic))
-        self._follower = follower = Follower(tail, self._rocks, deployment.tombstone_life)
+        self._follower = follower = Follower(tail, self._rocks, facts.tombstone_life)
         producer: Producer | None = None
         while self.role != Role.NONE:
             # It is made ahead of need, so that taking over does not wait for a connection.
@@ -142,10 +143,10 @@ class Replica:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     def _connect(self) -> Producer:
-        deployment = self._around.deployment
+        settings, facts = self._around.settings, self._around.facts
         # Gated records share it with the changelog, and their readers may lack a codec.
-        codec = deployment.settings.gate_compression if deployment.gates else "lz4"
-        return owners_producer(deployment.connection, deployment.topics, self.number, codec)
+        codec = settings.gate_compression if settings.gates else "lz4"
+        return owners_producer(settings.connection, facts.topics, self.number, codec)
 
     def _keep_waiting(self) -> None:
         if self.role != self._acting_as and time.monotonic() >= (self._give_up_at or 0):
@@ -166,16 +167,17 @@ class Replica:
         self._around.on_change()
 
     async def _own(self, follower: Follower, producer: Producer) -> None:
-        around, deployment, number = self._around, self._around.deployment, self.number
+        around, topics, number = self._around, self._around.facts.topics, self.number
         outbox = Outbox(around.producers[0], self._keep_waiting, around.producers[1])
-        topic = deployment.topics.changelog
-        changelog = Changelog(topic, number, producer, self._rocks, outbox, self._keep_waiting)
+        changelog = Changelog(
+            topics.changelog, number, producer, self._rocks, outbox, self._keep_waiting
+        )
         rows = around.cache_rows()
 
         def recover() -> Shard:
             changelog.take_over(lambda: follower.catch_up(self._keep_waiting))
-            shard = Shard(number, deployment, self._rocks, rows, outbox, around.counts)
-            shard.find_place(*self._span(deployment.topics.shards))
+            shard = around.open_shard(number, self._rocks, rows, outbox)
+            shard.find_place(*self._span(topics.shards))
             return shard
 
         start, self.is_held = time.monotonic(), True
@@ -185,7 +187,7 @@ class Replica:
             self.recovery_seconds = time.monotonic() - start
             facts = {"shard": number, "offset": shard.offset}
             log.info("recovered", extra=facts | {"seconds": round(self.recovery_seconds, 3)})
-            interval = deployment.settings.checkpoint_interval
+            interval = around.settings.checkpoint_interval
             await self._judge(Ownership(shard, changelog, self._thread, interval, self._woken.set))
         finally:
             self.is_held = False

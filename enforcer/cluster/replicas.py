@@ -15,10 +15,13 @@ from enforcer.cluster.log_reader import Fetched, LogReader
 from enforcer.cluster.membership import Duties, least
 from enforcer.cluster.ownership import Ownership
 from enforcer.cluster.replica import Replica, Role, Surroundings
+from enforcer.config.settings import Settings
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import warmed
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.shard import Shard
+from enforcer.shard.shared import Shared
+from enforcer.wire.facts import TopicFacts
 from enforcer.worker.faust_app import App, Options
 from enforcer.worker.health import LIMIT, Trouble, late_sources
 from enforcer.worker.metrics import Metrics, ShardStatus
@@ -35,7 +38,10 @@ _SLICE = 0.02
 class Replicas:
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        shared: Shared,
         folder: Path,
         inspector: Inspector,
         metrics: Metrics,
@@ -43,27 +49,30 @@ class Replicas:
         on_error: Callable[[BaseException], None],
     ) -> None:
         self.duties = Duties()
-        self._settings = settings = deployment.settings
+        self._settings, self._facts, self._shared = settings, facts, shared
         self._metrics = metrics
         self._on_change, self._on_error = on_change, on_error
         self._replicas: dict[int, Replica] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._was_active = frozenset[int]()
-        self._reader = LogReader(deployment)
-        options = Options(settings.cache_mb * 2**20, deployment.shards)
-        name = f"{deployment.topics.name}.workers"
+        self._reader = LogReader(settings.connection, facts.topics)
+        options = Options(settings.cache_mb * 2**20, facts.shards)
+        name = f"{facts.topics.name}.workers"
         self._app = App(name, folder, options, self._judge, on_error)
-        self.kept = frozenset(filter(self._app.has_shard, range(deployment.shards)))
-        config = deployment.connection.producer_config
+        self.kept = frozenset(filter(self._app.has_shard, range(facts.shards)))
+        config = settings.connection.producer_config
         self._around = Surroundings(
-            deployment=deployment,
+            settings=settings,
+            facts=facts,
             inspector=inspector,
             producers=(
-                warmed(Producer(config(**COMMANDS)), deployment.topics.commands),
-                warmed(Producer(config()), deployment.topics.decisions),
+                warmed(Producer(config(**COMMANDS)), facts.topics.commands),
+                warmed(Producer(config()), facts.topics.decisions),
             ),
             reader=self._reader,
-            counts=metrics.counts,
+            open_shard=lambda number, *storage: Shard(
+                number, settings, policy, facts, shared, *storage
+            ),
             open_database=self._app.open_shard,
             cache_rows=self._cache_rows,
             on_change=self._changed,
@@ -147,18 +156,18 @@ class Replicas:
         return least([ownership.shard.merge.positions() for ownership in self._ownerships()])
 
     def settled(self) -> dict[str, int]:
-        is_gating = self._around.deployment.gates
+        is_gating = self._settings.gates
         return least([ownership.settled() for ownership in self._ownerships() if is_gating])
 
     def answer_in(self, partitions: int) -> None:
         """Take note of how many partitions the decisions have. It may block, so not on the loop."""
-        deployment, (_, express) = self._around.deployment, self._around.producers
-        if partitions not in deployment.decision_sizes:
-            topic = deployment.topics.decisions
+        _, express = self._around.producers
+        if partitions not in self._shared.decision_sizes:
+            topic = self._facts.topics.decisions
             with contextlib.suppress(KafkaException):
                 # The producer must have heard of them too. If not, this is called again.
                 if len(express.list_topics(topic, 1).topics[topic].partitions) >= partitions:
-                    deployment.decision_sizes.append(partitions)
+                    self._shared.decision_sizes.append(partitions)
 
     def troubles(self, view: View, now: float) -> list[Trouble]:
         """Why a request to one of its shards would not be answered in time."""

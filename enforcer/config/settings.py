@@ -156,6 +156,11 @@ class Settings(_Reaching):
         return Connection(**self._values_of(Connection))
 
     @property
+    def gates(self) -> dict[str, str]:
+        """The gate's topic, for each source that has one."""
+        return {source.topic: source.gate for source in self.sources if source.gate}
+
+    @property
     def registry(self) -> Registry:
         return Registry(**self._values_of(Registry, "schema_registry_"))
 

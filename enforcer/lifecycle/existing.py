@@ -12,10 +12,12 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import Verdict
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import SettingsError
+from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import Topics, partition_counts
-from enforcer.lifecycle.preparation import Deployment, attach, find_facts
+from enforcer.lifecycle.preparation import Deployment, find_facts
 from enforcer.lifecycle.record import LayoutRecord
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import layout_of
 from enforcer.plan.routing import named_as_before
 
@@ -43,9 +45,11 @@ def join(
             + (" in another layout" if is_same else f", and this policy is {ours.revision}"),
             help="give the policy that it runs, or start a worker with this one first",
         )
-    facts = find_facts(settings, admin, theirs, partition_counts(admin), record)
+    facts = find_facts(settings, admin, theirs.shards, partition_counts(admin), record)
     origins = {source: at for each in record.origins.values() for source, at in each.items()}
-    return attach(settings, verdict, replace(facts, origins=origins))
+    policy = DeployedPolicy.of(verdict, theirs, settings.shard_key)
+    mappers_of(settings, specification)
+    return Deployment(settings, policy, replace(facts, origins=origins))
 
 
 class WorkerActivity:

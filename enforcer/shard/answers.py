@@ -9,18 +9,20 @@ from typing import Any
 import orjson
 
 from enforcer.audit.trail import Trail
+from enforcer.config.settings import Settings
 from enforcer.engine.commands import CAUSE, Command, Events
 from enforcer.engine.point import Late
 from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.values import Row
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.protocol import AWAITING, decision_partition
 from enforcer.shard.confirmations import Unconfirmed
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.merge import Merge
+from enforcer.shard.shared import Shared
 from enforcer.store.cache import Cache
 from enforcer.traces.output import command_record, decision_record, event_record, time_point_record
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import Copy, Extra, Note, WithheldDecision
 from enforcer.wire.rejections import Origin, Original, Rejection
 
@@ -29,31 +31,32 @@ class Answers:
     def __init__(
         self,
         shard: int,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        shared: Shared,
         cache: Cache,
         outbox: Outbox,
-        counts: ShardCounts,
         trail: Trail | None,
     ) -> None:
         self._trail = trail
-        settings = deployment.settings
         self.unconfirmed = Unconfirmed(cache, settings.resend_after, settings.services)
         #: Gated records that have been allowed since the last checkpoint.
         self.copies: list[Copy] = []
-        self._specification = deployment.specification
+        self._specification = policy.specification
         self._tracks = bool(settings.resend_after)
         self._outbox = outbox
-        self._counts = counts
-        topics = deployment.topics
+        self._counts = shared.counts
+        topics = facts.topics
         self._commands_topic, self._decisions_topic = topics.commands, topics.decisions
         self._rejected_topic = topics.rejected
-        self._decision_sizes = deployment.decision_sizes
+        self._decision_sizes = shared.decision_sizes
         self._groups = {
             name: (f"{topics.name} {shard} {name}", group.routes)
-            for name, group in deployment.layout.groups.items()
+            for name, group in policy.layout.groups.items()
         }
-        self._id_suffix = deployment.addresses.id_suffix(shard)
-        self._message_bytes = deployment.message_bytes
+        self._id_suffix = facts.addresses.id_suffix(shard)
+        self._message_bytes = facts.message_bytes
         self._decided: list[tuple[str, bytes]] = []
         self._withheld_rows = cache.rows("withheld", WithheldDecision)
         #: The offsets of those rows, by source.

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from enforcer.engine.commands import events_of
-from enforcer.engine.dry_run import TooFarAhead
+from enforcer.engine.dry_run import DryRunner, TooFarAhead
 from enforcer.engine.engine import Engine
 from enforcer.json_text import dump_json
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.values import Row
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.sequencer import Sequencer
 from enforcer.traces.output import command_record, decision_record
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import Ask, Extra, Item, Note, Parts
 
 #: How much a dry run may work through on the way to its time, if the log can do it instead, and
@@ -25,14 +26,23 @@ _LEAST_AGE, _GREATEST_AGE = 0.3, 1.0
 
 class Direct:
     def __init__(
-        self, shard: int, deployment: Deployment, engines: dict[str, Engine], admission: Sequencer
+        self,
+        shard: int,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        skew: float,
+        dry_runner: Callable[[str], DryRunner],
+        engines: dict[str, Engine],
+        admission: Sequencer,
     ) -> None:
         self._shard = shard
-        self._deployment = deployment
+        self._policy = policy
+        self._name = facts.topics.name
+        self._dry_runner = dry_runner
         self._engines = engines
         self._admission = admission
-        self._suffix = deployment.addresses.id_suffix(shard)
-        self._age = min(max(deployment.settings.skew, _LEAST_AGE), _GREATEST_AGE)
+        self._suffix = facts.addresses.id_suffix(shard)
+        self._age = min(max(skew, _LEAST_AGE), _GREATEST_AGE)
 
     def is_fresh(self, now: float) -> bool:
         """Whether it has judged all that was written until a moment ago."""
@@ -45,7 +55,7 @@ class Direct:
     def answer(self, ask: Ask, now: float) -> Note | None:
         """None if the request must go through the log."""
         events = events_of(ask.events)
-        shares = self._deployment.splitter.split(events)
+        shares = self._policy.splitter.split(events)
         ts = self._time_for(ask.ts)
         # Facts that come late are dated back, which only the log does.
         is_late = ts > ask.ts and len(ask.events) > bool(ask.subject)
@@ -80,14 +90,14 @@ class Direct:
         self, parts: Parts, ts: int, request: str, most_changes: int
     ) -> tuple[list[tuple[str, dict[str, Any]]], bool]:
         """Each command with its group, and whether judging for real would leave a trace."""
-        deployment, commands, leaves_trace = self._deployment, [], False
+        commands, leaves_trace = [], False
         for group, events in parts.items():
-            runner = deployment.dry_runner(group)
+            runner = self._dry_runner(group)
             outcome = runner.judge(self._engines[group], ts, events, most_changes)
             leaves_trace |= outcome.leaves_trace
-            scope = f"{deployment.topics.name} {request} {group}"
+            scope = f"{self._name} {request} {group}"
             commands += [
-                (group, command_record(each, deployment.specification, scope, self._suffix))
+                (group, command_record(each, self._policy.specification, scope, self._suffix))
                 for each in outcome.commands
             ]
         return commands, leaves_trace
@@ -101,11 +111,8 @@ class Direct:
         *,
         is_dry: bool,
     ) -> dict[str, Any]:
-        records, revision = (
-            [record for _, record in commands],
-            self._deployment.specification.revision,
-        )
+        records = [record for _, record in commands]
         return {
             "request": request,
-            **decision_record(ts, subject, records, revision, is_dry=is_dry),
+            **decision_record(ts, subject, records, self._policy.revision, is_dry=is_dry),
         }

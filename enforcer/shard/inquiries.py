@@ -9,9 +9,9 @@ from enforcer.diagnostics import EnforcerError, PolicyError
 from enforcer.engine.engine import Engine
 from enforcer.engine.holdings import Holdings
 from enforcer.language.loader import parse_condition
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.logic import negate
 from enforcer.model.printer import brief
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.census import KeyListing, missing_state, served
 from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.inspection import inspect_key
@@ -21,11 +21,11 @@ from enforcer.wire.formats import Inquiry
 
 class Inquiries:
     def __init__(
-        self, deployment: Deployment, engines: dict[str, Engine], storages: dict[str, Namespace]
+        self, policy: DeployedPolicy, engines: dict[str, Engine], storages: dict[str, Namespace]
     ) -> None:
         """Make it before the engines judge or derive anything."""
-        self._specification = deployment.specification
-        self._groups = deployment.shard_plan.groups
+        self._specification = policy.specification
+        self._groups = policy.shard_plan.groups
         self._engines = engines
         self._storages = storages
         self._holdings = {g.name: Holdings(engines[g.name].state, g) for g in self._groups}

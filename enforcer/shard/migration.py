@@ -11,8 +11,8 @@ from enforcer.engine.migration.carrying import Carrier, carried_duties, carried_
 from enforcer.engine.migration.inheritance import Inherited, inheritance
 from enforcer.engine.state import State
 from enforcer.engine.storage import MemoryStorage, index_name
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.values import Row
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
 from enforcer.store.cache import Cache, Namespace
 
@@ -48,13 +48,13 @@ def drop_unused(cache: Cache, old: Layout, new: Layout, generations: dict[str, i
 def derive_missing(
     cache: Cache,
     old: Layout,
-    deployment: Deployment,
+    policy: DeployedPolicy,
     group: Group,
     engine: Engine,
     storage: Namespace,
 ) -> None:
     """Work out the tables, indexes and tallies that the new policy adds to what it keeps."""
-    new, specification = deployment.layout, deployment.specification
+    new, specification = policy.layout, policy.specification
     if not (before := new.carried_over(group.name, old)):
         return
     state, inherited = engine.state, inheritance(specification, group.plans, before)

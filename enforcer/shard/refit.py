@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from enforcer.engine.commands import Events
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.decimals import is_spelling
 from enforcer.model.values import Row, Type
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.wire.formats import Item
 
 _UNJUDGED = "it was routed under another policy, and this one could not judge it"
 
 
 class Refitter:
-    def __init__(self, deployment: Deployment, shard: int) -> None:
-        self._routing = deployment.routing
-        self._shapes = deployment.layout.shapes
-        self._accepts_loss = deployment.accepts_loss
+    def __init__(self, policy: DeployedPolicy, shard: int, *, accepts_loss: bool) -> None:
+        self._routing = policy.routing
+        self._shapes = policy.layout.shapes
+        self._accepts_loss = accepts_loss
         self._shard = shard
-        self._split = deployment.splitter.split
+        self._split = policy.splitter.split
 
     def __call__(self, routing: bytes, items: list[Item]) -> None:
         """Split the events of ``items`` as this policy does, unless ``routing`` says they are.

@@ -9,27 +9,30 @@ from functools import cached_property
 from typing import Any
 
 from enforcer.audit.trail import Trail
+from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
 from enforcer.engine.commands import Events, events_of
 from enforcer.engine.engine import Engine
 from enforcer.engine.point import Late
 from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
 from enforcer.shard import migration
 from enforcer.shard.answers import Answers
 from enforcer.shard.changelog import MARKER, Checkpoint, read_marker
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.direct import Direct
 from enforcer.shard.history import HistoryTaker
 from enforcer.shard.inquiries import Inquiries
+from enforcer.shard.losses import Losses
 from enforcer.shard.merge import Merge
 from enforcer.shard.refit import Refitter
 from enforcer.shard.sequencer import TAKEN, Sequencer
+from enforcer.shard.shared import Shared
 from enforcer.store.cache import Cache, Change, Database
 from enforcer.store.codec import SEPARATOR, encode
 from enforcer.wire import formats
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import (
     AuditHead,
     Batch,
@@ -59,67 +62,76 @@ class Shard:
     def __init__(
         self,
         number: int,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        shared: Shared,
         database: Database,
         cache_rows: int,
         outbox: Outbox,
-        counts: ShardCounts,
     ) -> None:
         self.number = number
         self.cache = Cache(database, cache_rows)
-        self._deployment = deployment
+        self._policy, self._facts = policy, facts
+        self._losses = Losses(policy, settings.accept_loss)
         self._outbox = outbox
-        self._counts = counts
-        self._place = f"{deployment.topics.shards}[{number}]"
-        self._places = SourceSet(topics=deployment.source_topics).sources()
-        marker = read_marker(database.get(MARKER), f"{deployment.topics.changelog}[{number}]")
+        self._counts = shared.counts
+        self._place = f"{facts.topics.shards}[{number}]"
+        self._places = SourceSet(topics=facts.source_topics).sources()
+        marker = read_marker(database.get(MARKER), f"{facts.topics.changelog}[{number}]")
         #: The offset of the next batch. What a deleted log held, the routers send again.
-        self.offset = marker.offset if marker.log in (None, deployment.log_identity) else 0
+        self.offset = marker.offset if marker.log in (None, facts.log_identity) else 0
         self.generations = marker.generations
         #: Whether more than the clock has moved since the last checkpoint.
         self.has_news = False
         self.engines = self._open_engines()
-        routes = deployment.splitter.sole_routes
+        routes = policy.splitter.sole_routes
         self._bare_steps = {
             name: (route.group, self.engines[route.group].step_one)
             for name, route in routes.items()
         }
-        self._refit = Refitter(deployment, number)
+        self._refit = Refitter(policy, number, accepts_loss=self._losses.are_accepted)
         self.merge = Merge(
-            marker.merge or MergeState(), self._read_held(database), deployment.starts, self._lose
+            marker.merge or MergeState(), self._read_held(database), facts.starts, self._lose
         )
         self.admission = Sequencer(self.merge, self._refit, marker, self.cache.rows(TAKEN))
-        self.direct = Direct(number, deployment, self.engines, self.admission)
+        self.direct = Direct(
+            number, policy, facts, settings.skew, shared.dry_runner, self.engines, self.admission
+        )
         self.audit_head = marker.audit or AuditHead()
         self.trail = None
-        if deployment.settings.audit:
-            self.trail = Trail(number, deployment, self.audit_head)
+        if shared.audit_keys:
+            self.trail = Trail(
+                number, settings, policy.specification, facts, shared.audit_keys, self.audit_head
+            )
             self.trail.note_policy(time.time())
             self.has_news |= bool(self.trail.entries)
         else:
             self.audit_head.policy = ""
-        self.answers = Answers(number, deployment, self.cache, outbox, counts, self.trail)
+        self.answers = Answers(
+            number, settings, policy, facts, shared, self.cache, outbox, self.trail
+        )
 
     def _read_held(self, database: Database) -> Iterator[Held]:
         for key in database.scan(_HELD):
-            row = formats.unpack(database.get(key), Held, self._deployment.topics.changelog)
+            row = formats.unpack(database.get(key), Held, self._facts.topics.changelog)
             self._refit(row.routing, row.items)
             yield row
 
     def _open_engines(self) -> dict[str, Engine]:
-        deployment, cache, layout = self._deployment, self.cache, self._deployment.layout
+        policy, cache, layout = self._policy, self.cache, self._policy.layout
         stored = cache.rows("layout").get(())
         earlier = Layout.load(stored) if stored else layout
         if earlier != layout:
-            deployment.check_takeover(earlier)
+            self._losses.check_takeover(earlier)
             migration.drop_unused(cache, earlier, layout, self.generations)
         storages = migration.namespaces(cache, layout, self.generations)
-        engines = {g.name: Engine(g.plans, storages[g.name]) for g in deployment.shard_plan.groups}
-        self._inquiries = Inquiries(deployment, engines, storages)
-        for group in deployment.shard_plan.groups:
+        engines = {g.name: Engine(g.plans, storages[g.name]) for g in policy.shard_plan.groups}
+        self._inquiries = Inquiries(policy, engines, storages)
+        for group in policy.shard_plan.groups:
             engine, storage = engines[group.name], storages[group.name]
             if earlier != layout:
-                migration.derive_missing(cache, earlier, deployment, group, engine, storage)
+                migration.derive_missing(cache, earlier, policy, group, engine, storage)
             migration.drop_history(cache, engine, storage)
         if not stored or earlier != layout:
             cache.rows("layout")[()] = layout.dump()
@@ -150,8 +162,8 @@ class Shard:
         self.has_news = True
 
     def _accept(self, loss: str, advice: str | None = None) -> None:
-        if not self._deployment.accepts_loss:
-            raise StateError(loss, help=[advice, self._deployment.how_to_accept_loss])
+        if not self._losses.are_accepted:
+            raise StateError(loss, help=[advice, self._losses.how_to_accept])
         log.error(loss)
 
     @property
@@ -167,10 +179,10 @@ class Shard:
         changes: list[Change] = self.cache.take_changes()
         for key, row in self.merge.take_changes().items():
             if row:
-                row.routing = self._deployment.routing.digest
+                row.routing = self._policy.routing.digest
             changes.append((held_key(*key), formats.pack(row) if row else None))
         marker = Marker(
-            log=self._deployment.log_identity,
+            log=self._facts.log_identity,
             offset=self.offset,
             now=self.admission.now,
             closed=self.admission.closed,
@@ -235,18 +247,18 @@ class Shard:
         data = formats.pack(
             Batch(batch.at, b"", [], control=ControlMessage(report=dump_json(report)))
         )
-        topic = self._deployment.topics.shards
+        topic = self._facts.topics.shards
         self._outbox.send(topic, data, control.id.encode(), self.number, urgent=True)
 
     @cached_property
     def _history_taker(self) -> HistoryTaker:
-        return HistoryTaker(self._deployment.shard_plan, self.engines)
+        return HistoryTaker(self._policy.shard_plan, self.engines)
 
     def _take_history(self, batch: Batch, count: int, offset: int) -> dict[str, int]:
         admission, answers = self.admission, self.answers
         if not admission.load:
             return {"too_soon": count}
-        origin = Origin(self._deployment.topics.shards, self.number, offset)
+        origin = Origin(self._facts.topics.shards, self.number, offset)
 
         def leave_out(item: Item, late: Late, events: Events) -> None:
             admission.leave_out(item)

@@ -35,6 +35,7 @@ from enforcer.ingest.router.process import RouterProcess
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import plain_errors
 from enforcer.lifecycle.preparation import Deployment, prepare
+from enforcer.shard.shared import Shared
 from enforcer.worker.endpoints import serve
 from enforcer.worker.folder import locked
 from enforcer.worker.health import Health, Trouble
@@ -95,12 +96,12 @@ class Worker:
                 self._api_port = access and (access, bind(settings))
                 deployment = prepare(settings, self._verdict, self._health.wait_for_others)
                 for stale in (p for p in folder.iterdir() if p.is_dir()):
-                    if stale.name in deployment.former:
+                    if stale.name in deployment.facts.former:
                         shutil.rmtree(stale, ignore_errors=True)
-                    elif stale.name != deployment.identity:
+                    elif stale.name != deployment.facts.identity:
                         log.warning("state of a deleted changelog", extra={"folder": str(stale)})
                 # `asyncio.run` would wait for Faust's tasks, which restart when cancelled.
-                work = self._work(deployment, folder / deployment.identity, name)
+                work = self._work(deployment, folder / deployment.facts.identity, name)
                 uvloop.new_event_loop().run_until_complete(work)
         finally:
             self._router.close()
@@ -116,14 +117,23 @@ class Worker:
         self._stopping = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stopping.set)
-        self._router.start(deployment.facts)
-        revision = deployment.specification.revision
-        log.info("starting", extra={"revision": revision, "shards": deployment.shards})
-        inspector = Inspector(deployment.connection.reach(), timeout=2)
+        settings, policy, facts = deployment
+        self._router.start(policy.layout, facts)
+        revision = policy.revision
+        log.info("starting", extra={"revision": revision, "shards": facts.shards})
+        inspector = Inspector(settings.connection.reach(), timeout=2)
+        shared = Shared.of(settings, policy, facts, self._metrics.counts)
         self._replicas = replicas = Replicas(
-            deployment, folder, inspector, self._metrics, self._replicas_changed, self.fail
+            settings,
+            policy,
+            facts,
+            shared,
+            folder,
+            inspector,
+            self._metrics,
+            self._replicas_changed,
+            self.fail,
         )
-        settings = self._settings
         reading = settings.model_dump_json(
             include={"sources", "clock", "mode", "shard_key", "normalize"}
         )
@@ -136,11 +146,18 @@ class Worker:
             skew=settings.skew,
             kept=replicas.kept,
         )
-        self._coordinator = Coordinator(deployment, inspector, standing, self._assign, self._order)
+        self._coordinator = Coordinator(
+            settings, facts, inspector, standing, self._assign, self._order
+        )
         await replicas.start()
         if self._api_port:
             access, listener = self._api_port
-            self._api = Server(deployment, access, replicas, self._coordinator, self._metrics)
+            # The first request should not wait for these to be compiled.
+            for group in policy.shard_plan.groups:
+                shared.dry_runner(group.name).engine.state.point.calls.faults = shared.counts.faults
+            self._api = Server(
+                settings, policy, facts, access, replicas, self._coordinator, self._metrics
+            )
             await self._api.start(listener, self.fail)
         tune_garbage_collector()
         # No thread and no task may die alone, and leave a worker that only seems to work.

@@ -41,14 +41,14 @@ class Stage:
 
     def load(self, history, *, complete=False, between=lambda: None):
         deployment = self.rig.deployment
-        with Sorter(deployment.shard_plan) as sorter:
+        with Sorter(deployment.policy.shard_plan) as sorter:
             for days_ago, name, *args in history:
                 sorter.add(NOW - days_ago * DAY, {name: {tuple(args): None}})
-            packer = Packer(deployment.shard_plan, 2, 2**23, is_complete=complete)
+            packer = Packer(deployment.policy.shard_plan, 2, 2**23, is_complete=complete)
             for shard, piece in packer.pieces(sorter):
                 batch = Batch(
                     self.rig.now,
-                    deployment.routing.digest,
+                    deployment.policy.routing.digest,
                     [],
                     control=ControlMessage(history=piece),
                 )

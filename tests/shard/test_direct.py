@@ -40,7 +40,7 @@ def started(text=POLICY, **settings):
 
 
 def ask(rig, name, row, *, dry_run=False):
-    subject = subject_of({name: {row: None}}, rig.deployment.specification.events)
+    subject = subject_of({name: {row: None}}, rig.deployment.policy.specification.events)
     return Ask("direct", int(rig.now), [(name, row)], subject, dry_run)
 
 

@@ -74,7 +74,9 @@ def test_expired_input_stops_it_at_the_hole_until_the_loss_is_accepted():
     rig.router(0, start=1).run()
     assert failure(judged.run)[0] == "up to 1 records of t.events[0] expired before they were read"
     assert answers(rig) == []
-    accepting = rig.deployment_of(STARTER.read_text(), accept_loss=rig.deployment.layout.revision)
+    accepting = rig.deployment_of(
+        STARTER.read_text(), accept_loss=rig.deployment.policy.layout.revision
+    )
     RigShard(rig, disk=judged.disk, deployment=accepting).run()
     assert answers(rig) == [("ann", True)]
 

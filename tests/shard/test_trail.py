@@ -5,7 +5,7 @@ import json
 import pytest
 
 from enforcer.audit.entries import Keys, Verifier, read_entry
-from enforcer.audit.timeline import Verification, concerns, render_timeline
+from enforcer.review.timeline import Verification, concerns, render_timeline
 from enforcer.shard.changelog import MARKER
 from enforcer.wire import formats
 from tests.harness import STARTER, schemas

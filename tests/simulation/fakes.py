@@ -14,9 +14,12 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.config.settings import Settings
 from enforcer.kafka.inspector import Described
 from enforcer.kafka.sources import Survey
-from enforcer.lifecycle.preparation import ClusterFacts, attach
+from enforcer.kafka.topics import Topics
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import layout_of
 from enforcer.store.rocks import Position
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import SourceTopic
 from tests.support import MemoryDatabase
 
@@ -25,8 +28,10 @@ def deployment_of(verdict, shard_count, sizes, starts=None, **settings):
     """``sizes`` has the partition count of each source topic. A topic's id is its name."""
     specification = verdict.specification
     plan = plan_shards(verdict.plans, specification.events)
-    facts = ClusterFacts(
-        layout=layout_of(specification, plan, shard_count, None),
+    layout = layout_of(specification, plan, shard_count, None)
+    facts = TopicFacts(
+        topics=Topics("t"),
+        shards=shard_count,
         partitions=defaultdict(lambda: 1),
         identity="t.changelog",
         tombstone_life=86_400,
@@ -35,7 +40,8 @@ def deployment_of(verdict, shard_count, sizes, starts=None, **settings):
         starts=starts or {},
         origins={},
     )
-    return attach(Settings(name="t", **settings), verdict, facts)
+    chosen = Settings(name="t", **settings)
+    return Deployment(chosen, DeployedPolicy.of(verdict, layout, chosen.shard_key), facts)
 
 
 class Message:

@@ -8,8 +8,8 @@ from enforcer.ingest.router.orders import Orders
 from enforcer.ingest.router.router import Router
 from enforcer.kafka.outbox import Outbox
 from enforcer.shard.changelog import MARKER
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.shard import Shard
+from enforcer.shard.shared import Shared
 from enforcer.wire import formats
 from enforcer.wire.formats import NOWHERE, SourceSet
 from tests.harness import STARTER
@@ -23,7 +23,7 @@ class Rig:
         self._shard_count, self._settings = shards, settings
         self.deployment = self.deployment_of(text or STARTER.read_text())
         wall_clock, skew = self.deployment.settings.clock == "wall", self.deployment.settings.skew
-        self.roster = SourceSet(1, self.deployment.source_topics, wall_clock, skew)
+        self.roster = SourceSet(1, self.deployment.facts.source_topics, wall_clock, skew)
         self.now = 10_000.0
         self.board = RouterProgress()
 
@@ -53,7 +53,7 @@ class RigRouter:
         self.producer, self.reader = fakes.Producer(rig.broker), fakes.SourceReader(rig.broker)
         outbox = Outbox(self.producer, lambda: None)
         deployment = deployment or rig.deployment
-        self.router = Router(deployment, self.reader, outbox, lambda: rig.now, **options)
+        self.router = Router(*deployment, self.reader, outbox, lambda: rig.now, **options)
 
     def run(self, rounds=8, seconds=0.1):
         rig = self.rig
@@ -74,7 +74,7 @@ class RigShard:
         self.rig, self.disk = rig, fakes.Disk() if disk is None else disk
         self._producer = fakes.Producer(rig.broker)
         outbox, deployment = Outbox(self._producer, lambda: None), deployment or rig.deployment
-        self.shard = Shard(number, deployment, self.disk, 1_000, outbox, ShardCounts())
+        self.shard = Shard(number, *deployment, Shared.of(*deployment), self.disk, 1_000, outbox)
 
     def run(self):
         for message in self.rig.broker.logs["t.shards", self.shard.number][self.shard.offset :]:

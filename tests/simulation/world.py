@@ -21,9 +21,9 @@ from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.protocol import shard_of
 from enforcer.shard.changelog import Changelog
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
+from enforcer.shard.shared import Shared
 from enforcer.wire.formats import NOWHERE, SourceSet
 from tests.simulation import fakes
 from tests.simulation.story import POLICY, SIZES, SKEW, START, Story, event
@@ -49,7 +49,9 @@ class Owner:
         self._changelog = Changelog("t.changelog", number, producer, disk, outbox, lambda: None)
         self._changelog.take_over(lambda: node.follower(number).catch_up(world.broker.meanwhile))
         rows = world.draw.choice([4, 1_000])
-        self.shard = Shard(number, world.deployment, disk, rows, outbox, ShardCounts())
+        self.shard = Shard(
+            number, *world.deployment, Shared.of(*world.deployment), disk, rows, outbox
+        )
         self._taken = None
 
     def judge(self, count):
@@ -73,7 +75,7 @@ class Owner:
 class Node:
     def __init__(self, world):
         self.world = world
-        self.disks = [fakes.Disk() for _ in range(world.deployment.shards)]
+        self.disks = [fakes.Disk() for _ in range(world.deployment.facts.shards)]
         self.stalled_until = 0
         #: Until when each partition takes none of this node's batches.
         self.slow = {}
@@ -87,7 +89,7 @@ class Node:
         self.reader = fakes.SourceReader(world.broker, lambda: draw.choice([0, 1, 2, 50]))
         outbox = Outbox(self.batches, lambda: None)
         room = draw.choice([1_000, 5_000, 10**8])
-        self.router = Router(world.deployment, self.reader, outbox, lambda: world.now, room)
+        self.router = Router(*world.deployment, self.reader, outbox, lambda: world.now, room)
 
     def follower(self, number):
         if number not in self._followers:
@@ -176,7 +178,7 @@ class World:
         self.draw = draw = random.Random(seed)
         self.wall_clock = draw.random() < 0.5
         self.deployment = _deployment("wall" if self.wall_clock else "event", draw.choice([2, 3]))
-        self.roster = SourceSet(1, self.deployment.source_topics, self.wall_clock, SKEW)
+        self.roster = SourceSet(1, self.deployment.facts.source_topics, self.wall_clock, SKEW)
         self.story = Story(draw, draw.choice([10, 25]), self.wall_clock)
         self.broker = fakes.Broker(SIZES)
         self.broker.meanwhile = self._meanwhile
@@ -220,7 +222,7 @@ class World:
             node.sources = {}
         for source, known in self.progress.items():
             self.draw.choice(self.nodes).sources[source] = known[-1]
-        for number in range(self.deployment.shards):
+        for number in range(self.deployment.facts.shards):
             for node in self.nodes:
                 node.owners.pop(number, None)
             self.draw.choice(self.nodes).take(number)
@@ -232,7 +234,7 @@ class World:
             self.broker.append(topic, partition, value, stamp=int(written * 1000))
             # A record for two shards is the one that must not be overtaken on either.
             if not self._is_calm and (guest := re.search(r"guest\d+", value.decode())):
-                self._slow_down(shard_of(guest[0], self.deployment.shards))
+                self._slow_down(shard_of(guest[0], self.deployment.facts.shards))
         self.now = end
 
     def _on_some_node(self, action):
@@ -318,7 +320,7 @@ class World:
 
     def _move_shard(self, node):
         self.faults["shard moved"] += 1
-        number = self.draw.randrange(self.deployment.shards)
+        number = self.draw.randrange(self.deployment.facts.shards)
         if self.draw.random() < 0.5:
             self._on_some_node(lambda other: number in other.owners and other.hand_over(number))
         node.take(number)

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 from confluent_kafka import Message
 from msgspec import UNSET
 
+from enforcer.config.settings import Settings
 from enforcer.diagnostics import TryAgain
 from enforcer.engine.commands import Events
 from enforcer.ingest.entries import MAPPED, Entries
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import ITEM_BYTES, Feed
+from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.ingest.sources.reader import Reader, Record, events_in
 from enforcer.kafka.outbox import Outbox
-from enforcer.lifecycle.preparation import Deployment
 from enforcer.model.values import Row
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.splitter import Shares
 from enforcer.protocol import shard_of
 from enforcer.traces.items import BadRecord, Tick, TimePoint
@@ -27,6 +29,7 @@ from enforcer.traces.records import (
     too_large,
 )
 from enforcer.wire import resubmissions
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import EVERYWHERE, Copy, Extra, Item
 from enforcer.wire.rejections import Origin, Original, Rejection, original_of
 
@@ -54,23 +57,31 @@ _NOTHING = _Routed(_TIMELESS, {}, {})
 
 
 class Intake:
-    def __init__(self, deployment: Deployment, counts: RouterCounts, outbox: Outbox) -> None:
-        settings, self._deployment = deployment.settings, deployment
+    def __init__(
+        self,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        counts: RouterCounts,
+        outbox: Outbox,
+    ) -> None:
+        self._facts = facts
+        self._mappers = mappers_of(settings, policy.specification)
         self._counts = counts
         self._outbox = outbox
-        self._ontology = ontology = deployment.specification.events
-        self._shards = deployment.shards
-        splitter = deployment.splitter
+        self._ontology = ontology = policy.specification.events
+        self._shards = facts.shards
+        splitter = policy.splitter
         self._split, self._decider = splitter.split, splitter.decider
         self._sole_routes = splitter.sole_routes
-        self._record_bytes = deployment.record_bytes
+        self._record_bytes = facts.record_bytes
         self._reader = Reader(ontology, self._record_bytes)
-        self._entries = Entries(settings, ontology, deployment.mappers, deployment.events_bytes)
-        self._events_topic = deployment.topics.events
-        self._reads_headers = {t for t, each in deployment.mappers.items() if each.reads_headers}
+        self._entries = Entries(settings, ontology, self._mappers, facts.events_bytes)
+        self._events_topic = facts.topics.events
+        self._reads_headers = {t for t, each in self._mappers.items() if each.reads_headers}
         #: Besides once as it came, an item can hold its events for each group, and as its subject.
-        self._copies = len(deployment.shard_plan.groups) + 1
-        self._gates = deployment.gates
+        self._copies = len(policy.shard_plan.groups) + 1
+        self._gates = settings.gates
         self._mapped = {source.topic for source in settings.sources if source.events}
         self._decoded = {source.topic for source in settings.sources if source.decoder != "json"}
         self._wall_clock = settings.clock == "wall"
@@ -200,7 +211,7 @@ class Intake:
             return self._rejected(message, fault, request if is_request(request) else None)
 
     def _resubmitted(self, data: bytes, latest: float) -> _Routed:
-        rejection, request = resubmissions.open_envelope(data, self._deployment.log_identity)
+        rejection, request = resubmissions.open_envelope(data, self._facts.log_identity)
         (topic, partition, _), original = rejection.origin, rejection.record
         once = EVERYWHERE, resubmissions.fingerprint(rejection)
         extra = Extra(request, once=once)
@@ -233,12 +244,12 @@ class Intake:
     def _home_of(self, copy: Copy, key: bytes, topic: str) -> int:
         """The shard that most likely has the other records with this Kafka key."""
         places = {name: route.place for name, route in self._sole_routes.items()}
-        found = self._deployment.mappers[topic].argument_in_key(key, places, copy.headers)
+        found = self._mappers[topic].argument_in_key(key, places, copy.headers)
         return shard_of(key.decode(errors="replace") if found is None else found, self._shards)
 
     def _copy(self, original: Original, topic: str, partition: int) -> Copy:
         gate, (key, value, headers, timestamp) = self._gates[topic], original
-        partition %= self._deployment.partitions[gate]
+        partition %= self._facts.partitions[gate]
         return Copy(gate, partition, timestamp, key, value, list(headers))
 
     def _tick(self, tick: Tick, topic: str) -> _Routed:
@@ -250,7 +261,7 @@ class Intake:
         return _Routed(tick.closes + 1, {shard: {} for shard in everywhere}, extras)
 
     def _confirmation(self, record: dict[str, Any]) -> _Routed:
-        shards = self._deployment.addresses.confirmed(record)
+        shards = self._facts.addresses.confirmed(record)
         extra = Extra(confirm=record["confirm"], service=record.get("service"))
         return _Routed(_TIMELESS, {shard: {} for shard in shards}, dict.fromkeys(shards, extra))
 
@@ -292,7 +303,7 @@ class Intake:
         return self._reject(Rejection(fault.code, str(fault), origin, original), request)
 
     def _reject(self, rejection: Rejection, request: str | None) -> _Routed:
-        topic, most = self._deployment.topics.rejected, self._deployment.message_bytes
+        topic, most = self._facts.topics.rejected, self._facts.message_bytes
         self._counts.rejected.send(self._outbox, topic, rejection, most)
         if request is None:
             return _NOTHING

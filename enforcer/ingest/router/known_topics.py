@@ -5,22 +5,23 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 
+from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
 from enforcer.kafka.inspector import Described, Place
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import SourceSet, SourceTopic
 
 log = logging.getLogger(__name__)
 
 
 class KnownTopics:
-    def __init__(self, deployment: Deployment) -> None:
-        topics = deployment.topics
-        self.source_topics = deployment.source_topics
-        self._own = {topics.shards: deployment.log_identity, topics.changelog: deployment.identity}
+    def __init__(self, settings: Settings, facts: TopicFacts) -> None:
+        topics = facts.topics
+        self.source_topics = facts.source_topics
+        self._own = {topics.shards: facts.log_identity, topics.changelog: facts.identity}
         self._decisions = topics.decisions
-        self._sized = [topics.decisions, *deployment.gates.values()]
-        self._partitions = deployment.partitions
+        self._sized = [topics.decisions, *settings.gates.values()]
+        self._partitions = facts.partitions
         #: Since when it has been unsure whether each of these is still the same topic.
         self._doubts: dict[str, float] = {}
 

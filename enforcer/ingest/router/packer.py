@@ -14,8 +14,9 @@ from typing import NamedTuple
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import Feed, Progress
 from enforcer.kafka.outbox import Outbox, Receipt
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.wire import formats
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import Batch, SourceSet
 
 #: What a round takes in the shards' memory, and so what its records hold, at most.
@@ -36,12 +37,14 @@ class _Round(NamedTuple):
 
 
 class Packer:
-    def __init__(self, deployment: Deployment, outbox: Outbox, counts: RouterCounts) -> None:
-        self._topic = deployment.topics.shards
-        self._shards = range(deployment.shards)
+    def __init__(
+        self, policy: DeployedPolicy, facts: TopicFacts, outbox: Outbox, counts: RouterCounts
+    ) -> None:
+        self._topic = facts.topics.shards
+        self._shards = range(facts.shards)
         #: The last record of a round may take the rest of a message.
-        self.round_bytes = min(_ROUND_BYTES, deployment.message_bytes * 3 // 8)
-        self._routing = deployment.routing.digest
+        self.round_bytes = min(_ROUND_BYTES, facts.message_bytes * 3 // 8)
+        self._routing = policy.routing.digest
         self._outbox = outbox
         self._counts = counts
         self._underway: deque[_Round] = deque()

@@ -29,7 +29,9 @@ from enforcer.kafka.clock import Clock
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.sources import SourceReader
 from enforcer.kafka.topics import broker_error, warmed
-from enforcer.lifecycle.preparation import ClusterFacts, attach
+from enforcer.plan.deployed import DeployedPolicy
+from enforcer.plan.layout import Layout
+from enforcer.wire.facts import TopicFacts
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +52,8 @@ class RouterProcess:
         self._sending = threading.Lock()
         self._reported = threading.Event()
 
-    def start(self, facts: ClusterFacts) -> None:
-        self._send(facts)
+    def start(self, layout: Layout, facts: TopicFacts) -> None:
+        self._send((layout, facts))
 
     def order(self, orders: Orders) -> None:
         self._send(orders)
@@ -62,7 +64,7 @@ class RouterProcess:
         self._send(None)
         self._reported.wait(_REPORT_EVERY)
 
-    def _send(self, news: ClusterFacts | Orders | None) -> None:
+    def _send(self, news: tuple[Layout, TopicFacts] | Orders | None) -> None:
         # If the router has gone, `listen` says why.
         with self._sending, contextlib.suppress(OSError):
             self._pipe.send(news)
@@ -88,10 +90,11 @@ def _serve(pipe: Pipe, settings: Settings, verdict: Verdict) -> None:
     # The worker hears these, and has the router hand over its sources.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, signal.SIG_IGN)
-    facts, orders = pipe.recv(), queue.SimpleQueue[Orders | None]()
+    (layout, facts), orders = pipe.recv(), queue.SimpleQueue[Orders | None]()
     threading.Thread(target=_take_orders, args=(pipe, orders), daemon=True).start()
     try:
-        _route(pipe, orders, settings, verdict, facts)
+        policy = DeployedPolicy.of(verdict, layout, settings.shard_key)
+        _route(pipe, orders, settings, policy, facts)
     except EnforcerError as error:
         pipe.send(error)
     except KafkaException as error:
@@ -113,17 +116,16 @@ def _route(
     pipe: Pipe,
     orders: queue.SimpleQueue[Orders | None],
     settings: Settings,
-    verdict: Verdict,
-    facts: ClusterFacts,
+    policy: DeployedPolicy,
+    facts: TopicFacts,
 ) -> None:
-    deployment = attach(settings, verdict, facts)
-    connection = deployment.connection
+    connection = settings.connection
     producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
-    sources = [topic.name for topic in deployment.source_topics]
-    reader = SourceReader(connection, deployment.topics.router_group, sources)
-    warmed(producer, deployment.topics.shards)
+    sources = [topic.name for topic in facts.source_topics]
+    reader = SourceReader(connection, facts.topics.router_group, sources)
+    warmed(producer, facts.topics.shards)
     clock = Clock()
-    router = Router(deployment, reader, Outbox(producer, lambda: None), clock.now)
+    router = Router(settings, policy, facts, reader, Outbox(producer, lambda: None), clock.now)
     tune_garbage_collector()
     reported = 0.0
     while True:

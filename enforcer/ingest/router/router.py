@@ -15,6 +15,7 @@ from typing import Any
 from confluent_kafka import KafkaError, Message
 from msgspec.structs import replace
 
+from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import Feed, Progress
@@ -27,7 +28,8 @@ from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import is_out_of_range
 from enforcer.kafka.sources import Questions, SourceReader, Survey
 from enforcer.kafka.topics import is_unknown_topic, raise_if_lasting
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
+from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import NOWHERE, SourceSet
 from enforcer.wire.watermarks import NOTHING_KNOWN, furthest
 
@@ -48,24 +50,26 @@ class Router:
 
     def __init__(
         self,
-        deployment: Deployment,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
         reader: SourceReader,
         outbox: Outbox,
         clock: Callable[[], float],
         held_bytes: int = _HELD_BYTES,
     ) -> None:
-        self._deployment = deployment
+        self._gates, self._origins = settings.gates, facts.origins
         self._reader = reader
         self._outbox = outbox
         self._clock = clock
         self._held_bytes = held_bytes
-        self._counts = RouterCounts.zero(deployment.specification)
-        self._intake = Intake(deployment, self._counts, outbox)
-        self._packer = Packer(deployment, outbox, self._counts)
+        self._counts = RouterCounts.zero(policy.specification)
+        self._intake = Intake(settings, policy, facts, self._counts, outbox)
+        self._packer = Packer(policy, facts, outbox, self._counts)
         self._round_bytes = self._packer.round_bytes
         self._orders = Orders()
-        self._topics = KnownTopics(deployment)
-        self._unawaited = {each.topic for each in deployment.settings.sources if not each.wait}
+        self._topics = KnownTopics(settings, facts)
+        self._unawaited = {each.topic for each in settings.sources if not each.wait}
         self._opened: dict[Place, float] = {}
         self._roster = SourceSet()
         self._feeds: dict[Place, Feed] = {}
@@ -306,7 +310,7 @@ class Router:
                 firsts=list(self._unplaced),
                 ends=[*self._feeds, *self._unplaced],
                 stable_ends=[place for place in still if self._delay(place, now) > _SUSPICIOUS],
-                copies=self._deployment.gates,
+                copies=self._gates,
             )
             self._survey = now, self._reader.survey(questions)
         # Commands are sent again by the routers' clock, which must reach the shards regardless.
@@ -362,7 +366,7 @@ class Router:
             )
         del self._unplaced[place]
         if missing == NOWHERE:
-            first = max(first, self._deployment.origins.get(source, 0))
+            first = max(first, self._origins.get(source, 0))
         self._open(source, place, Progress(max(first, missing)), earliest=missing <= first)
 
     def _publish(self, now: float) -> None:

@@ -30,10 +30,10 @@ def send_to_running(
     on_taken: Callable[[int], None],
 ) -> Counter[str]:
     """Return what the shards have counted, once they have taken it all."""
-    routing, counts = deployment.routing.digest, Counter[str]()
+    routing, counts = deployment.policy.routing.digest, Counter[str]()
     sent: dict[bytes, tuple[float, int]] = {}
     window, quickest = 1.0, math.inf
-    with ShardClient(deployment.connection, deployment.topics, timeout) as line:
+    with ShardClient(deployment.settings.connection, deployment.facts.topics, timeout) as line:
 
         def take_report() -> None:
             nonlocal window, quickest
@@ -45,7 +45,7 @@ def send_to_running(
             counts.update(report)
             on_taken(size)
 
-        _await_time(line, deployment.shards, until, timeout)
+        _await_time(line, deployment.facts.shards, until, timeout)
         for shard, piece in pieces:
             while len(sent) >= window:
                 take_report()
@@ -76,15 +76,15 @@ def leave_for_later(
     on_sent: Callable[[int], None],
 ) -> None:
     """With no worker at work. The next takes it before any further input."""
-    topics = deployment.topics
-    with open_reader(deployment.connection, topics) as consumer:
-        for marker in (last_marker(consumer, topics, n) for n in range(deployment.shards)):
+    topics = deployment.facts.topics
+    with open_reader(deployment.settings.connection, topics) as consumer:
+        for marker in (last_marker(consumer, topics, n) for n in range(deployment.facts.shards)):
             roster = marker.merge and marker.merge.roster
             if roster and roster.wall_clock and until > max(marker.now, marker.closed + 1):
                 raise _behind(until, "start the workers first")
-    with ShardClient(deployment.connection, topics, timeout) as line:
+    with ShardClient(deployment.settings.connection, topics, timeout) as line:
         for shard, piece in pieces:
-            line.tell(shard, ControlMessage(history=piece), deployment.routing.digest)
+            line.tell(shard, ControlMessage(history=piece), deployment.policy.routing.digest)
             on_sent(len(piece.items))
         line.flush()
 

@@ -24,9 +24,9 @@ from enforcer.kafka.topics import open_reader, read_to_end
 from enforcer.lifecycle.preparation import Deployment
 from enforcer.lifecycle.reshard.engines import align
 from enforcer.shard.changelog import MARKER, Changelog, owners_producer, read_marker
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
+from enforcer.shard.shared import Shared
 from enforcer.store.rocks import Rocks, scratch
 from enforcer.wire import formats
 from enforcer.wire.formats import NOWHERE, Batch, Run, SourceSet
@@ -39,9 +39,15 @@ _RUN_A_WORKER = "or start a worker, wait until it is ready, and stop it with SIG
 
 class OldShard:
     def __init__(
-        self, number: int, deployment: Deployment, rocks: Rocks, consumer: Consumer, outbox: Outbox
+        self,
+        number: int,
+        deployment: Deployment,
+        shared: Shared,
+        rocks: Rocks,
+        consumer: Consumer,
+        outbox: Outbox,
     ) -> None:
-        connection, topics = deployment.connection, deployment.topics
+        connection, topics = deployment.settings.connection, deployment.facts.topics
         self.rocks = rocks
         self._consumer, self._topic = consumer, topics.shards
         self._span = functools.partial(
@@ -52,14 +58,14 @@ class OldShard:
         tail = PartitionReader(
             consumer, topics.changelog, number, lambda: self._span(topics.changelog)
         )
-        follower = Follower(tail, rocks, deployment.tombstone_life)
+        follower = Follower(tail, rocks, deployment.facts.tombstone_life)
         self._changelog.take_over(lambda: follower.catch_up(_nothing))
         head = read_marker(rocks.get(MARKER), topics.changelog).audit
-        if head and deployment.settings.audit and head.key != deployment.audit_keys.current:
+        if head and shared.audit_keys and head.key != shared.audit_keys.current:
             message = "the audit trail is signed with a key that this command has not been given"
             raise StateError(message, help="name the workers' config file with `--config`")
-        rows = CACHED_ROWS // deployment.shards
-        self.shard = Shard(number, deployment, rocks, rows, outbox, ShardCounts())
+        rows = CACHED_ROWS // deployment.facts.shards
+        self.shard = Shard(number, *deployment, shared, rocks, rows, outbox)
         self.shard.find_place(*self._span(topics.shards))
 
     def judge_log(self) -> None:
@@ -83,13 +89,15 @@ def _nothing() -> None:
 def drained(
     deployment: Deployment, folder: Path, on_shard: Callable[[int], None]
 ) -> Iterator[list[OldShard]]:
-    connection = deployment.connection
+    connection, shared = deployment.settings.connection, Shared.of(*deployment)
     outbox, olds = Outbox(Producer(connection.producer_config(linger_ms=5)), _nothing), []
     with contextlib.ExitStack() as stack:
-        with open_reader(connection, deployment.topics) as consumer:
-            for number in range(deployment.shards):
-                rocks = stack.enter_context(scratch(folder / f"old-{number}", deployment.shards))
-                olds.append(OldShard(number, deployment, rocks, consumer, outbox))
+        with open_reader(connection, deployment.facts.topics) as consumer:
+            for number in range(deployment.facts.shards):
+                rocks = stack.enter_context(
+                    scratch(folder / f"old-{number}", deployment.facts.shards)
+                )
+                olds.append(OldShard(number, deployment, shared, rocks, consumer, outbox))
                 olds[-1].judge_log()
                 # The shards share the outbox, so none may leave its answers to another's receipt.
                 olds[-1].checkpoint()
@@ -112,7 +120,9 @@ class _Leveller:
         self._merges = [old.shard.merge for old in olds]
         self._consumer = consumer
         self._outbox = outbox
-        self._intake = Intake(deployment, RouterCounts.zero(deployment.specification), outbox)
+        self._intake = Intake(
+            *deployment, RouterCounts.zero(deployment.policy.specification), outbox
+        )
 
     def level(self, rosters: list[SourceSet]) -> None:
         roster = max(rosters, key=lambda each: (each.epoch, len(each.sources())))
@@ -135,9 +145,9 @@ class _Leveller:
 
     def _tell(self, roster: SourceSet, runs_for: Callable[[int], list[Run]]) -> None:
         deployment = self._deployment
-        for shard in range(deployment.shards):
-            batch = Batch(time.time(), deployment.routing.digest, runs_for(shard), roster)
-            self._outbox.send(deployment.topics.shards, formats.pack(batch), None, shard)
+        for shard in range(deployment.facts.shards):
+            batch = Batch(time.time(), deployment.policy.routing.digest, runs_for(shard), roster)
+            self._outbox.send(deployment.facts.topics.shards, formats.pack(batch), None, shard)
         self._outbox.wait(self._outbox.seal())
         for old in self._olds:
             old.judge_log()
@@ -147,22 +157,24 @@ class _Leveller:
         self, roster: SourceSet, source: str, place: tuple[str, int], start: int, end: int
     ) -> None:
         deployment, (topic, partition) = self._deployment, place
-        if all(known.source(partition) != source for known in deployment.source_topics):
+        if all(known.source(partition) != source for known in deployment.facts.source_topics):
             message = f"the workers were cut off while they read {topic}, which is no source here"
             raise StateError(
                 message, help=["name their config file with `--config`", _RUN_A_WORKER]
             )
-        first, _ = Inspector(deployment.connection.reach()).span(topic, partition, _nothing)
+        first, _ = Inspector(deployment.settings.connection.reach()).span(
+            topic, partition, _nothing
+        )
         is_earliest = start <= first
-        start = min(max(start, first, deployment.origins.get(source, 0)), end)
+        start = min(max(start, first, deployment.facts.origins.get(source, 0)), end)
         feed = Feed(source, topic, partition, Progress(start), earliest=is_earliest)
         feed.gate_order.settle(end)
-        with open_reader(deployment.connection, deployment.topics) as consumer:
+        with open_reader(deployment.settings.connection, deployment.facts.topics) as consumer:
             for batch in read_to_end(consumer, topic, partition, start, end):
                 feed.waiting += [message for message in batch if (message.offset() or 0) < end]
                 while feed.waiting:
                     feed.gate_order.settle(end + feed.position)
-                    self._intake.route(feed, deployment.message_bytes // 4, time.time())
+                    self._intake.route(feed, deployment.facts.message_bytes // 4, time.time())
                     if feed.stall == "decoder":
                         message = f"the decoder of {topic} cannot be used at the moment"
                         raise StateError(message, help="run this again once it can")

@@ -9,7 +9,7 @@ from msgspec import msgpack
 from msgspec.structs import replace
 
 from enforcer.engine.commands import Events
-from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.splitter import Shares
 from enforcer.shard.merge import Merge
 from enforcer.wire.formats import Extra, Held, Item, MergeState
@@ -43,7 +43,9 @@ def joint_state(merges: Sequence[Merge]) -> MergeState:
     return joint
 
 
-def held_rows(merges: Sequence[Merge], new: Deployment) -> Iterator[tuple[int, Held]]:
+def held_rows(
+    merges: Sequence[Merge], new: DeployedPolicy, most_bytes: int
+) -> Iterator[tuple[int, Held]]:
     """Each with its new shard."""
     by_source: dict[str, dict[int, list[Item]]] = {}
     for row in (row for merge in merges for row in merge.held()):
@@ -56,11 +58,11 @@ def held_rows(merges: Sequence[Merge], new: Deployment) -> Iterator[tuple[int, H
         ):
             dealt.setdefault(shard, []).append(item)
         for shard, items in dealt.items():
-            for some in _in_rows(items, new.events_bytes):
+            for some in _in_rows(items, most_bytes):
                 yield shard, Held(source, some[0].offset, new.routing.digest, some)
 
 
-def _joined(items: list[Item], new: Deployment) -> _Record:
+def _joined(items: list[Item], new: DeployedPolicy) -> _Record:
     events: Events = {}
     for item in items:
         for part in item.events_by_group("").values():

@@ -21,10 +21,10 @@ from enforcer.model.values import Row
 from enforcer.protocol import shard_of
 from enforcer.shard.changelog import MARKER
 from enforcer.shard.confirmations import UNCONFIRMED
-from enforcer.shard.counts import ShardCounts
 from enforcer.shard.migration import prefix_of
 from enforcer.shard.sequencer import TAKEN
 from enforcer.shard.shard import Shard, held_key
+from enforcer.shard.shared import Shared
 from enforcer.store.codec import SEPARATOR, decode, decoder
 from enforcer.store.rocks import Rocks
 from enforcer.wire import formats
@@ -42,9 +42,13 @@ class Builder:
         on_rows: Callable[[int], None],
     ) -> None:
         """``targets`` are empty, and there is one for each new shard."""
-        layout = replace(old.layout, shards=len(targets), asked=len(targets))
+        layout = replace(old.policy.layout, shards=len(targets), asked=len(targets))
         settings = old.settings.model_copy(update={"audit": False})
-        self._deployment = replace(old, layout=layout, settings=settings, starts={})
+        self._deployment = Deployment(
+            settings,
+            replace(old.policy, layout=layout),
+            replace(old.facts, shards=len(targets), starts={}),
+        )
         self._olds, self._targets, self._on_rows = olds, targets, on_rows
         self._news: list[Shard] = []
         self._count = 0
@@ -53,14 +57,17 @@ class Builder:
         deployment, olds, targets = self._deployment, self._olds, self._targets
         marker = self._marker()
         self._copy_unsharded()
-        for shard, row in held_rows([old.shard.merge for old in olds], deployment):
+        for shard, row in held_rows(
+            [old.shard.merge for old in olds], deployment.policy, deployment.facts.events_bytes
+        ):
             targets[shard].write([(held_key(row.source, row.offset), formats.pack(row))], 0)
         # They send nothing, since they judge nothing.
         outbox, rows = Outbox(Producer({"log_level": 0}), lambda: None), CACHED_ROWS // len(targets)
+        shared = Shared.of(*deployment)
         for number, rocks in enumerate(targets):
             rocks.write([(MARKER, formats.pack(marker))], 0)
-            self._news.append(Shard(number, deployment, rocks, rows, outbox, ShardCounts()))
-        for group in (group for group in deployment.shard_plan.groups if group.key):
+            self._news.append(Shard(number, *deployment, shared, rocks, rows, outbox))
+        for group in (group for group in deployment.policy.shard_plan.groups if group.key):
             sources = [self._source(old, group.name) for old in olds]
             states = [new.engines[group.name].state for new in self._news]
             move_state(group, sources, states, self._on_row)

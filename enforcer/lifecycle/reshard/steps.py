@@ -95,7 +95,7 @@ class Resharding:
     def _stage(self, settings: Settings, verdict: Verdict, shards: int, folder: Path) -> Move:
         topics, admin = self._topics, self._admin
         deployment = join(settings, verdict, self.record, admin)
-        if is_made_up(deployment.identity):
+        if is_made_up(deployment.facts.identity):
             raise StateError("the shards cannot change on a broker that gives its topics no ids")
         self._refuse_workers()
         names = topics.changelog, topics.shards
@@ -107,7 +107,7 @@ class Resharding:
             self._remake(topics.staging, move, like=topics.changelog)
         self._write(move=move)
         with contextlib.ExitStack() as stack:
-            with self._progress("Reading", deployment.shards) as on_shard:
+            with self._progress("Reading", deployment.facts.shards) as on_shard:
                 olds = stack.enter_context(drained(deployment, folder, on_shard))
             targets = [stack.enter_context(scratch(folder / str(n), shards)) for n in range(shards)]
             total = sum(old.rocks.estimate()[0] for old in olds)
@@ -117,7 +117,7 @@ class Resharding:
             heads = [old.shard.audit_head for old in olds]
         self._refuse_workers()
         move = replace(move, staged=staged)
-        self._write(move=move, former=self.record.former | {deployment.identity: heads})
+        self._write(move=move, former=self.record.former | {deployment.facts.identity: heads})
         return move
 
     def _switch(self, move: Move) -> int:

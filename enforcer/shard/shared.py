@@ -1,0 +1,40 @@
+"""The few things that the shards of one process have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from enforcer.audit.entries import Keys
+from enforcer.config.settings import Settings
+from enforcer.engine.dry_run import DryRunner
+from enforcer.plan.deployed import DeployedPolicy
+from enforcer.shard.counts import ShardCounts
+from enforcer.wire.facts import TopicFacts
+
+
+@dataclass(frozen=True)
+class Shared:
+    counts: ShardCounts
+    #: None if there is no audit trail.
+    audit_keys: Keys | None
+    #: Each partition count that the decisions have had. A client may go by any of them.
+    decision_sizes: list[int]
+    #: For a group of rules. It is compiled when first needed.
+    dry_runner: Callable[[str], DryRunner]
+
+    @staticmethod
+    def of(
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        counts: ShardCounts | None = None,
+    ) -> Shared:
+        plans = {group.name: group.plans for group in policy.shard_plan.groups}
+        return Shared(
+            counts or ShardCounts(),
+            Keys(settings.audit_key_file) if settings.audit else None,
+            [facts.partitions[facts.topics.decisions]],
+            cache(lambda group: DryRunner(plans[group])),
+        )
