@@ -9,9 +9,9 @@ import time
 from pathlib import Path
 
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.commands import events_of
-from enforcer.engine.engine import Engine, tune_garbage_collector
+from enforcer.engine import Engine, tune_garbage_collector
 from enforcer.language.loader import load_specification
+from enforcer.model.events import events_of
 from enforcer.traces.items import TimePoint
 from enforcer.traces.log import LogReader, show_time_point
 from loadtest.results import Result
@@ -32,7 +32,7 @@ _FULL = 40_000
 _LOAD = """
 import time
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine, tune_garbage_collector
+from enforcer.engine import Engine, tune_garbage_collector
 from enforcer.language.loader import load_specification
 tune_garbage_collector()
 start = time.process_time()

@@ -8,8 +8,7 @@ from collections import Counter
 import rocksdict
 
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine, tune_garbage_collector
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import Engine, MemoryStorage, tune_garbage_collector
 from enforcer.language.loader import load_specification
 from enforcer.store.cache import Cache
 from enforcer.store.rocks import Rocks, options

@@ -13,13 +13,13 @@ from tests.harness import ROOT
 ENGINE = [
     (
         "a past window is one second too long",
-        "engine/tables.py",
+        "engine/runtime/tables.py",
         "self._expiries.push(high.after(time), self.name, key)\n        if self.counted",
         "self._expiries.push(high.after(time) + 1, self.name, key)\n        if self.counted",
     ),
     (
         "a suppressed event stays in the state",
-        "engine/engine.py",
+        "engine/evaluator.py",
         '        """Take the enforced time-point into the state, and hand over the commands."""\n',
         "        for each in self._point.suppressed:\n"
         "            events = events | "
@@ -27,7 +27,7 @@ ENGINE = [
     ),
     (
         "a deadline fires one second early",
-        "engine/obligations.py",
+        "engine/runtime/obligations.py",
         "due is not None else due",
         "due is not None else due and max(first, due - 1)",
     ),
@@ -45,7 +45,7 @@ ENGINE = [
     ),
     (
         "the deadline queue is not saved",
-        "engine/state.py",
+        "engine/state/state.py",
         "deadlines=self.deadlines.save()",
         "deadlines=()",
     ),
@@ -57,7 +57,7 @@ ENGINE = [
     ),
     (
         "rules are applied once, and not until nothing changes",
-        "engine/engine.py",
+        "engine/evaluator.py",
         "if not point.changed or suppressions",
         "if True or suppressions",
     ),
@@ -69,7 +69,7 @@ ENGINE = [
     ),
     (
         "an open question takes an answer from before its window",
-        "engine/circuits.py",
+        "engine/runtime/circuits.py",
         "done = leaf.first <= moment and completes",
         "done = completes",
     ),

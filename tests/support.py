@@ -7,7 +7,7 @@ import pytest
 
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.language.loader import parse_specification
 from enforcer.traces.log import LogReader, show_event
 from enforcer.traces.replay import replay

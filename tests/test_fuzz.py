@@ -16,7 +16,7 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.config.settings import load_settings
 from enforcer.diagnostics import EnforcerError, Source
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.language.syntax.formatter import format_policy
 from enforcer.review.report import render_report
 from enforcer.traces.reader import read_trace

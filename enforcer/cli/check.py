@@ -29,7 +29,7 @@ from enforcer.cli.options import (
     specification_options,
 )
 from enforcer.diagnostics import Diagnostic, plural, printable
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 
 _SLOW = {
     SCAN: "; no index serves it, so its work grows with the state",
@@ -81,7 +81,7 @@ def command(
     report = _report(verdict, shards, warnings)
     if comparison:
         report["deployment"] = comparison
-    code = Engine(verdict.plans).program.source
+    code = Engine(verdict.plans).source
     print_diagnostics([*warnings, *(problem.diagnostic for problem in verdict.problems)])
     if show_code:
         click.echo(code)

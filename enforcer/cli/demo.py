@@ -20,7 +20,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import InputError
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.files import bundled
 from enforcer.json_text import dump_json
 from enforcer.kafka.connection import Connection

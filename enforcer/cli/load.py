@@ -25,8 +25,7 @@ from enforcer.config.normalising import steps_in
 from enforcer.config.settings import Settings, load_settings
 from enforcer.config.sources import RecordMapping
 from enforcer.diagnostics import EnforcerError, InputError, did_you_mean, plural
-from enforcer.engine.commands import Command
-from enforcer.engine.engine import tune_garbage_collector
+from enforcer.engine import tune_garbage_collector
 from enforcer.files import read_source
 from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.json_text import dump_json
@@ -42,6 +41,7 @@ from enforcer.lifecycle.load.tables import Spelling
 from enforcer.lifecycle.preparation import Deployment, planned, prepare
 from enforcer.lifecycle.record import of_this_version, read_record
 from enforcer.model.calendars import zone_named
+from enforcer.plan.commands import Command
 from enforcer.traces.items import TimePoint
 from enforcer.traces.output import command_record, describe
 

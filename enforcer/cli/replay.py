@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import itertools
 import sys
 import time
 from collections import Counter
@@ -17,17 +16,17 @@ import click
 from enforcer.analysis.lints import cautions
 from enforcer.cli.options import load_verdict, mode_option, print_diagnostics, specification_options
 from enforcer.diagnostics import plural, warning
-from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
-from enforcer.engine.engine import Engine, tune_garbage_collector
+from enforcer.engine import Engine, tune_garbage_collector
 from enforcer.files import STDIN, refuse_to_overwrite
 from enforcer.json_text import dump_json
 from enforcer.model.logic import events_in
+from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.traces.items import BadRecord, Entry, Run
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe
 from enforcer.traces.reader import Trace
 from enforcer.traces.records import read_timestamp
-from enforcer.traces.replay import end_of_time, replay
+from enforcer.traces.replay import replay
 
 #: As seconds this is the year 5138, and as milliseconds 1973.
 _LIKELY_MILLISECONDS = 10**11
@@ -93,9 +92,9 @@ def command(
     output = sys.stdout.buffer
     output = io.BufferedWriter(output, 65_536) if isinstance(output, io.FileIO) else output
     with _tracing(engine, trace, inputs), contextlib.closing(_with_progress(items)) as shown:
-        commands = replay(engine, shown if sys.stderr.isatty() else items, until)
         ends_as_monpoly = is_monpoly and source["mode"] == "monitor" and until is None
-        for found in itertools.chain(commands, end_of_time(engine) if ends_as_monpoly else ()):
+        read_items = shown if sys.stderr.isatty() else items
+        for found in replay(engine, read_items, until, ends_as_monpoly=ends_as_monpoly):
             record = command_record(found, specification, "replay")
             if found.action == VIOLATION:
                 record["tp"] = found.position
@@ -106,11 +105,11 @@ def command(
     output.flush()
     print_diagnostics(
         warning("function", f"`{name}` had no value {plural(times, 'time')} ({error})", None)
-        for (name, error), times in engine.state.point.calls.faults.items()
+        for (name, error), times in engine.faults.items()
     )
     # An .mfotl file may count in any unit, as long as its log does too.
-    if specification.dialect is None and engine.state.point.closed >= _LIKELY_MILLISECONDS:
-        message = f"the time reached {engine.state.point.closed}, which was read as seconds"
+    if specification.dialect is None and engine.clock.closed >= _LIKELY_MILLISECONDS:
+        message = f"the time reached {engine.clock.closed}, which was read as seconds"
         advice = "if it counts milliseconds, every window was far too short: divide it by 1000"
         print_diagnostics([warning("milliseconds", message, None, advice)])
     click.echo(
@@ -150,7 +149,7 @@ def _with_progress(items: Iterator[Entry | Run]) -> Generator[Entry | Run, None,
 
 def _summary(engine: Engine, rules: list[str], counts: Counter[tuple[str, str]]) -> Iterator[str]:
     still_open, width = engine.open_obligations(), max(map(len, ["rule", *rules]))
-    yield f"\n{plural(engine.state.point.position + 1, 'time-point')} judged."
+    yield f"\n{plural(engine.clock.position + 1, 'time-point')} judged."
     yield f"{'rule':<{width}}  suppressed      caused  violations  still open"
     for rule in rules:
         numbers = [

@@ -10,7 +10,7 @@ from enforcer.cli.options import configured_verdict, deployment_options, specifi
 from enforcer.cli.progress import progress
 from enforcer.config.settings import load_settings
 from enforcer.diagnostics import plural
-from enforcer.engine.engine import tune_garbage_collector
+from enforcer.engine import tune_garbage_collector
 from enforcer.kafka.topics import plain_errors
 from enforcer.lifecycle.existing import as_recorded
 from enforcer.lifecycle.reshard.steps import Resharding

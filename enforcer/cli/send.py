@@ -11,8 +11,8 @@ from enforcer.cli.options import deployment_options
 from enforcer.client import Client, Event
 from enforcer.config.settings import load_settings
 from enforcer.diagnostics import InputError, printable
-from enforcer.engine.commands import SUPPRESS
 from enforcer.kafka.topics import Topics, plain_errors, require_deployment
+from enforcer.plan.commands import SUPPRESS
 from enforcer.traces.items import BadRecord
 from enforcer.traces.output import describe
 from enforcer.traces.records import read_timestamp

@@ -7,7 +7,6 @@ import threading
 import time
 from concurrent.futures import Future
 from datetime import datetime, timedelta
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +18,11 @@ from enforcer.client._link import Record
 from enforcer.client._records import Command
 from enforcer.client._sync import Client
 from enforcer.diagnostics import InputError
-from enforcer.engine.commands import Command as EngineCommand
-from enforcer.engine.dry_run import DryRunner
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
+from enforcer.engine import Engine
 from enforcer.json_text import plain_json
 from enforcer.language.loader import load_specification
+from enforcer.model.events import Late
+from enforcer.plan.commands import Command as EngineCommand
 from enforcer.traces.items import BadRecord, Tick
 from enforcer.traces.output import command_record, decision_record
 from enforcer.traces.records import read_record, subject_of
@@ -67,7 +65,6 @@ class StandIn:
             from enforcer.config.normalising import normalised_by
 
             self._specification = normalised_by(str(config), self._specification)
-        self._plans = verdict.plans
         self._engine = Engine(verdict.plans)
         self._now = int(
             now.timestamp() if isinstance(now, datetime) else time.time() if now is None else now
@@ -131,10 +128,6 @@ class StandIn:
             self._now += step
             self._keep(self._engine.close(self._now - 1))
 
-    @cached_property
-    def _dry_runner(self) -> DryRunner:
-        return DryRunner(self._plans)
-
     def _keep(self, found: list[EngineCommand]) -> list[dict[str, Any]]:
         records = [command_record(command, self._specification, "stand-in") for command in found]
         self._records += records
@@ -159,12 +152,12 @@ class StandIn:
             revision = self._specification.revision
             if record.get("dry_run"):
                 ts = max(self._now, item.ts)
-                tried = self._dry_runner.judge(self._engine, ts, item.events, sys.maxsize).commands
+                tried = self._engine.dry_run(ts, item.events, sys.maxsize).commands
                 would = [command_record(each, self._specification, "") for each in tried]
                 return decision_record(ts, subject, would, revision, is_dry=True)
             self._now = max(self._now, item.ts)
             if item.ts < self._now:
-                found = self._engine.step_late(self._now, item.events, Late(item.ts))
+                found = self._engine.step(self._now, item.events, Late(item.ts))
             else:
                 found = self._engine.step(self._now, item.events)
             records = self._keep(found)

@@ -237,8 +237,7 @@ class Replicas:
         status.rows, status.bytes = replica.estimate()
         for engine in shard.engines.values():
             status.open.update(engine.open_obligations())
-            for obligations in engine.state.obligations.values():
-                status.due_soon[obligations.rule.name] += obligations.due_within(now, soon)
+            status.due_soon.update(engine.due_obligations(now, soon))
         status.unconfirmed.update(shard.answers.unconfirmed.counts)
         status.overdue.update(shard.answers.unconfirmed.overdue)
         status.service_unconfirmed.update(shard.answers.unconfirmed.service_counts)

@@ -8,13 +8,17 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from enforcer.analysis.steps import RulePlan
-from enforcer.engine.commands import CAUSE, Command, Events
-from enforcer.engine.engine import Engine
-from enforcer.engine.storage import MemoryStorage, Storage, in_order
+from enforcer.engine.evaluator import Evaluator
+from enforcer.engine.memory import MemoryStorage
+from enforcer.engine.runtime.calls import Faults
+from enforcer.engine.state import State
+from enforcer.model.events import Events
+from enforcer.model.storage import Storage, in_order
 from enforcer.model.values import Row
+from enforcer.plan.commands import CAUSE, Command
 
 
-class Outcome(NamedTuple):
+class DryRun(NamedTuple):
     commands: list[Command]
     #: Whether judging it for real would change any state.
     leaves_trace: bool
@@ -27,26 +31,26 @@ class TooFarAhead(Exception):
 class DryRunner:
     """One serves any number of engines that have the same plans, one call at a time."""
 
-    def __init__(self, plans: Sequence[RulePlan]) -> None:
+    def __init__(self, plans: Sequence[RulePlan], faults: Faults | None = None) -> None:
         self._view = _View()
-        self.engine = Engine(plans, self._view)
-        self._opened: WeakKeyDictionary[Engine, _Opened] = WeakKeyDictionary()
+        self._evaluator = Evaluator(plans, self._view, faults=faults)
+        self._opened: WeakKeyDictionary[State, _Opened] = WeakKeyDictionary()
 
-    def judge(self, real: Engine, ts: int, events: Events, most_changes: int) -> Outcome:
+    def judge(self, real: State, ts: int, events: Events, most_changes: int) -> DryRun:
         """What `Engine.step` would give. Deadlines on the way may make ``most_changes`` changes."""
-        view, engine = self._view, self.engine
+        view, evaluator = self._view, self._evaluator
         if (opened := self._opened.get(real)) is None:
-            opened = self._opened[real] = _Opened(real.state.storage)
+            opened = self._opened[real] = _Opened(real.storage)
         view.start(opened, most_changes)
         try:
-            engine.state.copy_from(real.state)
-            engine.move_to(ts)
+            evaluator.state.copy_from(real)
+            evaluator.move_to(ts)
             view.changes, view.most_changes = 0, math.inf
-            commands = engine.step(ts, {name: dict(rows) for name, rows in events.items()})
+            commands = evaluator.step(ts, {name: dict(rows) for name, rows in events.items()})
         finally:
             changes = view.finish()
         causes = any(command.action == CAUSE for command in commands)
-        return Outcome(commands, bool(changes or causes or real.state.keeps_history))
+        return DryRun(commands, bool(changes or causes or real.keeps_history))
 
 
 class _Opened(dict[Any, Any]):

@@ -1,27 +1,24 @@
-"""The step function: one time-point in, commands out."""
+"""The engine's facade: everything that the rest of the program can do with an engine."""
 
 from __future__ import annotations
 
 import gc
-import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
+from enforcer.analysis.keys import KeyColumns
 from enforcer.analysis.steps import RulePlan
-from enforcer.engine.backend.blueprints import draft_of
-from enforcer.engine.commands import Command, Events, events_of
-from enforcer.engine.late import LateRecorder
-from enforcer.engine.obligations import Monitored, Obligations
-from enforcer.engine.point import Late
-from enforcer.engine.recall import Judge
-from enforcer.engine.storage import MemoryStorage, Storage, in_order
-from enforcer.model.values import Row
-
-#: After so many passes, a chain of causes is followed from its newest links alone.
-_LONG_CHAIN = 16
-
-Due = Sequence[tuple[Obligations, list[Row]]]
+from enforcer.engine.dry_run import DryRun, DryRunner
+from enforcer.engine.evaluator import Evaluator
+from enforcer.engine.memory import MemoryStorage
+from enforcer.engine.runtime.calls import Faults
+from enforcer.engine.runtime.rows import EngineClock
+from enforcer.engine.state import State
+from enforcer.model.events import Events
+from enforcer.model.storage import Storage
+from enforcer.model.values import MAX_TIMESTAMP
+from enforcer.plan.commands import Command
 
 
 def tune_garbage_collector() -> None:
@@ -31,293 +28,135 @@ def tune_garbage_collector() -> None:
 
 
 class Engine:
-    """Enforces ``plans`` on one trace. Its answers depend on nothing but the calls so far."""
+    """Enforces ``plans`` on one trace. Its answers depend on nothing but the calls so far.
+
+    Args:
+        plans: The rules.
+        storage: Where the state lives. The engine resumes from the last `save` to it.
+        keys: Which key each row belongs to. Inspection, resharding and `drop_key` need them, and
+            they may cost an index. Open one storage with the same ``keys`` every time.
+        takes_late: If false, the engine remembers nothing that only late events would need.
+        faults: Where to count the failures of functions, if several engines share a counter.
+    """
 
     def __init__(
-        self, plans: Sequence[RulePlan], storage: Storage | None = None, takes_late: bool = True
+        self,
+        plans: Sequence[RulePlan],
+        storage: Storage | None = None,
+        *,
+        keys: KeyColumns | None = None,
+        takes_late: bool = True,
+        faults: Faults | None = None,
     ) -> None:
-        """Unless it ``takes_late`` events, it remembers nothing that only those would need."""
-        draft = draft_of(plans, storage or MemoryStorage(), takes_late)
-        self.state, self.program = draft.state, draft.load()
-        #: Called with each time-point of the enforced trace.
-        self.on_time_point: Callable[[int, Events], None] | None = None
-        self._plans = plans
-        self._point = self.state.point
-        self._keeps_history = self.state.keeps_history
-        self._circuits = self.state.circuits if self.state.circuits.all else None
-        self._is_eventful, self._record = self.program.is_eventful, self.program.record
-        self._shortcuts = self.program.shortcuts
+        self._evaluator = evaluator = Evaluator(plans, storage, keys, takes_late, faults)
+        self._state = evaluator.state
+        # These three are the evaluator's own methods, so that an event pays for no wrapper.
+        #: `step(ts, events, late=None)` judges a time-point. It is the one entry point.
+        self.step = evaluator.step
+        #: `step_one(ts, name, row, late=None)` is its fast path for a time-point of one event.
+        self.step_one = evaluator.step_one
+        #: `step_each(times, names, rows, unread)` is its fast path for a run of such time-points.
+        self.step_each = evaluator.step_each
+
+    def move_to(self, ts: int) -> list[Command]:
+        """Meet the deadlines before ``ts``, at which the next time-point will be."""
+        return self._evaluator.move_to(ts)
+
+    def close(self, time: int) -> list[Command]:
+        """Take note that no more input will come up to ``time``, and meet the deadlines."""
+        return self._evaluator.close(time)
+
+    def finish(self) -> list[Command]:
+        """End the trace as MonPoly does, with an empty time-point beyond every window.
+
+        Nothing is reported about that time-point itself, and it is not counted.
+        """
+        self.on_time_point, point = None, self._state.point
+        last = point.position
+        commands = self.step(2 * MAX_TIMESTAMP, {})
+        point.position = last
+        return [command for command in commands if command.position <= last]
+
+    @property
+    def on_time_point(self) -> Callable[[int, Events], None] | None:
+        """Called with each time-point of the enforced trace."""
+        return self._evaluator.on_time_point
+
+    @on_time_point.setter
+    def on_time_point(self, listener: Callable[[int, Events], None] | None) -> None:
+        self._evaluator.on_time_point = listener
+
+    def dry_run(
+        self, ts: int, events: Events, most_changes: int, runner: DryRunner | None = None
+    ) -> DryRun:
+        """What `step` would give, with nothing kept. Engines of the same plans may share a runner.
+
+        Raises:
+            TooFarAhead: If the deadlines before ``ts`` would make over ``most_changes`` changes.
+        """
+        return (runner or self._dry_runner).judge(self._state, ts, events, most_changes)
+
+    @cached_property
+    def _dry_runner(self) -> DryRunner:
+        return DryRunner(self._evaluator.plans)
+
+    @property
+    def clock(self) -> EngineClock:
+        point = self._state.point
+        return EngineClock(point.now, point.position, point.closed)
 
     @property
     def earliest(self) -> int:
         """The least timestamp that the next time-point may have."""
-        return self.state.history.soonest
+        return self._state.history.soonest
+
+    @property
+    def faults(self) -> Faults:
+        """How often each function has failed, by its name and the kind of error."""
+        return self._state.point.calls.faults
+
+    @property
+    def source(self) -> str:
+        """The generated Python."""
+        return self._evaluator.program.source
 
     def open_obligations(self) -> Counter[str]:
+        """How many duties and pending verdicts each rule has."""
         counts: Counter[str] = Counter()
-        for each in self.state.open:
+        for each in self._state.open:
             counts[each.rule.name] += each.count
-        for questions in self.state.questions.values():
-            counts[questions.rule.name] += questions.circuit.count
+        for verdicts in self._state.verdicts.values():
+            counts[verdicts.rule.name] += verdicts.circuit.count
         return counts
 
-    def step(self, ts: int, events: Events) -> list[Command]:
-        """Judge a time-point, after any deadline before it. ``events`` become the enforced ones."""
-        point = self._point
-        if ts != point.now or ts <= point.closed:
-            return self.move_to(ts) + self.step(ts, events)
-        point.events = events
-        point.position += 1
-        if self._is_eventful(events, ts):
-            return self._judge(ts, events, ())
-        if self._keeps_history or self.on_time_point:
-            return self._conclude(ts, events)
-        self._record(events, ts)
-        return []
+    def due_obligations(self, now: int, seconds: int) -> Counter[str]:
+        """How many duties of each rule fall due within ``seconds``, to the hour."""
+        counts: Counter[str] = Counter()
+        for obligations in self._state.obligations.values():
+            counts[obligations.rule.name] += obligations.due_within(now, seconds)
+        return counts
 
-    def step_one(self, ts: int, name: str, row: Row) -> list[Command]:
-        """`step`, for a time-point of one event."""
-        point = self._point
-        if self._keeps_history or self.on_time_point:
-            return self.step(ts, {name: {row: None}})
-        if ts != point.now or ts <= point.closed:
-            return self.move_to(ts) + self.step_one(ts, name, row)
-        point.position += 1
-        if (commands := self._shortcuts[name](row, ts)) is None:
-            point.events = {name: {row: None}}
-            return self._judge(ts, point.events, ())
-        return commands
+    def save(self) -> None:
+        """Write to the storage what is held in memory. Call it before each checkpoint."""
+        self._state.save()
 
-    def step_each(
-        self, times: Iterable[int], names: Iterable[str], rows: Iterable[Row], unread: Iterable[int]
-    ) -> list[Command]:
-        """`step_one` for each of many time-points, with less to do between them.
-
-        After each come so many ``unread`` ones at the same time, whose events no rule reads.
-        """
-        point, shortcuts, commands = self._point, self._shortcuts, list[Command]()
-        points = zip(times, names, rows, unread, strict=True)
-        if self._keeps_history or self.on_time_point:
-            for ts, name, row, more in points:
-                commands += self.step_one(ts, name, row)
-                commands += self._step_unread(ts, more)
-            return commands
-        now, rests = -1, shortcuts.rests
-        for ts, name, row, more in points:
-            if ts != now:
-                commands += self.move_to(now := ts)
-            point.position += 1
-            if found := shortcuts[name](row, ts):
-                commands += found
-            elif found is None:
-                point.events = {name: {row: None}}
-                commands += self._judge(ts, point.events, ())
-            if more and rests:
-                point.position += more
-            elif more:
-                commands += self._step_unread(ts, more)
-        return commands
-
-    def _step_unread(self, ts: int, count: int) -> list[Command]:
-        return [command for _ in range(count) for command in self.step(ts, {})]
-
-    def skip_to(self, position: int) -> None:
-        """Let the first time-point have this index."""
-        self._point.position = position - 1
-        self.state.history.skip_to(position)
-
-    def relive(self, ts: int, events: Events) -> None:
-        """Take a time-point of the enforced trace into the tables, and apply no rule to it."""
-        self.move_to(ts)
-        self._point.events = events
-        self._point.position += 1
-        self._advance(events, ts)
-        self._conclude(ts, events)
-
-    def step_late(self, ts: int, events: Events, late: Late) -> list[Command]:
-        """`step`, for events that happened at the earlier ``late.dated``.
-
-        They take effect from ``ts`` on, as of their own time. ``late`` is told how that went.
-        """
-        point = self._point
-        commands = self.move_to(ts)
-        point.events, point.late = events, late
-        point.position += 1
-        try:
-            return commands + self._judge(ts, events, ())
-        finally:
-            point.late = None
-
-    def take_plain(self, name: str, row: Row, late: Late) -> None:
-        """`step_late` at the present time, for history of one of the `plain_events`."""
-        point = self._point
-        point.events = events = {name: {row: None}}
-        point.position += 1
-        self._late_recorder.record_plain(name, events, point.now, late)
+    def reset(self) -> None:
+        """Forget the trace, which is quicker than compiling again. Only for a `MemoryStorage`."""
+        storage = self._state.storage
+        assert isinstance(storage, MemoryStorage)
+        storage.clear()
+        self._state.copy_from(self._untouched)
 
     @cached_property
-    def _late_recorder(self) -> LateRecorder:
-        return LateRecorder(self._plans, self.state)
+    def _untouched(self) -> State:
+        return Evaluator(self._evaluator.plans, takes_late=self._state.takes_late).state
 
-    def move_to(self, ts: int) -> list[Command]:
-        """Meet the deadlines before ``ts``, at which the next time-point will be."""
-        if ts < self.earliest:
-            raise ValueError(f"the timestamp {ts} is before {self.earliest}")
-        commands = self.close(ts - 1)
-        self._point.now = ts
+    def align(self, now: int, closed: int) -> list[Command]:
+        """Before a reshard: advance to the time of the furthest engine, and get ready to move."""
+        commands = self.close(closed)
+        if now > closed:
+            commands += self.move_to(now)
+        self._state.point.now = now
+        for obligations in self._state.obligations.values():
+            obligations.deferrals.release_all()
         return commands
-
-    def close(self, time: int) -> list[Command]:
-        """Take note that no more input will come up to ``time``, and meet the deadlines."""
-        state, point = self.state, self._point
-        commands: list[Command] = []
-        if time <= point.closed:
-            return commands
-        while state.deadlines.next_due <= time:
-            commands += self._meet_deadlines(int(state.deadlines.next_due))
-        point.closed = time
-        if state.expiries.next_due <= time:
-            state.expire(time + 1)
-        if state.watchlists:
-            self._review_watchlists()
-            commands += self._take_violations()
-        return commands
-
-    def _meet_deadlines(self, time: int) -> list[Command]:
-        state, point = self.state, self._point
-        keys: dict[str, set[Row]] = {}
-        for owner, key in state.deadlines.pop():
-            if owner in state.circuits.waitings:
-                state.circuits.ending.setdefault(owner, set()).add(key)
-            elif owner in state.obligations and state.obligations[owner].due(key, time):
-                keys.setdefault(owner, set()).add(key)
-        due = [
-            (each, in_order(keys[name])) for name, each in state.obligations.items() if name in keys
-        ]
-        commands = []
-        point.closed = time
-        enforced = [(each, late) for each, late in due if not each.rule.monitored]
-        if not all(each.is_excused(key, time) for each, late in enforced for key in late):
-            state.expire(time)
-            point.now, point.events = time, {}
-            point.position += 1
-            commands = self._judge(time, point.events, enforced)
-        elif state.circuits.ending:
-            state.circuits.advance(None, time)
-        for obligations, late in due:
-            if isinstance(obligations, Monitored):
-                for key in late:
-                    obligations.miss(key, time)
-        return commands + self._take_violations()
-
-    def _judge(self, now: int, events: Events, due: Due) -> list[Command]:
-        point = self._point
-        self._settle(events, now, due)
-        self.program.monitor(events, now)
-        for (obligations, key), pages in point.reviewed.items():
-            obligations.store(key, pages)
-        if self._circuits:
-            self._advance(events, now)
-        for obligations, key, entry, excuse in point.opened:
-            obligations.add(key, entry, excuse)
-        deferred = point.deferred.copy()
-        self._start_pass()
-        commands = self._conclude(now, events)
-        for deferrals, requests in deferred.items():
-            deferrals.log(requests)
-        return commands
-
-    def _advance(self, events: Events, now: int) -> None:
-        """New questions have had this time-point already, so they are stored after it."""
-        for table in self.state.awaiting:
-            table.ask(events, now)
-        self.state.circuits.advance(events, now)
-        for circuit, question, subject in self._point.asked:
-            circuit.open(question, subject)
-        self._point.asked.clear()
-
-    def _conclude(self, now: int, events: Events) -> list[Command]:
-        """Take the enforced time-point into the state, and hand over the commands."""
-        point = self._point
-        if self._keeps_history:
-            self._review_watchlists()
-        if point.late:
-            self._late_recorder.record(events, now, point.late)
-        else:
-            self._record(events, now)
-        if self._keeps_history:
-            self.state.record_history()
-        if self.on_time_point:
-            self.on_time_point(now, events)
-        if not (point.journal or point.violations):
-            return []
-        point.journal.clear()
-        commands = point.suppressed + point.caused + self._take_violations()
-        point.suppressed.clear()
-        point.caused.clear()
-        return commands
-
-    def _settle(self, events: Events, now: int, due: Due) -> None:
-        """Apply the rules until a pass changes nothing: suppressions first, and then causes.
-
-        An event is only caused or only suppressed, so each pass moves one way. If causing leads
-        to a suppression, the causes start over, lest one stand for an event that never happened.
-        """
-        point, program = self._point, self.program
-        suppressions = -1
-        while suppressions != len(point.suppressed):
-            if point.caused:
-                point.undo_causes()
-            point.causing, point.changed = False, True
-            # With no event left, there is nothing more to suppress.
-            while point.changed and events:
-                self._start_pass()
-                program.suppress(events, now)
-            if program.enforce is None:
-                return
-            suppressions = len(point.suppressed)
-            point.causing = True
-            for passes in itertools.count(1):
-                count = len(point.caused)
-                self._start_pass()
-                for obligations, keys in due:
-                    obligations.visit(events, now, keys)
-                program.enforce(events, now)
-                if not point.changed or suppressions != len(point.suppressed):
-                    break
-                if name := point.calls.unstable:
-                    reason = f"causing did not end: the function {name} is not stable as declared"
-                    point.give_up(point.caused[-1].rule, (), reason)
-                    break
-                if passes >= _LONG_CHAIN:
-                    self._follow_chain(events, now, count)
-            point.calls.depths = point.calls.unstable = None
-
-    def _follow_chain(self, events: Events, now: int, count: int) -> None:
-        """Apply the rules to the causes from ``count`` on alone, and then to what those cause."""
-        point, calls = self._point, self._point.calls
-        calls.depths = calls.depths or {}
-        while self.program.follow and count < len(point.caused) and not calls.unstable:
-            point.fresh = events_of([(each.event, each.args) for each in point.caused[count:]])
-            count = len(point.caused)
-            self._start_pass()
-            self.program.follow(events, now)
-        point.fresh = None
-
-    def _start_pass(self) -> None:
-        point = self._point
-        point.changed = False
-        if point.reviewed or point.opened or point.deferred:
-            point.deferred.clear()
-            point.reviewed.clear()
-            point.opened.clear()
-
-    def _review_watchlists(self) -> None:
-        judge = Judge(self.state.history, self._point)
-        for watchlist in self.state.watchlists.values():
-            if watchlist.count:
-                watchlist.review(judge, self.state.history, self._point)
-
-    def _take_violations(self) -> list[Command]:
-        taken, self._point.violations = self._point.violations, []
-        return taken

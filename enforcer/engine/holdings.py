@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from enforcer.analysis.sharding import PERSON, Group
+from enforcer.engine.runtime.indexed import IndexedRows
 from enforcer.engine.state import State
-from enforcer.engine.storage import IndexedRows, in_order
 from enforcer.model.logic import events_in
+from enforcer.model.storage import in_order
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Row, Value
 

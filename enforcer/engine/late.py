@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from enforcer.analysis.lateness import obstacle, permissive_events
+from enforcer.analysis.lateness import obstacle, permissive_events, plain_events
+from enforcer.analysis.locality import notices_empty, when_empty
 from enforcer.analysis.steps import RulePlan
-from enforcer.engine.awaiting import AwaitingTable
-from enforcer.engine.commands import Events
-from enforcer.engine.last_seen import LastSeen
-from enforcer.engine.point import Late
+from enforcer.engine.runtime.awaiting import AwaitingTable
+from enforcer.engine.runtime.last_seen import LastSeen
+from enforcer.engine.runtime.tables import PastTable
 from enforcer.engine.state import State
-from enforcer.engine.tables import PastTable
+from enforcer.model.events import Events, Late
 from enforcer.model.logic import events_in
 
 
@@ -25,16 +25,18 @@ class LateRecorder:
         self._readers: dict[str, tuple[list[PastTable], list[LastSeen], bool]] = {}
         #: The rules that cannot date late events back exactly.
         self._inexact = frozenset(plan.rule.name for plan in plans if obstacle(plan))
+        #: The events whose history only fills tables, so that no rule need be applied to it.
+        self.fact_events = frozenset() if any(map(_sees_all, plans)) else plain_events(plans)
 
-    def record_plain(self, name: str, events: Events, now: int, late: Late) -> None:
-        """`record`, for one of the `plain_events`."""
+    def record_fact(self, name: str, events: Events, now: int, late: Late) -> None:
+        """`record`, for loaded history of one of the `fact_events`."""
         if (found := self._readers.get(name)) is None:
             tables = [
                 table for table in reversed(self._state.tables.values()) if name in table.reads
             ]
             sightings = [
                 each
-                for each in self._state.sightings.values()
+                for each in self._state.last_seen.values()
                 if any(event.name == name for event in events_in(each.source))
             ]
             found = self._readers[name] = tables, sightings, name not in self._permissive
@@ -73,9 +75,9 @@ class LateRecorder:
                 if isinstance(table, AwaitingTable) and not withheld.isdisjoint(table.reads):
                     table.ask(cautious, now)
                 table.record(cautious, now)
-        for stir in state.stirs.values():
+        for stir in state.dirty_keys.values():
             stir.record(events)
-        for sightings in state.sightings.values():
+        for sightings in state.last_seen.values():
             sightings.record(came, _remembered_from(now, late), late.dated)
             sightings.record(caused, now)
         # A question may have been answered already, for want of these events.
@@ -83,6 +85,12 @@ class LateRecorder:
         if state.keeps_history:
             doubt(state.history.names)
             point.events = cautious
+
+
+def _sees_all(plan: RulePlan) -> bool:
+    """Whether a time-point that holds none of the rule's events can matter to the rule."""
+    rule = plan.rule
+    return rule.initial or notices_empty(rule.body) is not None or when_empty(rule.body) is not True
 
 
 def _remembered_from(now: int, late: Late) -> int:

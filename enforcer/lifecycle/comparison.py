@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from enforcer.analysis.verdict import Verdict
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import SettingsError
-from enforcer.engine.migration.inheritance import recovered, starting_empty
+from enforcer.engine import recovered, starting_empty
 from enforcer.kafka.topics import Topics, require_deployment
+from enforcer.lifecycle.layout import layout_of
 from enforcer.lifecycle.preparation import is_blank, planned
 from enforcer.lifecycle.record import read_record
-from enforcer.plan.layout import layout_of
 
 
 @dataclass

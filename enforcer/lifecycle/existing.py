@@ -15,10 +15,10 @@ from enforcer.diagnostics import SettingsError
 from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import Topics, partition_counts
+from enforcer.lifecycle.layout import layout_of
 from enforcer.lifecycle.preparation import Deployment, find_facts
 from enforcer.lifecycle.record import LayoutRecord
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.plan.layout import layout_of
 from enforcer.plan.routing import named_as_before
 
 #: A worker writes its status at least twice a second.

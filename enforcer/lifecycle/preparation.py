@@ -15,7 +15,7 @@ from enforcer.audit.entries import PUBLIC, Keys
 from enforcer.config.normalising import normalised
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import SettingsError, did_you_mean
-from enforcer.engine.migration.inheritance import starting_empty
+from enforcer.engine import starting_empty
 from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.kafka.inspector import Inspector, describe_all
 from enforcer.kafka.topics import (
@@ -23,6 +23,7 @@ from enforcer.kafka.topics import (
     partition_counts,
 )
 from enforcer.language.specification import Specification
+from enforcer.lifecycle.layout import layout_of
 from enforcer.lifecycle.provisioning import (
     ensure_topics,
     message_bytes,
@@ -37,7 +38,7 @@ from enforcer.lifecycle.record import (
     write_record,
 )
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.plan.layout import Layout, layout_of
+from enforcer.plan.layout import Layout
 from enforcer.plan.routing import named_as_before
 from enforcer.shard.losses import Losses
 from enforcer.traces.records import MAX_RECORD_BYTES

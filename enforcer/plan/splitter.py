@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.engine.commands import Events
+from enforcer.model.events import Events
 from enforcer.model.values import Row
 from enforcer.protocol import shard_of
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 from enforcer.analysis.verdict import Verdict, analyse
-from enforcer.engine.commands import Command, events_of
-from enforcer.engine.engine import Engine
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import Engine
 from enforcer.language.resolve.scenarios import START
 from enforcer.language.specification import Outcome, Scenario
+from enforcer.model.events import events_of
 from enforcer.model.intervals import DAY, Duration
+from enforcer.plan.commands import Command
 from enforcer.traces.items import TimePoint
 from enforcer.traces.log import show_event
 from enforcer.traces.replay import replay
@@ -74,19 +74,13 @@ class Stage:
     """One engine for many scenarios, since a large policy takes long to compile."""
 
     def __init__(self, verdict: Verdict, rules: tuple[str, ...] = ()) -> None:
-        self._plans = [plan for plan in verdict.plans if not rules or plan.rule.name in rules]
-        self._storage = MemoryStorage()
-        self._engine = Engine(self._plans, self._storage)
+        plans = [plan for plan in verdict.plans if not rules or plan.rule.name in rules]
+        self._engine = Engine(plans)
         self._is_used = False
-
-    @cached_property
-    def _untouched(self) -> Engine:
-        return Engine(self._plans)
 
     def empty_engine(self) -> Engine:
         if self._is_used:
-            self._storage.clear()
-            self._engine.state.copy_from(self._untouched.state)
+            self._engine.reset()
         self._is_used = True
         return self._engine
 

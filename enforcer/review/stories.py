@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from enforcer.diagnostics import plural
-from enforcer.engine.commands import SUPPRESS
 from enforcer.language.resolve.scenarios import START
 from enforcer.language.specification import Ontology, Outcome
 from enforcer.model.intervals import DAY, Duration
 from enforcer.model.values import Row
+from enforcer.plan.commands import SUPPRESS
 from enforcer.review.english import Phrase, sentence
 from enforcer.review.scenarios import Trial
 from enforcer.traces.log import show_event

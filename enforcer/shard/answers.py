@@ -10,11 +10,11 @@ import orjson
 
 from enforcer.audit.trail import Trail
 from enforcer.config.settings import Settings
-from enforcer.engine.commands import CAUSE, Command, Events
-from enforcer.engine.point import Late
 from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
+from enforcer.model.events import Events, Late
 from enforcer.model.values import Row
+from enforcer.plan.commands import CAUSE, Command
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.protocol import AWAITING, decision_partition
 from enforcer.shard.confirmations import Unconfirmed

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,9 @@ from enforcer.analysis.nodes import StoredAggregate, Table
 from enforcer.analysis.queries import query, state_in
 from enforcer.analysis.sharding import Group
 from enforcer.diagnostics import PolicyError
-from enforcer.engine.backend.module import Module
-from enforcer.engine.backend.queries import Queries
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
+from enforcer.engine.backend.listing import compile_listing
 from enforcer.engine.holdings import Holding, Holdings, owner_in
-from enforcer.engine.storage import IndexedRows
 from enforcer.language.specification import Rule
 from enforcer.model.logic import events_in, lowest_serial, negate, rebuild, substitute
 from enforcer.model.printer import brief
@@ -67,11 +65,11 @@ def _with_terms(formula: Formula, terms: Mapping[Any, Var]) -> Formula:
 
 def missing_state(sure: Formula, engine: Engine) -> Formula | None:
     """A part of a query that this engine keeps nothing for."""
-    state = engine.state
+    state = engine._state
     for piece in state_in(sure):
         if not isinstance(piece, Table | StoredAggregate):
             return piece.body
-        if piece.name not in (state.tables if isinstance(piece, Table) else state.tallies):
+        if piece.name not in (state.tables if isinstance(piece, Table) else state.aggregates):
             return piece.source
     return None
 
@@ -99,11 +97,8 @@ class KeyListing:
         routes = ((event, group.routes.get(event.name)) for event in events_in(condition))
         if any(place is not None and event.args[place] != owner for event, place in routes):
             raise PolicyError(f"each event of `{brief(condition)}` must be about `{owner.name}`")
-        queries = _Listing(Module(point=engine.state.point), engine, self._find)
         others = tuple(var for var in rule.variables if var != owner)
-        found = queries.solutions(others, sure, frozenset([owner]))
-        function = queries.function("matches", [owner], [f"return {found}"])
-        self._matches = queries.module.load()(function)
+        self._matches = compile_listing(engine._state, sure, owner, others, self._find)
         self._names = [var.name for var in (owner, *others)]
 
     def page(
@@ -134,19 +129,3 @@ class KeyListing:
         else:
             keys = list(self._holdings.all_keys(holding))
         return [key for key in keys if all(key[at] == value for at, value in given.items())]
-
-
-class _Listing(Queries):
-    """It adds no index to the engine."""
-
-    def __init__(self, module: Module, engine: Engine, find: Callable[..., list[Row]]) -> None:
-        super().__init__(module, engine.state)
-        self._find = module.constant(find, "find")
-
-    def require_index(self, rows: IndexedRows, name: str) -> None:
-        raise PolicyError("no rule keeps an index that this condition needs")
-
-    def lookup(
-        self, rows: IndexedRows, places: tuple[int, ...], values: str, any_order: bool = False
-    ) -> str:
-        return f"{self._find}({self.module.constant(rows.name, 'table')}, {places}, {values})"

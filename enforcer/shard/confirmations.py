@@ -9,8 +9,8 @@ from typing import Any
 import orjson
 
 from enforcer.analysis.sharding import PERSON
-from enforcer.engine.storage import Storage
-from enforcer.engine.timers import TimerQueue
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.values import Row
 from enforcer.wire.formats import UnconfirmedCommand, UnconfirmedHeader
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from enforcer.engine.commands import events_of
-from enforcer.engine.dry_run import DryRunner, TooFarAhead
-from enforcer.engine.engine import Engine
+from enforcer.engine import DryRunner, Engine, TooFarAhead
 from enforcer.json_text import dump_json
+from enforcer.model.events import events_of
 from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.sequencer import Sequencer
@@ -92,8 +91,9 @@ class Direct:
         """Each command with its group, and whether judging for real would leave a trace."""
         commands, leaves_trace = [], False
         for group, events in parts.items():
-            runner = self._dry_runner(group)
-            outcome = runner.judge(self._engines[group], ts, events, most_changes)
+            outcome = self._engines[group].dry_run(
+                ts, events, most_changes, self._dry_runner(group)
+            )
             leaves_trace |= outcome.leaves_trace
             scope = f"{self._name} {request} {group}"
             commands += [

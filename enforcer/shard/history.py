@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from enforcer.analysis.lateness import plain_events
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.engine.commands import Command, Events
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late, Load
+from enforcer.engine import Engine
+from enforcer.model.events import Events, Late, Load
+from enforcer.plan.commands import Command
 from enforcer.plan.splitter import Splitter
 from enforcer.wire.formats import Item
 
@@ -18,12 +17,6 @@ class HistoryTaker:
     def __init__(self, plan: ShardPlan, engines: Mapping[str, Engine]) -> None:
         self._engines = engines
         self._groups = {name: route.group for name, route in Splitter(plan, 1).sole_routes.items()}
-        self._plain = {
-            name: engines[group.name].take_plain
-            for group in plan.groups
-            if not engines[group.name].state.keeps_history
-            for name in plain_events(group.plans).intersection(self._groups)
-        }
 
     def take(
         self,
@@ -34,17 +27,19 @@ class HistoryTaker:
         on_left_out: Callable[[Item, Late, Events], object],
     ) -> Counter[str]:
         """Return how many time-points were `taken`, and of those `in_doubt` and `left_out`."""
-        counts, plain = Counter(taken=len(items)), self._plain
+        counts = Counter(taken=len(items))
         for group, engine in self._engines.items():
             on_commands(engine.move_to(now), group)
         for item in items:
             late = Late(item.ts, load)
-            if take_plain := plain.get(item.event):
-                take_plain(item.event, item.row, late)
+            if item.event:
+                group = self._groups[item.event]
+                if commands := self._engines[group].step_one(now, item.event, item.row, late):
+                    on_commands(commands, group)
             else:
-                for group, events in item.events_by_group(self._groups.get(item.event, "")).items():
+                for group, events in item.events_by_group("").items():
                     copy = {name: dict(rows) for name, rows in events.items()}
-                    on_commands(self._engines[group].step_late(now, copy, late), group)
+                    on_commands(self._engines[group].step(now, copy, late), group)
             if not late.is_applied:
                 counts["left_out"] += 1
                 on_left_out(item, late, next(iter(item.events_by_group("").values())))

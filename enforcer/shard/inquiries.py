@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from enforcer.analysis.queries import query
 from enforcer.diagnostics import EnforcerError, PolicyError
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.engine.holdings import Holdings
 from enforcer.language.loader import parse_condition
 from enforcer.model.logic import negate
@@ -20,15 +20,12 @@ from enforcer.wire.formats import Inquiry
 
 
 class Inquiries:
-    def __init__(
-        self, policy: DeployedPolicy, engines: dict[str, Engine], storages: dict[str, Namespace]
-    ) -> None:
-        """Make it before the engines judge or derive anything."""
+    def __init__(self, policy: DeployedPolicy, engines: dict[str, Engine]) -> None:
         self._specification = policy.specification
         self._groups = policy.shard_plan.groups
         self._engines = engines
-        self._storages = storages
-        self._holdings = {g.name: Holdings(engines[g.name].state, g) for g in self._groups}
+        self._storages = {name: cast(Namespace, e._state.storage) for name, e in engines.items()}
+        self._holdings = {g.name: Holdings(engines[g.name]._state, g) for g in self._groups}
         self._last: tuple[str, KeyListing, Namespace] | None = None
 
     def answer(self, inquiry: Inquiry, now: int, unconfirmed: Unconfirmed) -> dict[str, Any]:

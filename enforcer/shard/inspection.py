@@ -10,12 +10,12 @@ from typing import Any, cast
 import orjson
 
 from enforcer.analysis.sharding import UNSHARDED
-from enforcer.engine.circuits import Waiting
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.engine.holdings import Holding, Holdings
-from enforcer.engine.obligations import Obligations
-from enforcer.engine.tables import PastTable
-from enforcer.engine.wording import Template
+from enforcer.engine.runtime.circuits import Waiting
+from enforcer.engine.runtime.obligations import Obligations
+from enforcer.engine.runtime.tables import PastTable
+from enforcer.engine.runtime.wording import Template
 from enforcer.language.specification import Ontology, Rule
 from enforcer.model import decimals
 from enforcer.model.logic import events_in
@@ -80,7 +80,7 @@ class _Inspection:
     ) -> None:
         self._key = key
         self._now = now
-        self._state = engine.state
+        self._state = engine._state
         self._holdings = holdings
         self._ontology = ontology
 
@@ -115,7 +115,7 @@ class _Inspection:
                         yield self._about(holding, key) | _duty(duties.rule, kind) | when
         for holding in self._holdings.questions:
             waiting = cast(Waiting, holding.rows)
-            if questions := self._state.questions.get(waiting.circuit.name):
+            if questions := self._state.verdicts.get(waiting.circuit.name):
                 for key in self._keys(holding):
                     for leaf in waiting.entries(key):
                         if (abs(leaf.wire),) in waiting.circuit.gates:

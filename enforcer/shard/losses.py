@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from enforcer.diagnostics import StateError
-from enforcer.engine.migration.inheritance import recovered
+from enforcer.engine import recovered
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
 

@@ -3,24 +3,42 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from enforcer.analysis.sharding import Group
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine, MemoryStorage
+from enforcer.engine.evaluator import Evaluator
+from enforcer.engine.holdings import Holdings
 from enforcer.engine.migration.carrying import Carrier, carried_duties, carried_tables
 from enforcer.engine.migration.inheritance import Inherited, inheritance
+from enforcer.engine.runtime.indexed import index_name
 from enforcer.engine.state import State
-from enforcer.engine.storage import MemoryStorage, index_name
 from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
 from enforcer.store.cache import Cache, Namespace
 
 
-def namespaces(
-    cache: Cache, layout: Layout, generations: Mapping[str, int]
-) -> dict[str, Namespace]:
-    return {group: Namespace(cache, prefix_of(group, generations)) for group in layout.groups}
+def open_engines(
+    cache: Cache,
+    policy: DeployedPolicy,
+    earlier: Layout,
+    generations: dict[str, int],
+    faults: Counter[tuple[str, str]],
+) -> dict[str, Engine]:
+    """An engine for each group of rules, with the state that ``earlier`` left migrated to it."""
+    if earlier != policy.layout:
+        drop_unused(cache, earlier, policy.layout, generations)
+    engines = {}
+    for group in policy.shard_plan.groups:
+        storage = Namespace(cache, prefix_of(group.name, generations))
+        engines[group.name] = engine = Engine(group.plans, storage, faults=faults)
+        Holdings(engine._state, group)
+        if earlier != policy.layout:
+            derive_missing(cache, earlier, policy, group, engine, storage)
+        drop_history(cache, engine, storage)
+    return engines
 
 
 def prefix_of(group: str, generations: Mapping[str, int]) -> str:
@@ -57,7 +75,7 @@ def derive_missing(
     new, specification = policy.layout, policy.specification
     if not (before := new.carried_over(group.name, old)):
         return
-    state, inherited = engine.state, inheritance(specification, group.plans, before)
+    state, inherited = engine._state, inheritance(specification, group.plans, before)
     relived = [name for name, how in inherited.items() if how is Inherited.FROM_HISTORY]
     made = _from_history(group, state, relived) if relived else {}
     for name in (name for name, how in inherited.items() if how is Inherited.RENAMED):
@@ -85,8 +103,9 @@ def derive_missing(
 
 def _from_history(group: Group, state: State, names: list[str]) -> dict[str, list[Row]]:
     """Fill these tables by going through the retained history again. Return the keys it made."""
-    scratch, history = Engine(group.plans, memory := MemoryStorage()), state.history
-    scratch.skip_to(history.first)
+    scratch, history = Evaluator(group.plans, memory := MemoryStorage()), state.history
+    scratch.state.point.position = history.first - 1
+    scratch.state.history.skip_to(history.first)
     for position in range(history.first, history.last + 1):
         scratch.relive(history.time(position), history.events_at(position))
     scratch.close(state.point.closed)
@@ -117,5 +136,5 @@ def _from_history(group: Group, state: State, names: list[str]) -> dict[str, lis
 
 def drop_history(cache: Cache, engine: Engine, storage: Namespace) -> None:
     """Once no formula is judged on it."""
-    if not engine.state.keeps_history:
+    if not engine._state.keeps_history:
         cache.drop(f"{storage.prefix}history\0")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from enforcer.engine.commands import Events
 from enforcer.model.decimals import is_spelling
+from enforcer.model.events import Events
 from enforcer.model.values import Row, Type
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.wire.formats import Item

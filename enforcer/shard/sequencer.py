@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from enforcer.engine.point import Load
-from enforcer.engine.storage import Rows
+from enforcer.model.events import Load
+from enforcer.model.storage import Rows
 from enforcer.shard.merge import Merge
 from enforcer.wire import formats
 from enforcer.wire.compat import v1 as formats_v1

@@ -11,14 +11,12 @@ from typing import Any
 from enforcer.audit.trail import Trail
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
-from enforcer.engine.commands import Events, events_of
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
+from enforcer.engine import Engine
 from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
+from enforcer.model.events import Events, Late, events_of
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
-from enforcer.shard import migration
 from enforcer.shard.answers import Answers
 from enforcer.shard.changelog import MARKER, Checkpoint, read_marker
 from enforcer.shard.direct import Direct
@@ -26,6 +24,7 @@ from enforcer.shard.history import HistoryTaker
 from enforcer.shard.inquiries import Inquiries
 from enforcer.shard.losses import Losses
 from enforcer.shard.merge import Merge
+from enforcer.shard.migration import open_engines
 from enforcer.shard.refit import Refitter
 from enforcer.shard.sequencer import TAKEN, Sequencer
 from enforcer.shard.shared import Shared
@@ -124,20 +123,11 @@ class Shard:
         earlier = Layout.load(stored) if stored else layout
         if earlier != layout:
             self._losses.check_takeover(earlier)
-            migration.drop_unused(cache, earlier, layout, self.generations)
-        storages = migration.namespaces(cache, layout, self.generations)
-        engines = {g.name: Engine(g.plans, storages[g.name]) for g in policy.shard_plan.groups}
-        self._inquiries = Inquiries(policy, engines, storages)
-        for group in policy.shard_plan.groups:
-            engine, storage = engines[group.name], storages[group.name]
-            if earlier != layout:
-                migration.derive_missing(cache, earlier, policy, group, engine, storage)
-            migration.drop_history(cache, engine, storage)
+        engines = open_engines(cache, policy, earlier, self.generations, self._counts.faults)
+        self._inquiries = Inquiries(policy, engines)
         if not stored or earlier != layout:
             cache.rows("layout")[()] = layout.dump()
             self.has_news = True
-        for engine in engines.values():
-            engine.state.point.calls.faults = self._counts.faults
         return engines
 
     def find_place(self, first: int, end: int) -> None:
@@ -174,7 +164,7 @@ class Shard:
     def checkpoint(self) -> Checkpoint:
         """Everything since the last one."""
         for engine in self.engines.values():
-            engine.state.save()
+            engine.save()
         self.answers.unconfirmed.save()
         changes: list[Change] = self.cache.take_changes()
         for key, row in self.merge.take_changes().items():
@@ -293,10 +283,7 @@ class Shard:
         listed = parts.values() if late or self.trail else ()
         came = [(name, row) for part in listed for name in part for row in part[name]]
         for group, events in parts.items():
-            engine = self.engines[group]
-            commands = (
-                engine.step_late(item.ts, events, late) if late else engine.step(item.ts, events)
-            )
+            commands = self.engines[group].step(item.ts, events, late)
             sent += self.answers.send(commands, group, self.admission.at) if commands else ()
         if late:
             self._counts.late += 1

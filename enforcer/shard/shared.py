@@ -8,7 +8,7 @@ from functools import cache
 
 from enforcer.audit.entries import Keys
 from enforcer.config.settings import Settings
-from enforcer.engine.dry_run import DryRunner
+from enforcer.engine import DryRunner
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.counts import ShardCounts
 from enforcer.wire.facts import TopicFacts
@@ -32,9 +32,10 @@ class Shared:
         counts: ShardCounts | None = None,
     ) -> Shared:
         plans = {group.name: group.plans for group in policy.shard_plan.groups}
+        counts = counts or ShardCounts()
         return Shared(
-            counts or ShardCounts(),
+            counts,
             Keys(settings.audit_key_file) if settings.audit else None,
             [facts.partitions[facts.topics.decisions]],
-            cache(lambda group: DryRunner(plans[group])),
+            cache(lambda group: DryRunner(plans[group], counts.faults)),
         )

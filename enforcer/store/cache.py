@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Collection, Iterator
 from typing import Any, Protocol
 
-from enforcer.engine.storage import in_order
+from enforcer.model.storage import in_order
 from enforcer.model.values import Row
 from enforcer.store.codec import SEPARATOR, decode, decoder, encode, encode_rows, starts_of
 

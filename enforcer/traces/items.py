@@ -13,10 +13,9 @@ from typing import NamedTuple
 from uuid import UUID
 
 from enforcer.diagnostics import did_you_mean
-from enforcer.engine.commands import Events
-from enforcer.engine.point import Load
 from enforcer.language.specification import EventType, Ontology
 from enforcer.model import decimals
+from enforcer.model.events import Events, Load
 from enforcer.model.values import Row, Type, Value, in_form, normal_text
 
 _INT64 = range(-(2**63), 2**63)

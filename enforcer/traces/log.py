@@ -7,9 +7,9 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 
 from enforcer.diagnostics import EnforcerError, InputError, Span, plural
-from enforcer.engine.commands import Events
 from enforcer.files import lines_of
 from enforcer.language.specification import EventType, Ontology
+from enforcer.model.events import Events
 from enforcer.model.values import MAX_TIMESTAMP, Row, normal_text, show, unquote
 from enforcer.traces.items import BadRecord, Entry, Run, Tick, TimePoint, convert, unknown_event
 from enforcer.traces.runs import Runs, plain_arguments

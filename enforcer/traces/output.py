@@ -7,10 +7,11 @@ from hashlib import blake2b
 from typing import Any
 
 from enforcer.diagnostics import printable
-from enforcer.engine.commands import SUPPRESS, Command, Events
 from enforcer.json_text import dump_json
 from enforcer.language.specification import Ontology, Specification
+from enforcer.model.events import Events
 from enforcer.model.values import Row, show
+from enforcer.plan.commands import SUPPRESS, Command
 from enforcer.traces.log import show_event
 
 

@@ -10,9 +10,8 @@ from typing import Any
 import orjson
 
 from enforcer.diagnostics import InputError, Span, did_you_mean, plural
-from enforcer.engine.commands import Events, events_of, new_tuple
-from enforcer.engine.point import Load
 from enforcer.language.specification import EventType, Ontology
+from enforcer.model.events import Events, Load, events_of, new_tuple
 from enforcer.model.values import MAX_TIMESTAMP, Row, normal_text
 from enforcer.protocol import MAX_REQUEST_LENGTH
 from enforcer.traces.items import (

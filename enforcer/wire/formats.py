@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 from msgspec import DecodeError, Struct, msgpack
 
 from enforcer.diagnostics import EnforcerError, StateError
-from enforcer.engine.commands import Events
-from enforcer.engine.rows import SavedLane
+from enforcer.model.events import Events
+from enforcer.model.timers import SavedLane
 from enforcer.model.values import Row
 
 VERSION = b"2"

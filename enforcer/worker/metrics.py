@@ -18,10 +18,10 @@ from prometheus_client.registry import Collector
 
 from enforcer import __version__
 from enforcer.config.settings import Settings
-from enforcer.engine.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.language.specification import Specification
 from enforcer.model.logic import events_in
+from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.shard.counts import LATENCY_MS, ShardCounts
 from enforcer.wire.rejections import CODES
 from enforcer.worker.health import CAUSES

@@ -29,7 +29,7 @@ from enforcer.cluster.replicas import Replicas
 from enforcer.cluster.status import WorkerState
 from enforcer.config.settings import Settings, misspelt_variables
 from enforcer.diagnostics import Unavailable
-from enforcer.engine.engine import tune_garbage_collector
+from enforcer.engine import tune_garbage_collector
 from enforcer.ingest.router.orders import Orders, Report
 from enforcer.ingest.router.process import RouterProcess
 from enforcer.kafka.inspector import Inspector
@@ -154,7 +154,7 @@ class Worker:
             access, listener = self._api_port
             # The first request should not wait for these to be compiled.
             for group in policy.shard_plan.groups:
-                shared.dry_runner(group.name).engine.state.point.calls.faults = shared.counts.faults
+                shared.dry_runner(group.name)
             self._api = Server(
                 settings, policy, facts, access, replicas, self._coordinator, self._metrics
             )

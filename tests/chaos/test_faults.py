@@ -10,8 +10,7 @@ import pytest
 import rocksdict
 
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import Engine, MemoryStorage
 from enforcer.language.loader import load_specification
 from enforcer.store.codec import SEPARATOR, decode
 from loadtest.workload import (

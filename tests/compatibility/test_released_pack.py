@@ -8,8 +8,9 @@ import pytest
 
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.migration.inheritance import recovered
-from enforcer.plan.layout import Layout, layout_of
+from enforcer.engine import recovered
+from enforcer.lifecycle.layout import layout_of
+from enforcer.plan.layout import Layout
 from tests.harness import release
 from tests.support import policy
 

@@ -1,7 +1,7 @@
 import random
 
-from enforcer.engine.storage import MemoryStorage
-from enforcer.engine.timers import TimerQueue
+from enforcer.engine import MemoryStorage
+from enforcer.model.timers import TimerQueue
 from enforcer.store.cache import Cache, Namespace
 from tests.support import MemoryDatabase
 

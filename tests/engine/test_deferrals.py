@@ -7,10 +7,9 @@ from unittest import mock
 import pytest
 
 from enforcer.analysis.verdict import analyse
-from enforcer.engine import deferrals
-from enforcer.engine.commands import events_of
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
+from enforcer.engine import Engine
+from enforcer.engine.runtime import deferrals
+from enforcer.model.events import Late, events_of
 from enforcer.store.cache import Cache
 from tests.support import MemoryDatabase, policy
 
@@ -61,10 +60,10 @@ def answers(forms, points, many):
             commands = []
             for now, events, dated in points[start : start + 20]:
                 if dated:
-                    commands += engine.step_late(now, events_of(events), Late(dated))
+                    commands += engine.step(now, events_of(events), Late(dated))
                 else:
                     commands += engine.step(now, events_of(events))
-                crowds += sum(each.deferrals.count for each in engine.state.obligations.values())
+                crowds += sum(each.deferrals.count for each in engine._state.obligations.values())
                 counts.append(engine.open_obligations().total())
             if start + 20 >= len(points):
                 commands += engine.close(10**8)
@@ -73,7 +72,7 @@ def answers(forms, points, many):
                 (c.action, c.ts, c.position, c.event, c.args, c.event or c.bindings)
                 for c in commands
             )
-            engine.state.save()
+            engine.save()
             database.write(cache.take_changes())
     assert not [key for key in database if b".deferred" in key]
     return found, counts, crowds
@@ -103,7 +102,7 @@ def test_an_edit_of_the_rule_loses_no_deferred_instance(premise):
 @pytest.mark.parametrize("mode", ["enforce", "monitor"])
 def test_a_repeated_request_visits_only_the_new_rows(mode):
     engine = Engine(plans(RULES[0], mode))
-    (holder,) = engine.state.obligations.values()
+    (holder,) = engine._state.obligations.values()
     with mock.patch.object(holder, "open", wraps=holder.open) as opened:
         for item in range(1_000):
             engine.step_one(1, "collect", (0, item))

@@ -1,8 +1,7 @@
 import pytest
 
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import Engine, MemoryStorage
 from tests.properties.generator import ONTOLOGY
 from tests.support import commands, failure, mfotl, policy, run
 
@@ -240,7 +239,7 @@ def test_users_text_stays_out_of_the_generated_code():
     text = f"""suppressable event événement(lambda: string, print: string)
         rule __import__ cites {nasty} forbid événement(None, now) and now = {nasty}"""
     specification = policy(text)
-    assert "abort" not in Engine(analyse(specification).plans).program.source
+    assert "abort" not in Engine(analyse(specification).plans).source
     (command,) = commands(specification, f'@0 événement("{{1}}", {nasty})')
     assert dict(command.bindings) == {
         "None": "{1}",

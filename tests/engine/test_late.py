@@ -4,8 +4,8 @@ import pytest
 
 from enforcer.analysis.lateness import obstacle
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
+from enforcer.engine import Engine
+from enforcer.model.events import Late
 from tests.support import mfotl
 
 DAY = 86_400
@@ -20,7 +20,7 @@ def arrive(text, *steps, mode="enforce"):
     engine, now, commands, doubts = Engine(analyse(mfotl(text), mode).plans), 0, [], []
     for ts, name, *args in steps:
         now, late, events = max(now, ts), Late(ts), {name: {tuple(args): None}}
-        commands += engine.step_late(now, events, late) if ts < now else engine.step(now, events)
+        commands += engine.step(now, events, late) if ts < now else engine.step(now, events)
         doubts += ["applied" if late.is_applied else "left out"] if late.in_doubt else []
     return [(c.ts, c.action) for c in commands + engine.close(now + 100)], doubts
 

@@ -6,11 +6,11 @@ from unittest import mock
 
 import pytest
 
-from enforcer.engine import ordered, queues
-from enforcer.engine.ordered import Ordered
-from enforcer.engine.queues import Queues
-from enforcer.engine.rows import Leaf, Node
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import MemoryStorage
+from enforcer.engine.runtime import ordered, queues
+from enforcer.engine.runtime.ordered import Ordered
+from enforcer.engine.runtime.queues import Queues
+from enforcer.engine.runtime.rows import Leaf, Node
 
 
 @pytest.mark.parametrize("width", [2, 5])

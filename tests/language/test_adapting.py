@@ -8,7 +8,7 @@ from enforcer.analysis.costs import INDEXED, costs_of
 from enforcer.analysis.lints import lint
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import Source
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.language.loader import load_specification, parse_condition
 from enforcer.language.syntax.formatter import format_policy
 from enforcer.review.coverage import coverage
@@ -80,7 +80,7 @@ def test_check_holds_the_rules_to_the_systems_own_capabilities(ours):
 
 def test_another_assumption_keeps_the_stored_consents(ours):
     more = OURS + 'assume approve("offers") because "Entry 5."'
-    tables = [set(Engine(analyse(ours(text)).plans).state.tables) for text in (OURS, more)]
+    tables = [set(Engine(analyse(ours(text)).plans)._state.tables) for text in (OURS, more)]
     assert tables[0] == tables[1] != set()
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from enforcer.analysis import verdict
 from enforcer.analysis.verdict import analyse
+from enforcer.engine import Engine
 from enforcer.engine.backend import blueprints
-from enforcer.engine.engine import Engine
 from enforcer.language import loader, saved
 from enforcer.language.loader import load_specification
 

@@ -7,9 +7,8 @@ import pytest
 from enforcer.analysis.costs import INDEXED, costs_of
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import Engine, MemoryStorage
+from enforcer.model.events import Late
 from tests.support import commands, failure, policy, run
 
 EVENTS = """
@@ -75,7 +74,7 @@ def test_a_duty_arises_with_its_state_and_is_looked_at_again_when_due(shape, mod
         for ts, name, args in points:
             given += engine.step(ts, {name: {args: None}})
             if seed < 5:
-                engine.state.save()
+                engine.save()
                 engine = Engine(plans, storage)
         given += engine.close(10**6)
         expected = model(points, (5, 9) if SHAPES[shape] else (5,), enforcing=mode == "enforce")
@@ -123,8 +122,8 @@ def test_with_a_lead_a_window_is_read_as_of_the_deadline():
 def test_a_late_event_that_does_not_count_destroys_nothing():
     engine = Engine(analyse(policy(STANDING.format(second=""))).plans)
     engine.step(100, {"hold": {("a",): None}, "ask": {("a", "x"): None}})
-    assert engine.step_late(200, {"free": {("a",): None}}, Late(50)) + engine.close(300) == []
-    given = engine.step_late(400, {"free": {("a",): None}}, Late(150)) + engine.close(500)
+    assert engine.step(200, {"free": {("a",): None}}, Late(50)) + engine.close(300) == []
+    given = engine.step(400, {"free": {("a",): None}}, Late(150)) + engine.close(500)
     assert [(command.ts, command.event) for command in given] == [(400, "drop")]
 
 

@@ -11,14 +11,12 @@ from enforcer.analysis.directness import Directness, directness
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
-from enforcer.engine import deferrals, ordered, point, queues
+from enforcer.engine import Engine, MemoryStorage, TooFarAhead
 from enforcer.engine.backend import blueprints
-from enforcer.engine.dry_run import DryRunner, TooFarAhead
-from enforcer.engine.engine import Engine
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine.runtime import deferrals, ordered, point, queues
 from enforcer.language.loader import parse_specification
 from enforcer.language.saved import pickled
-from enforcer.lifecycle.reshard.engines import align, move_state
+from enforcer.lifecycle.reshard.engines import move_state
 from enforcer.lifecycle.reshard.owners import Old
 from enforcer.plan.splitter import Splitter
 from enforcer.store.cache import Cache
@@ -100,7 +98,7 @@ def enforce(verdict, trace, until, kind):
 
 def check_dry_runs(verdict, trace, until, counts):
     """A dry run gives what judging does, changes nothing, and knows whether judging would."""
-    engine, runner = Engine(verdict.plans, storage := MemoryStorage()), DryRunner(verdict.plans)
+    engine = Engine(verdict.plans, storage := MemoryStorage())
     shards = plan_shards(verdict.plans, verdict.specification.events)
 
     def stored():
@@ -112,8 +110,8 @@ def check_dry_runs(verdict, trace, until, counts):
     for (ts, events), (_, others) in zip(trace, reversed(trace), strict=True):
         before = stored()
         with contextlib.suppress(TooFarAhead):
-            runner.judge(engine, until, observed(others), 3)
-        outcome = runner.judge(engine, ts, observed(events), 10**6)
+            engine.dry_run(until, observed(others), 3)
+        outcome = engine.dry_run(ts, observed(events), 10**6)
         assert stored() == before
         engine.move_to(ts)
         before = stored()
@@ -123,7 +121,7 @@ def check_dry_runs(verdict, trace, until, counts):
         for name, rows in observed(others).items():
             is_alike = all(name in group.routes for group in shards.groups)
             if is_alike and directness(name, shards)[0] == Directness.ALWAYS:
-                assert not runner.judge(engine, ts, {name: rows}, 10**6).leaves_trace, name
+                assert not engine.dry_run(ts, {name: rows}, 10**6).leaves_trace, name
                 counts["events said to be direct"] += 1
 
 
@@ -203,15 +201,15 @@ def resharded(verdict, trace, until, sizes):
 
 
 def moved(group, engines, shards, commands):
-    now = max(engine.state.point.now for engine in engines)
-    closed = max(engine.state.point.closed for engine in engines)
+    now = max(engine.clock.now for engine in engines)
+    closed = max(engine.clock.closed for engine in engines)
     olds = []
     for engine in engines:
-        commands += align(engine, now, closed)
-        rows = engine.state.storage.rows
-        olds.append(Old(engine.state, lambda name, _, rows=rows: iter(list(rows(name).items()))))
+        commands += engine.align(now, closed)
+        rows = engine._state.storage.rows
+        olds.append(Old(engine._state, lambda name, _, rows=rows: iter(list(rows(name).items()))))
     storages = [MemoryStorage() for _ in range(shards)]
-    news = [Engine(group.plans, storage).state for storage in storages]
+    news = [Engine(group.plans, storage)._state for storage in storages]
     move_state(group, olds, news, lambda: None)
     for new in news:
         new.save()
@@ -238,7 +236,7 @@ def restarted(verdict, trace, until):
         cache = Cache(database, 10**6)
         engine = copy(cache) if number % 4 else Engine(verdict.plans, cache)
         commands += engine.step(item[0], observed(item[1])) if item else engine.close(until)
-        engine.state.save()
+        engine.save()
         database.write(cache.take_changes())
     return commands
 
@@ -252,7 +250,9 @@ def check_shortcuts(verdict, trace, until):
                 expected = general.step(ts, {name: {row: None}})
                 assert short.step_one(ts, name, row) == expected, "a shortcut changed the commands"
     assert short.close(until) == general.close(until), "a shortcut changed the obligations"
-    assert short.state.storage.tables == general.state.storage.tables, "a shortcut changed a table"
+    assert short._state.storage.tables == general._state.storage.tables, (
+        "a shortcut changed a table"
+    )
 
 
 def check_any_layout(verdict, trace, until, commands, counts, *, restart):

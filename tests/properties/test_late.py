@@ -7,8 +7,8 @@ import pytest
 
 from enforcer.analysis.lateness import obstacle
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Late
+from enforcer.engine import Engine
+from enforcer.model.events import Late
 from enforcer.store.cache import Cache
 from tests.properties.checks import AFTERMATH, gist, load, observed
 from tests.properties.generator import Generator, as_mfotl
@@ -51,13 +51,13 @@ def arriving(verdict, arrivals, *, restart=False):
     for ts, events in arrivals:
         now, late = max(now, ts), Late(ts)
         if ts < now:
-            commands += engine.step_late(now, observed(events), late)
+            commands += engine.step(now, observed(events), late)
         else:
             commands += engine.step(now, observed(events))
         in_doubt |= late.in_doubt
         assert late.is_applied or late.in_doubt
         if restart:
-            engine.state.save()
+            engine.save()
             database.write(cache.take_changes())
             engine = Engine(verdict.plans, cache := Cache(database, 10**6))
     return engine, commands, in_doubt

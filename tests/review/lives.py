@@ -11,9 +11,9 @@ from collections import Counter, defaultdict
 from functools import cache
 
 from enforcer.analysis.verdict import analyse
-from enforcer.engine.commands import events_of
 from enforcer.language.loader import load_specification
 from enforcer.language.resolve.scenarios import START
+from enforcer.model.events import events_of
 from enforcer.review.scenarios import Stage
 from tests.harness import ROOT
 

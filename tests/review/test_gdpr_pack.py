@@ -15,9 +15,8 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.cli.main import program
 from enforcer.diagnostics import Source
-from enforcer.engine.commands import events_of
-from enforcer.engine.point import Late
 from enforcer.language.loader import load_specification, parse_specification
+from enforcer.model.events import Late, events_of
 from enforcer.review.coverage import coverage
 from enforcer.review.scenarios import Stage, run_scenario, run_scenarios, untriggered
 from tests.harness import ROOT
@@ -235,8 +234,6 @@ def test_a_late_event_brings_an_erasure_forward_only_if_it_was_due_by_then(steps
     for day, dated, name, *args in steps:
         point = day * lives.DAY, {name: {("ann", *args): None}}
         is_late = dated < day
-        given += (
-            engine.step_late(*point, Late(dated * lives.DAY)) if is_late else engine.step(*point)
-        )
+        given += engine.step(*point, Late(dated * lives.DAY)) if is_late else engine.step(*point)
     given += engine.close(200 * lives.DAY)
     assert [command.ts // lives.DAY for command in given if command.event == "erase"] == days

@@ -15,9 +15,9 @@ from enforcer.config.settings import Settings
 from enforcer.kafka.inspector import Described
 from enforcer.kafka.sources import Survey
 from enforcer.kafka.topics import Topics
+from enforcer.lifecycle.layout import layout_of
 from enforcer.lifecycle.preparation import Deployment
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.plan.layout import layout_of
 from enforcer.store.rocks import Position
 from enforcer.wire.facts import TopicFacts
 from enforcer.wire.formats import SourceTopic

@@ -3,7 +3,7 @@ import random
 import pytest
 import rocksdict
 
-from enforcer.engine.storage import MemoryStorage
+from enforcer.engine import MemoryStorage
 from enforcer.store.cache import Cache
 from enforcer.store.codec import decode, encode
 from enforcer.store.rocks import Rocks, options, storage_error

@@ -6,7 +6,7 @@ import pytest
 
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError
-from enforcer.engine.engine import Engine
+from enforcer.engine import Engine
 from enforcer.model.logic import events_in
 from enforcer.traces.items import Run
 from enforcer.traces.log import LogReader

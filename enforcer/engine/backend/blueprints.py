@@ -11,11 +11,12 @@ from typing import Any
 from enforcer.analysis.nodes import Table
 from enforcer.analysis.steps import RulePlan, Step
 from enforcer.engine.backend.program import Draft, compile_plans
+from enforcer.engine.memory import MemoryStorage
 from enforcer.engine.state import State
-from enforcer.engine.storage import MemoryStorage, Storage
 from enforcer.language.saved import Saved
 from enforcer.language.specification import Rule
 from enforcer.model.functions import Function
+from enforcer.model.storage import Storage
 from enforcer.model.tree import Formula
 
 #: Fewer rules compile about as fast as they are copied.
@@ -57,7 +58,7 @@ def draft_of(plans: Sequence[RulePlan], storage: Storage, takes_late: bool) -> D
     if blueprint := _blueprint_of(plans, takes_late):
         draft = blueprint.on(storage)
         # Instances that version 1 left open need code of their own.
-        if draft.state.left_open.isdisjoint(draft.state.questions):
+        if draft.state.left_open.isdisjoint(draft.state.verdicts):
             return draft
     return compile_plans(plans, State(storage, takes_late))
 

@@ -21,9 +21,9 @@ from enforcer.analysis.nodes import (
 )
 from enforcer.engine.backend.module import Module, junction, negated, tuple_of
 from enforcer.engine.backend.stores import Stores, label_of
-from enforcer.engine.point import fitting
+from enforcer.engine.runtime.indexed import variants
+from enforcer.engine.runtime.point import fitting
 from enforcer.engine.state import State
-from enforcer.engine.storage import variants
 from enforcer.model.tree import (
     And,
     Atom,

@@ -7,8 +7,8 @@ from enforcer.analysis.queries import query
 from enforcer.analysis.steps import ForEach
 from enforcer.engine.backend.module import guarded, indent, tuple_of
 from enforcer.engine.backend.queries import Queries
-from enforcer.engine.obligations import Obligations
-from enforcer.engine.rows import DeferralHeader
+from enforcer.engine.runtime.obligations import Obligations
+from enforcer.engine.runtime.rows import DeferralHeader
 from enforcer.model.printer import canonical
 from enforcer.model.tree import WILDCARD
 
@@ -39,7 +39,7 @@ def deferring(
         for var in named
     )
     group = queries.row(row[place] for place in found.places)
-    note = f"{deferrals}.note({group}, Origin(now, point.position, {bindings}))"
+    note = f"{deferrals}.note({group}, DutyOrigin(now, point.position, {bindings}))"
     instances = queries.solutions(case.variables, condition, frozenset())
     requests = queries.solutions(request.free, request, frozenset())
     return [

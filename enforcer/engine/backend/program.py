@@ -18,10 +18,10 @@ from enforcer.engine.backend.module import Module, guarded, indent
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.backend.shortcuts import Shortcuts
 from enforcer.engine.backend.steps import Place, Steps
-from enforcer.engine.commands import Events
-from enforcer.engine.obligations import AtNext, Obligations, kind_of
-from enforcer.engine.rows import Origin
+from enforcer.engine.runtime.obligations import AtNext, Obligations, kind_of
+from enforcer.engine.runtime.rows import DutyOrigin
 from enforcer.engine.state import State
+from enforcer.model.events import Events
 from enforcer.model.intervals import Interval
 from enforcer.model.logic import events_in, negate
 from enforcer.model.printer import canonical
@@ -61,9 +61,6 @@ class Draft:
 
     def load(self) -> Program:
         loaded = self.module.load()
-        self.state.load()
-        for holder in self.state.obligations.values():
-            holder.deferrals.start()
         functions: list[Any] = [name and loaded(name) for name in self.functions]
         is_eventful, suppress, enforce, follow, monitor, record = functions
         passes = suppress, enforce, follow, monitor, record
@@ -81,7 +78,7 @@ def compile_plans(plans: Sequence[RulePlan], state: State) -> Draft:
 
 
 def _compile(plans: Sequence[RulePlan], state: State) -> Draft:
-    module = Module(point=state.point, Origin=Origin)
+    module = Module(point=state.point, DutyOrigin=DutyOrigin)
     queries = Queries(module, state)
     holders, promises = _add_obligations(plans, state)
     caused = {name for plan in plans for name in plan.changes(True)}

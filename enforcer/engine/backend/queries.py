@@ -11,12 +11,12 @@ from typing import cast
 from enforcer.analysis.fanout import Listed
 from enforcer.analysis.guards import Vars, guards, impulses
 from enforcer.analysis.nodes import Dirty, Recall, Stored, StoredAggregate, Undecided, stored_name
-from enforcer.engine.awaiting import AwaitingTable
 from enforcer.engine.backend.conditions import Conditions, clock_of, cost_of_test
 from enforcer.engine.backend.module import Module, guarded, indent
 from enforcer.engine.backend.stores import Stores
+from enforcer.engine.runtime.awaiting import AwaitingTable
+from enforcer.engine.runtime.indexed import IndexedRows, index_name, variants
 from enforcer.engine.state import State
-from enforcer.engine.storage import IndexedRows, index_name, variants
 from enforcer.model.logic import conjoin, conjuncts, disjoin, disjuncts, functions_in, negate
 from enforcer.model.printer import canonical
 from enforcer.model.tree import (

@@ -74,6 +74,6 @@ def record(queries: Queries) -> list[str]:
     for sighted, sightings in queries.stores.sighted:
         call = [f"{constant(sightings, 'sightings')}.record({queries.events}, now)"]
         lines += guarded(queries.any_present(triggers(sighted) or ()), call)
-    stirs = queries.stores.state.stirs.values()
+    stirs = queries.stores.state.dirty_keys.values()
     lines += [f"{constant(stir, 'stirred')}.record({queries.events})" for stir in stirs]
     return lines

@@ -10,7 +10,7 @@ from enforcer.analysis.nodes import Stored
 from enforcer.analysis.queries import query
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.backend.stores import withdrawal
-from enforcer.engine.wording import Template
+from enforcer.engine.runtime.wording import Template
 from enforcer.model.intervals import Interval
 from enforcer.model.logic import conjoin, conjuncts, disjuncts, negate
 from enforcer.model.tree import (

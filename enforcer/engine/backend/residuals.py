@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.lateness import can_sight
 from enforcer.analysis.nodes import Awaited, Carried, Some, Unfolding
-from enforcer.engine import residuals as questions
-from enforcer.engine.circuits import Circuit, Waiting
+from enforcer.engine.runtime import residuals as questions
+from enforcer.engine.runtime.circuits import Circuit, Waiting
 from enforcer.model.logic import conjoin, disjoin
 from enforcer.model.tree import FALSE, TRUE, And, Formula, Junction, Not, Until, is_total
 
@@ -81,7 +81,7 @@ class Residuals:
             lines = [f"return {self._expression(operand)}"]
             self._module.attach(waiting, attribute, queries.function(attribute, source.free, lines))
         if node.waived != FALSE:
-            self._module.attach(waiting, "waived", queries.at_deadline(node.waived, source.free))
+            self._module.attach(waiting, "lapses", queries.at_deadline(node.waived, source.free))
         touched = stores.touched(waiting, source.free, node.concern)
         if (events := triggers(node.concern)) is not None:
             touched = f"{touched} if {queries.any_present(events)} else NONE"

@@ -17,13 +17,14 @@ from enforcer.analysis.steps import Choose, Concede, ForEach, RulePlan
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.backend.quiet import calls_own_code, eventful, record
 from enforcer.engine.backend.steps import Place, Steps
-from enforcer.engine.commands import SUPPRESS, Command, new_tuple
-from enforcer.engine.obligations import AtNext
+from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.runtime.obligations import AtNext
 from enforcer.engine.state import State
-from enforcer.engine.storage import IndexedRows
+from enforcer.model.events import new_tuple
 from enforcer.model.logic import negate
 from enforcer.model.tree import Event
 from enforcer.model.values import Row
+from enforcer.plan.commands import SUPPRESS, Command
 
 #: From the event's arguments and the timestamp to the commands, or None.
 Shortcut = Callable[[Row, int], list[Command] | None]

@@ -28,12 +28,12 @@ from enforcer.engine.backend.module import guarded, indent, negated, tuple_of
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.backend.reasons import Reasons, joined
 from enforcer.engine.backend.residuals import Residuals
-from enforcer.engine.obligations import Obligations
-from enforcer.engine.point import fitting
-from enforcer.engine.residuals import some
+from enforcer.engine.runtime.obligations import Obligations
+from enforcer.engine.runtime.point import fitting
+from enforcer.engine.runtime.residuals import some
+from enforcer.engine.runtime.watches import PendingVerdicts, Watchlist
+from enforcer.engine.runtime.wording import Template, with_values
 from enforcer.engine.state import State
-from enforcer.engine.watches import Questions, Watchlist
-from enforcer.engine.wording import Template, with_values
 from enforcer.language.specification import Rule
 from enforcer.model.logic import conjoin, conjuncts, disjoin, events_in, negate
 from enforcer.model.printer import canonical
@@ -225,7 +225,7 @@ class Steps:
         premise = premise or conjoin(*(part for part in parts if triggers(part)))
         constant = self._module.constant(holder, f"{self._rule.name} obligations")
         excuse = self._excuse(step, holder, place)
-        inherited = excuse and f"{constant}.excuse"
+        inherited = excuse and f"{constant}.cancellation"
         inner = Place(key, (), premise, self._why(step, premise), step.has_deadline, inherited)
         parameters = [*CONTEXT, "entry", *self._module.variables(key)]
         for attribute, then in (("goal", step.goal), ("hold", step.hold)):
@@ -236,7 +236,7 @@ class Steps:
                 function = self._module.define(f"{self._rule.name} {attribute}", parameters, lines)
                 self._module.attach(holder, attribute, function)
         self._attach_tests(step, holder)
-        arises = f"Origin(now, point.position, {self._bindings(place)})"
+        arises = f"DutyOrigin(now, point.position, {self._bindings(place)})"
         origin = "entry.origin" if place.premise else arises
         arguments = ", ".join(filter(None, [self._queries.row(key), origin, excuse]))
         return [f"{constant}.open(events, now, {arguments})"]
@@ -245,8 +245,8 @@ class Steps:
         """An expression for whether the obligation is void, if the future can make it so."""
         if step.excuse == FALSE and not place.excuse:
             return None
-        circuit = holder.excuses = self._state.circuits.add(f"{holder.name}.excuse")
-        circuit.listener = holder.take_excuses
+        circuit = holder.cancellations = self._state.circuits.add(f"{holder.name}.excuse")
+        circuit.listener = holder.take_cancellations
         own = Residuals(self._queries, circuit).compile(outlook(step.excuse, True) or FALSE)
         either = self._module.constant(some, "some")
         return f"{either}([{own}, {place.excuse}])" if place.excuse else own
@@ -278,7 +278,7 @@ class Steps:
         formula, queries = step.formula, self._queries
         completes, lasts = completion(step)
         if (waived := waiver_of(formula)) != FALSE:
-            self._module.attach(holder, "waived", queries.at_deadline(waived, formula.free))
+            self._module.attach(holder, "lapses", queries.at_deadline(waived, formula.free))
         for attribute, test in (("completes", completes), ("lasts", lasts)):
             lines = [f"return {queries.test(test)}"]
             function = queries.function(f"{self._rule.name} {attribute}", formula.free, lines)
@@ -294,7 +294,7 @@ class Steps:
 
     def _watch(self, step: Watch, place: Place) -> list[str]:
         state, queries, meaning = self._state, self._queries, canonical(step.violation, place.bound)
-        name = unused_name("watch", meaning, {*state.watchlists, *state.questions})
+        name = unused_name("watch", meaning, {*state.watchlists, *state.verdicts})
         # Version 1 judged all of these on history. Those that it left open are seen out there.
         if not step.outlook or name in state.left_open:
             state.watchlists[name] = Watchlist(name, self._rule, step, place.bound, state.storage)
@@ -303,9 +303,9 @@ class Steps:
             key = tuple_of(["point.position", *self._module.variables(place.bound)])
             return [f"{self._module.constant(state.watchlists[name], 'watchlist')}.open({key})"]
         circuit, every = state.circuits.add(name), place.bound + step.variables
-        state.questions[name] = Questions(self._rule, step, every, circuit)
+        state.verdicts[name] = PendingVerdicts(self._rule, step, every, circuit)
         answer = Residuals(queries, circuit).compile(step.outlook)
-        constant = self._module.constant(state.questions[name], "questions")
+        constant = self._module.constant(state.verdicts[name], "questions")
         lines = [f"{constant}.open({answer}, now, {queries.row(every)})"]
         if not step.variables:
             return lines

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 from enforcer.analysis.guards import guards, impulses, total_guards, triggers
 from enforcer.analysis.lateness import endings_of
 from enforcer.analysis.nodes import Dirty, Recall, StoredAggregate, Table, Undecided, stored_name
-from enforcer.engine.aggregates import Recount, RunningAggregate
-from enforcer.engine.awaiting import AwaitingTable
 from enforcer.engine.backend.module import guarded
 from enforcer.engine.backend.residuals import Residuals
-from enforcer.engine.dirty_keys import DirtyKeys, Feed
-from enforcer.engine.last_seen import LastSeen, Projected
+from enforcer.engine.runtime.aggregates import Recount, RunningAggregate
+from enforcer.engine.runtime.awaiting import AwaitingTable
+from enforcer.engine.runtime.dirty_keys import DirtyFeed, DirtyKeys
+from enforcer.engine.runtime.indexed import IndexedRows, variants
+from enforcer.engine.runtime.last_seen import LastSeen, Projected
+from enforcer.engine.runtime.tables import PastTable
+from enforcer.engine.runtime.watches import Recalled
 from enforcer.engine.state import State
-from enforcer.engine.storage import IndexedRows, variants
-from enforcer.engine.tables import PastTable
-from enforcer.engine.watches import Recalled
 from enforcer.model.logic import conjuncts, disjoin, disjuncts, events_in, negate
 from enforcer.model.printer import canonical
 from enforcer.model.tree import (
@@ -117,7 +117,7 @@ class Stores:
         functions = [("begun", begun, table.begin), ("ended", ended(past), fails)]
         if isinstance(past, AwaitingTable):
             functions.append(("abandoned", ended(past.awaited), fails))
-            module.attach(past, "outlook", outlook)
+            module.attach(past, "residual", outlook)
             self.visits.append((None, triggers(table.begin)))
         for attribute, value, cause in functions:
             if (events := triggers(cause)) is not None:
@@ -132,42 +132,42 @@ class Stores:
         past.keeps_latest = bool(endings_of(table))
         # A row of PREVIOUS may be owed to an event of the last time-point, which no feed knows of.
         for atom in (atom for atom in impulses(fails) or () if isinstance(atom, Dirty)):
-            stir = state.stirs[atom.name]
-            stir.feeds.append((table.name, Feed(stir, tuple(map(key.index, atom.free)))))
+            stir = state.dirty_keys[atom.name]
+            stir.feeds.append((table.name, DirtyFeed(stir, tuple(map(key.index, atom.free)))))
         return past
 
     def sightings(self, query: Formula, key: tuple[Var, ...]) -> Projected:
         """When ``query`` last held, by a key that has all its variables."""
         name, queries = stored_name("seen", canonical(query, query.free)), self._queries
-        if name not in self.state.sightings:
-            self.sighted.append((query, new := self.state.add_sightings(name)))
+        if name not in self.state.last_seen:
+            self.sighted.append((query, new := self.state.add_last_seen(name)))
             new.source = query
             lines = [f"return {queries.solutions(query.free, query, frozenset())}"]
             self._module.attach(new, "found", queries.function("sighted", (), lines))
-        return Projected(self.state.sightings[name], tuple(map(key.index, query.free)))
+        return Projected(self.state.last_seen[name], tuple(map(key.index, query.free)))
 
     def stir(self, atom: Dirty) -> str:
         state = self.state
-        if atom.name not in state.stirs:
-            stir = state.stirs[atom.name] = DirtyKeys(atom.name, state.storage, state.point)
+        if atom.name not in state.dirty_keys:
+            stir = state.dirty_keys[atom.name] = DirtyKeys(atom.name, state.storage, state.point)
             for source, places in atom.feeds:
                 if isinstance(source, str):
                     stir.events.append((source, places))
                 else:
-                    self.table(source).follow(feed := Feed(stir, places))
+                    self.table(source).follow(feed := DirtyFeed(stir, places))
                     stir.feeds.append((source.name, feed))
-        return self._module.constant(state.stirs[atom.name], "stirred")
+        return self._module.constant(state.dirty_keys[atom.name], "stirred")
 
     def tally(self, tally: StoredAggregate) -> str:
         state, source = self.state, tally.source
-        if tally.name not in state.tallies:
+        if tally.name not in state.aggregates:
             counter = self._running(tally, tally.table) if tally.table else self._recount(tally)
             if tally.wider:
                 self.tally(tally.wider)
-                counter.wider = state.tallies[tally.wider.name]
-            state.tallies[tally.name] = counter
+                counter.wider = state.aggregates[tally.wider.name]
+            state.aggregates[tally.name] = counter
         hint = source.operator if isinstance(source.operator, str) else source.operator.name
-        return self._module.constant(state.tallies[tally.name], hint)
+        return self._module.constant(state.aggregates[tally.name], hint)
 
     def _recount(self, tally: StoredAggregate) -> Recount:
         queries, source = self._queries, tally.source

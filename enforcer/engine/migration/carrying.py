@@ -9,9 +9,9 @@ from enforcer.analysis.nodes import Stored, Table
 from enforcer.analysis.queries import query
 from enforcer.analysis.steps import RulePlan
 from enforcer.diagnostics import StateError
-from enforcer.engine.obligations import Entries
-from enforcer.engine.queues import Queues
-from enforcer.engine.rows import Obligation
+from enforcer.engine.runtime.obligations import Duties
+from enforcer.engine.runtime.queues import Queues
+from enforcer.engine.runtime.rows import Obligation
 from enforcer.engine.state import State
 from enforcer.language.resolve.carries import constants_for
 from enforcer.language.specification import Carry, Specification
@@ -90,7 +90,7 @@ class Carrier:
         for key, entry in self._entries(old):
             if _meaning(old) != _meaning(new):
                 key = _key(duties.step.formula.free, dict(entry.origin.bindings), duties.rule.name)
-            duties.add(key, entry._replace(excuse=0), False)
+            duties.add(key, entry._replace(cancellation=0), False)
 
     def _facts(self, carry: Carry) -> Iterator[tuple[dict[str, Value], int]]:
         if carry.source and (table := table_of(carry.source)):
@@ -104,7 +104,7 @@ class Carrier:
             )
 
     def _entries(self, name: str) -> Iterator[tuple[Row, Obligation]]:
-        queues = Queues(name, self._storage, Entries)
+        queues = Queues(name, self._storage, Duties)
         return ((key, entry) for key in self._keys(name) for entry in queues.entries(key))
 
     def _keys(self, name: str) -> Iterator[Row]:

@@ -10,13 +10,13 @@ from msgspec import UNSET
 
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import TryAgain
-from enforcer.engine.commands import Events
 from enforcer.ingest.entries import MAPPED, Entries
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import ITEM_BYTES, Feed
 from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.ingest.sources.reader import Reader, Record, events_in
 from enforcer.kafka.outbox import Outbox
+from enforcer.model.events import Events
 from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.splitter import Shares

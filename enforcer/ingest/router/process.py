@@ -22,7 +22,7 @@ from confluent_kafka import KafkaException, Producer
 from enforcer.analysis.verdict import Verdict
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import EnforcerError
-from enforcer.engine.engine import tune_garbage_collector
+from enforcer.engine import tune_garbage_collector
 from enforcer.ingest.router.orders import Orders, Report
 from enforcer.ingest.router.router import Router
 from enforcer.kafka.clock import Clock

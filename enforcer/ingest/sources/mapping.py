@@ -8,7 +8,6 @@ from typing import Any
 
 from enforcer.config.sources import Constant, EventMapping, Lookup, RecordMapping, SourceSettings
 from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
-from enforcer.engine.commands import Events
 from enforcer.ingest.sources.decoders import find_decoder
 from enforcer.ingest.sources.envelopes import ENVELOPES, Envelope, text_of
 from enforcer.ingest.sources.paths import all_match, at
@@ -22,6 +21,7 @@ from enforcer.ingest.sources.registry import (
 )
 from enforcer.language.specification import Ontology
 from enforcer.model.calendars import zone_named
+from enforcer.model.events import Events
 from enforcer.model.values import Row, Type, Value
 from enforcer.traces.items import BadRecord, TimePoint, convert
 from enforcer.traces.records import load_json, read_timestamp

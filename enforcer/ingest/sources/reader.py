@@ -15,8 +15,8 @@ from typing import Annotated, Any, ClassVar, Protocol
 from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, defstruct, json
 from msgspec.structs import astuple
 
-from enforcer.engine.commands import Events, events_of
 from enforcer.language.specification import EventType, Ontology
+from enforcer.model.events import Events, events_of
 from enforcer.model.values import MAX_TIMESTAMP, Row, Type, in_form, normal_text
 from enforcer.protocol import MAX_REQUEST_LENGTH
 from enforcer.traces.records import MAX_RECORD_BYTES

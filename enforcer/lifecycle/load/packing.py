@@ -9,8 +9,8 @@ from msgspec import msgpack
 
 from enforcer.analysis.lateness import plain_events
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.engine.commands import events_of
 from enforcer.lifecycle.load.sorting import KEY, KEYED, UNSHARDED, Entry, Sorter
+from enforcer.model.events import events_of
 from enforcer.plan.splitter import Splitter
 from enforcer.protocol import key_hash
 from enforcer.wire.formats import EVERYWHERE, Extra, History, Item

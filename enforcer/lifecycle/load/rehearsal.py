@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.engine.commands import Command
-from enforcer.engine.engine import Engine
-from enforcer.engine.point import Load
+from enforcer.engine import Engine
 from enforcer.lifecycle.load.sending import Pieces
+from enforcer.model.events import Load
+from enforcer.plan.commands import Command
 from enforcer.shard.history import HistoryTaker
 from enforcer.store.cache import Cache, Namespace
 from enforcer.store.rocks import scratch

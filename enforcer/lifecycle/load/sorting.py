@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from enforcer.analysis.lateness import permissive_events
 from enforcer.analysis.sharding import Group, ShardPlan
-from enforcer.engine.commands import Events
+from enforcer.model.events import Events
 from enforcer.model.values import Row
 
 #: Its owner, its timestamp, its place within that second, and an event's name and arguments. For

@@ -22,7 +22,6 @@ from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.kafka.topics import open_reader, read_to_end
 from enforcer.lifecycle.preparation import Deployment
-from enforcer.lifecycle.reshard.engines import align
 from enforcer.shard.changelog import MARKER, Changelog, owners_producer, read_marker
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
@@ -186,11 +185,11 @@ class _Leveller:
 def _align(olds: list[OldShard]) -> None:
     admissions = [old.shard.admission for old in olds]
     now, closed = max(each.now for each in admissions), max(each.closed for each in admissions)
-    points = [engine.state.point for old in olds for engine in old.shard.engines.values()]
-    now = max([now, *(point.now for point in points)])
+    engines = [engine for old in olds for engine in old.shard.engines.values()]
+    now = max([now, *(engine.clock.now for engine in engines)])
     front = max(each.front for each in admissions)
     for old, admission in zip(olds, admissions, strict=True):
         admission.now, admission.closed, admission.front = now, closed, front
         for group, engine in old.shard.engines.items():
-            old.shard.answers.send(align(engine, now, closed), group, time.time())
+            old.shard.answers.send(engine.align(now, closed), group, time.time())
         old.checkpoint()

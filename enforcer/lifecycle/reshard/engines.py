@@ -8,27 +8,14 @@ from operator import itemgetter
 
 from enforcer.analysis.sharding import Group
 from enforcer.diagnostics import StateError
-from enforcer.engine.aggregates import RunningAggregate
-from enforcer.engine.commands import Command
-from enforcer.engine.engine import Engine
-from enforcer.engine.rows import Timer
+from enforcer.engine.runtime.aggregates import RunningAggregate
 from enforcer.engine.state import State
 from enforcer.lifecycle.reshard.owners import Mover, Old, Owners, at
 from enforcer.lifecycle.reshard.pending import move_pending
 from enforcer.lifecycle.reshard.retained import move_history
+from enforcer.model.timers import Timer
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Row
-
-
-def align(engine: Engine, now: int, closed: int) -> list[Command]:
-    """Bring an old engine to the time of the furthest, and into the form in which it can move."""
-    commands = engine.close(closed)
-    if now > closed:
-        commands += engine.move_to(now)
-    engine.state.point.now = now
-    for obligations in engine.state.obligations.values():
-        obligations.deferrals.release_all()
-    return commands
 
 
 def move_state(
@@ -77,7 +64,7 @@ class _TableMover(Mover):
             tallies = [
                 [
                     t
-                    for t in new.tallies.values()
+                    for t in new.aggregates.values()
                     if isinstance(t, RunningAggregate) and t.table is table
                 ]
                 for new, table in zip(self._news, tables, strict=True)
@@ -94,18 +81,18 @@ class _TableMover(Mover):
             self._copy(f"{name}.ended", place)
 
     def move_sightings(self) -> None:
-        for name, first in self._news[0].sightings.items():
+        for name, first in self._news[0].last_seen.items():
             self._copy(name, self._owners.key_in(first.source, first.source.free))
             for new in self._news:
                 for old in self._olds:
-                    new.sightings[name].doubt_like(old.state.sightings[name])
+                    new.last_seen[name].doubt_like(old.state.last_seen[name])
 
     def move_reminders(self) -> None:
         """One that finds nothing to do does no harm."""
         state, key_in = self._news[0], self._owners.key_in
         shared: dict[str, tuple[Formula, tuple[Var, ...]]] = {
             **{name: (t.source, t.variables) for name, t in state.tables.items()},
-            **{name: (s.source, s.source.free) for name, s in state.sightings.items()},
+            **{name: (s.source, s.source.free) for name, s in state.last_seen.items()},
         }
         formulas = {name: each.step.formula for name, each in state.obligations.items()}
         formulas |= {name: each.source for name, each in state.circuits.waitings.items()}
@@ -128,9 +115,9 @@ class _TableMover(Mover):
 
     def move_stirs(self) -> None:
         """A key that is stirred is only looked at again, so each may be stirred everywhere."""
-        for name in self._news[0].stirs:
+        for name in self._news[0].dirty_keys:
             for old in self._olds:
                 for key, _ in old.scan(name, None):
                     for new in self._news:
-                        new.stirs[name].stir(key)
+                        new.dirty_keys[name].stir(key)
                     self._on_row()

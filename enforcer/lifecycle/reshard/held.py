@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msgspec import msgpack
 from msgspec.structs import replace
 
-from enforcer.engine.commands import Events
+from enforcer.model.events import Events
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.splitter import Shares
 from enforcer.shard.merge import Merge

@@ -8,9 +8,9 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
-from enforcer.engine.obligations import Entries
-from enforcer.engine.queues import HEAD, Queues
-from enforcer.engine.rows import AwaitedRow, Gate, Leaf
+from enforcer.engine.runtime.obligations import Duties
+from enforcer.engine.runtime.queues import HEAD, Queues
+from enforcer.engine.runtime.rows import AwaitedRow, Gate, Leaf
 from enforcer.engine.state import State
 from enforcer.language.specification import Rule
 from enforcer.lifecycle.reshard.owners import Mover, Old, Owners, at
@@ -28,7 +28,7 @@ def move_pending(
         mover.move_obligations(name)
     for number in range(len(state.awaiting)):
         mover.move_awaited(number)
-    for name, questions in state.questions.items():
+    for name, questions in state.verdicts.items():
         place = owners.key_in(questions.rule.body, questions.variables)
         mover.move_circuit(name, partial(_owner_of_question, place), is_alike=False)
 
@@ -78,18 +78,20 @@ class _GateMover(Mover):
         variable = self._key_of(first.rule)
 
         def dealt() -> Iterator[_Dealt]:
-            for shard, key, entry in self._entries(lambda state: state.obligations[name], Entries):
+            for shard, key, entry in self._entries(lambda state: state.obligations[name], Duties):
                 # A monitored rule may await an event with no key on behalf of each key.
                 owner = dict(entry.origin.bindings).get(variable) if place is None else key[place]
-                moved = entry._replace(excuse=self._wire(shard, entry.excuse))
+                moved = entry._replace(cancellation=self._wire(shard, entry.cancellation))
                 yield from ((home, key, moved) for home in self._owners.homes(shard, owner))
 
         for home, key, entry in _in_turn(dealt(), place):
             page = self._news[home].obligations[name].adopt(key, entry)
-            if entry.excuse:
-                self._pages[home, entry.excuse] = page
-        if first.excuses:
-            self.move_circuit(first.excuses.name, partial(_owner_of_entry, place), is_alike=True)
+            if entry.cancellation:
+                self._pages[home, entry.cancellation] = page
+        if first.cancellations:
+            self.move_circuit(
+                first.cancellations.name, partial(_owner_of_entry, place), is_alike=True
+            )
 
     def _key_of(self, rule: Rule) -> str:
         place = self._owners.key_in(rule.body, rule.variables)
@@ -110,7 +112,7 @@ class _GateMover(Mover):
 
     def move_circuit(self, name: str, owner_of: Callable[[Any], Any], *, is_alike: bool) -> None:
         """A gate or a leaf goes where its question does. One whose question is answered is left."""
-        is_of_entries = name not in self._news[0].questions
+        is_of_entries = name not in self._news[0].verdicts
 
         def homes_of(shard: int, wire: int) -> Sequence[int]:
             gates = self._olds[shard].state.circuits.all[name].gates

@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from enforcer.engine.commands import Events
-from enforcer.engine.rows import RetainedTimePoint
+from enforcer.engine.runtime.rows import RetainedTimePoint
 from enforcer.engine.state import State
 from enforcer.lifecycle.reshard.owners import Old, Owners, at
+from enforcer.model.events import Events
 from enforcer.model.values import Row
 from enforcer.protocol import shard_of
 

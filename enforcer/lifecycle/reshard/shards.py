@@ -69,7 +69,7 @@ class Builder:
             self._news.append(Shard(number, *deployment, shared, rocks, rows, outbox))
         for group in (group for group in deployment.policy.shard_plan.groups if group.key):
             sources = [self._source(old, group.name) for old in olds]
-            states = [new.engines[group.name].state for new in self._news]
+            states = [new.engines[group.name]._state for new in self._news]
             move_state(group, sources, states, self._on_row)
         self._move_unconfirmed()
         self._move_taken()
@@ -95,7 +95,7 @@ class Builder:
     def _source(self, old: OldShard, group: str) -> Old:
         prefix = prefix_of(group, old.shard.generations)
         return Old(
-            old.shard.engines[group].state, lambda name, kind: _scan(old, prefix + name, kind)
+            old.shard.engines[group]._state, lambda name, kind: _scan(old, prefix + name, kind)
         )
 
     def _on_row(self) -> None:

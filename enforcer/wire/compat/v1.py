@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec import DecodeError, Struct, convert, json
 from msgspec.structs import asdict
 
-from enforcer.engine.commands import events_of
+from enforcer.model.events import events_of
 from enforcer.model.values import Row
 from enforcer.store.codec import decode
 from enforcer.wire import formats

@@ -6,14 +6,15 @@ from typing import Any
 
 from enforcer.analysis.guards import future_guards
 from enforcer.analysis.steps import Watch
-from enforcer.engine.circuits import Circuit
-from enforcer.engine.history import History
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.recall import MAYBE, YES, Judge
-from enforcer.engine.residuals import Answer
-from enforcer.engine.storage import IndexedRows, Storage
-from enforcer.engine.wording import Template, bindings_of
+from enforcer.engine.runtime.circuits import Circuit
+from enforcer.engine.runtime.history import RetainedHistory
+from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.recall import MAYBE, YES, Judge
+from enforcer.engine.runtime.residuals import Ternary
+from enforcer.engine.runtime.wording import Template, bindings_of
 from enforcer.language.specification import Rule
+from enforcer.model.storage import Storage
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Row, show_time
 
@@ -22,7 +23,11 @@ class Recalled:
     """A formula at the time-point under judgement, given the values of the ``known`` variables."""
 
     def __init__(
-        self, formula: Formula, known: tuple[Var, ...], history: History, point: OpenTimePoint
+        self,
+        formula: Formula,
+        known: tuple[Var, ...],
+        history: RetainedHistory,
+        point: OpenTimePoint,
     ) -> None:
         self._formula = formula
         self._known = known
@@ -38,7 +43,7 @@ class Recalled:
         return judge.candidates(wanted, self._formula, self._point.position, env)
 
 
-class Questions:
+class PendingVerdicts:
     """Instances of a monitored rule, each a question of a circuit."""
 
     def __init__(
@@ -51,7 +56,7 @@ class Questions:
         self._places = [variables.index(var) for var in step.violation.free]
         self._text = Template(step.violation)
 
-    def open(self, answer: Answer, now: int, values: Row) -> None:
+    def open(self, answer: Ternary, now: int, values: Row) -> None:
         point = self.circuit.point
         if answer is not False and point.late:
             now = point.late.dated
@@ -94,7 +99,7 @@ class Watchlist(IndexedRows):
         self.insert(key, ())
         self.count += 1
 
-    def review(self, judge: Judge, history: History, point: OpenTimePoint) -> None:
+    def review(self, judge: Judge, history: RetainedHistory, point: OpenTimePoint) -> None:
         """Report what has become certain, and drop what can no longer become so."""
         violation, wanted = self.step.violation, self.step.variables
         for key in self._pending(()):

@@ -10,14 +10,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.rows import Crowd, DeferralHeader, Obligation, Origin, Parked
-from enforcer.engine.storage import Index, Storage
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.rows import Crowd, DeferralHeader, DutyOrigin, Obligation, Parked
+from enforcer.model.storage import Index, Storage
 from enforcer.model.values import Row
 
 if TYPE_CHECKING:
-    from enforcer.engine.obligations import Obligations
-    from enforcer.engine.tables import PastTable
+    from enforcer.engine.runtime.obligations import Obligations
+    from enforcer.engine.runtime.tables import PastTable
 
 #: A group of fewer rows is simply visited.
 MANY = 64
@@ -79,7 +79,7 @@ class Deferrals:
     def is_parked(self, key: Row, row: Row) -> bool:
         return not self._point.late and any(p.row == row for p in self._parked.get(key) or ())
 
-    def note(self, group: Row, origin: Origin) -> None:
+    def note(self, group: Row, origin: DutyOrigin) -> None:
         """Take note of a request, in case this pass is the last."""
         if not self._point.late and (group in self._large or group in self._crowds):
             self._point.deferred.setdefault(self, {}).setdefault(group, []).append(origin)
@@ -88,14 +88,14 @@ class Deferrals:
     def is_needed(self) -> bool:
         return bool(self.count or self._large)
 
-    def log(self, requests: dict[Row, list[Origin]]) -> None:
+    def log(self, requests: dict[Row, list[DutyOrigin]]) -> None:
         """Called once the time-point is in the tables."""
         self._large.clear()
         # With months, a later request can be due before an earlier one.
         for key in [key for group in requests for key in self._log_for(group, requests[group])]:
             self.release(key)
 
-    def _log_for(self, group: Row, requests: list[Origin]) -> list[Row]:
+    def _log_for(self, group: Row, requests: list[DutyOrigin]) -> list[Row]:
         """Return the keys whose open duties fall due after those of these requests."""
         if (crowd := self._crowds.get(group)) is None:
             crowd, rows = Crowd(0, 0, 0), self._members.members(group)

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from enforcer.analysis.nodes import Table
-from enforcer.engine.commands import Events
-from enforcer.engine.last_seen import KEPT, Keys, Projected
-from enforcer.engine.point import Late
-from enforcer.engine.storage import IndexedRows, Storage
-from enforcer.engine.timers import TimerQueue
+from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.runtime.last_seen import KEPT, KeyQuery, Projected
+from enforcer.model.events import Events, Late
 from enforcer.model.logic import events_in
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.values import Row
 
 
-class Follower(Protocol):
+class TableListener(Protocol):
     def change(self, key: Row, by: int, /) -> None:
         """The key has begun to count if ``by`` is 1, and has ceased to if -1."""
 
@@ -28,8 +28,8 @@ class PastTable(IndexedRows):
     """
 
     #: Compiled: the keys whose right operand holds now, and the rows whose left operand fails.
-    begun: Keys
-    ended: Keys
+    begun: KeyQuery
+    ended: KeyQuery
     #: Compiled: whether an event that names the whole key ends its row now.
     withdrawn: Callable[..., bool] | None = None
 
@@ -44,7 +44,7 @@ class PastTable(IndexedRows):
         self.former_name = table.former_name
         #: The keys that are within the window, as far as followers have been told.
         self.counted = self.rows
-        self._followers: list[Follower] = []
+        self._followers: list[TableListener] = []
         self.interval = interval = table.interval
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)
         self._expiries = expiries
@@ -52,7 +52,7 @@ class PastTable(IndexedRows):
         #: After its window, a row would have ended anyway.
         self._kept = min(KEPT, interval.high.longest) if interval.high else KEPT
 
-    def follow(self, follower: Follower) -> None:
+    def follow(self, follower: TableListener) -> None:
         self._followers.append(follower)
         if not self.interval.has_zero:
             self.counted = self._storage.rows(f"{self.name}.counted")
@@ -88,7 +88,7 @@ class PastTable(IndexedRows):
         begun = self.begun(events, dated)
         for key in self.ended(events, dated):
             # Before the sightings started, a row kept its first beginning and not its latest.
-            is_sure = all(each.sightings.started <= dated for each in endings)
+            is_sure = all(each.last_seen.started <= dated for each in endings)
             if self._latest(key) + yields <= dated and (is_sure or late.despite_doubt(is_safe)):
                 self._end(key, events, now, dated, is_begun=key in begun)
         for key in begun if high is None or high.after(dated) >= now else ():
@@ -96,7 +96,7 @@ class PastTable(IndexedRows):
             for each in endings:
                 if (last := each.last(key)) > ended:
                     ended = last
-                is_sure &= each.sightings.knows_all_after(dated)
+                is_sure &= each.last_seen.knows_all_after(dated)
             is_newest = ended + yields <= dated and self._latest(key) < dated
             if not endings or (is_newest and (is_sure or late.despite_doubt(is_safe))):
                 self.begin(key, now, dated)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from enforcer.engine.rows import Extent
-from enforcer.engine.storage import IndexedRows, Storage
+from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.runtime.rows import Extent
+from enforcer.model.storage import Storage
 from enforcer.model.values import Row
 
 PAGE = 32
@@ -14,8 +15,8 @@ PAGE = 32
 HEAD = 0
 
 #: Each has the fields `first` and `last`.
-Entries = tuple[Any, ...]
-Page = tuple[int, Entries]
+QueueEntries = tuple[Any, ...]
+Page = tuple[int, QueueEntries]
 
 
 class Queues(IndexedRows):
@@ -47,7 +48,7 @@ class Queues(IndexedRows):
     def entries(self, key: Row) -> Iterator[Any]:
         return (entry for _, page in self.pages(key) for entry in page)
 
-    def page(self, key: Row, number: int) -> Entries:
+    def page(self, key: Row, number: int) -> QueueEntries:
         return (self._pages.get((*key, number)) if number else self.rows.get(key)) or ()
 
     def newest(self, key: Row) -> Page:
@@ -89,7 +90,7 @@ class Queues(IndexedRows):
         elif head != before:
             self.rows[key] = head
 
-    def _close_up(self, key: Row, extent: Extent, head: Entries) -> Entries:
+    def _close_up(self, key: Row, extent: Extent, head: QueueEntries) -> QueueEntries:
         start, end = extent
         while start < end and not (head and (*key, start) in self._pages):
             if not head and (head := self._pages.get((*key, start))):

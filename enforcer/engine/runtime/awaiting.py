@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 from enforcer.analysis.nodes import Table
-from enforcer.engine.circuits import Circuit
-from enforcer.engine.commands import Events
-from enforcer.engine.last_seen import Keys
-from enforcer.engine.queues import HEAD, Queues
-from enforcer.engine.residuals import Answer, some
-from enforcer.engine.rows import AwaitedRow
-from enforcer.engine.storage import Storage
-from enforcer.engine.tables import PastTable
-from enforcer.engine.timers import TimerQueue
+from enforcer.engine.runtime.circuits import Circuit
+from enforcer.engine.runtime.last_seen import KeyQuery
+from enforcer.engine.runtime.queues import HEAD, Queues
+from enforcer.engine.runtime.residuals import Ternary, some
+from enforcer.engine.runtime.rows import AwaitedRow
+from enforcer.engine.runtime.tables import PastTable
+from enforcer.model.events import Events
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.values import Row
 
 
@@ -22,8 +22,8 @@ class AwaitingTable(PastTable):
     """A beginning waits as a question. If that comes true, it becomes a row of its own time."""
 
     #: Compiled: the operand's outlook, and the keys that await a row but whose left operand fails.
-    outlook: Callable[..., Answer]
-    abandoned: Keys
+    residual: Callable[..., Ternary]
+    abandoned: KeyQuery
 
     def __init__(
         self, table: Table, storage: Storage, expiries: TimerQueue, circuit: Circuit
@@ -32,11 +32,11 @@ class AwaitingTable(PastTable):
         self.awaited = Queues(f"{table.name}.awaited", storage, tuple[AwaitedRow, ...])
         self.circuit = circuit
         circuit.listener = self._take_answers
-        self._asked: list[tuple[Row, Answer]] = []
+        self._asked: list[tuple[Row, Ternary]] = []
 
     def ask(self, events: Events, now: int) -> None:
         """Find what begins at this time-point, before the circuits move on."""
-        self._asked = [(key, self.outlook(events, now, *key)) for key in self.begun(events, now)]
+        self._asked = [(key, self.residual(events, now, *key)) for key in self.begun(events, now)]
 
     def record(self, events: Events, now: int) -> None:
         ended, abandoned = self.ended(events, now), self.abandoned(events, now)
@@ -62,7 +62,7 @@ class AwaitingTable(PastTable):
                 if is_true and (row.last is None or row.last >= now):
                     self.begin(key, now, row.ts)
 
-    def carried(self, events: Events, now: int, key: Row) -> Answer:
+    def carried(self, events: Events, now: int, key: Row) -> Ternary:
         """Whether a row that is awaited is within the window, and comes true."""
         return some(map(self._answer(events, now), self.awaited.entries(key)))
 
@@ -73,7 +73,7 @@ class AwaitingTable(PastTable):
         # Few are decided at any one time-point, however many are awaited.
         return self.circuit.has_answers(events, now) and any(answer is True for answer in answers)
 
-    def _answer(self, events: Events, now: int) -> Callable[[AwaitedRow], Answer]:
+    def _answer(self, events: Events, now: int) -> Callable[[AwaitedRow], Ternary]:
         return lambda row: (
             row.first <= now
             and (row.last is None or now <= row.last)

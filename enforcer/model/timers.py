@@ -7,11 +7,30 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from operator import attrgetter
+from typing import Any, NamedTuple
 
-from enforcer.engine.commands import new_tuple
-from enforcer.engine.rows import SavedLane, Timer
-from enforcer.engine.storage import Storage
+from enforcer.model.events import new_tuple
+from enforcer.model.storage import Storage
 from enforcer.model.values import Row
+
+
+class Timer(NamedTuple):
+    """A row of an agenda: at ``due``, look at ``key`` in the table named ``owner``."""
+
+    due: int
+    owner: str
+    #: A `Row`, which has None where a term had no value.
+    key: tuple[Any, ...]
+
+
+class SavedLane(NamedTuple):
+    """A sorted stretch of an agenda. Its rows are ``(number, head)`` up to ``(number, tail)``."""
+
+    number: int
+    head: int
+    tail: int
+    first_due: int
+    last_due: int
 
 
 @dataclass

@@ -5,16 +5,16 @@ from __future__ import annotations
 import bisect
 from collections.abc import Collection, Iterable, Sequence
 
-from enforcer.engine.commands import Events
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.rows import RetainedTimePoint
-from enforcer.engine.storage import Storage
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.rows import RetainedTimePoint
+from enforcer.model.events import Events
 from enforcer.model.logic import events_in
+from enforcer.model.storage import Storage
 from enforcer.model.tree import TRUE, Formula, Previous, Since
 from enforcer.model.values import Row
 
 
-class History:
+class RetainedHistory:
     """The time-points from `first` to the one under judgement, by their index."""
 
     def __init__(self, storage: Storage, point: OpenTimePoint) -> None:
@@ -50,7 +50,7 @@ class History:
     def events_at(self, position: int) -> Events:
         return {name: dict.fromkeys(rows) for name, rows in self._rows.get((position,)).events}
 
-    def copy_from(self, other: History) -> None:
+    def copy_from(self, other: RetainedHistory) -> None:
         self.first, self._recorded = other.first, other._recorded
 
     def skip_to(self, position: int) -> None:

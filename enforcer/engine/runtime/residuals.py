@@ -22,7 +22,7 @@ class Window(NamedTuple):
     since: int
 
 
-class Link(NamedTuple):
+class GateLink(NamedTuple):
     """The answer of a question that is stored already."""
 
     circuit: Any
@@ -30,25 +30,25 @@ class Link(NamedTuple):
 
 
 class Either(NamedTuple):
-    options: tuple[Question, ...]
+    options: tuple[Residual, ...]
 
 
 class Opposite(NamedTuple):
-    question: Question
+    question: Residual
 
 
-Question = Window | Link | Either | Opposite
-Answer = bool | Question
+Residual = Window | GateLink | Either | Opposite
+Ternary = bool | Residual
 
 
-def opposite(answer: Answer) -> Answer:
+def opposite(answer: Ternary) -> Ternary:
     if isinstance(answer, bool):
         return not answer
     return answer.question if isinstance(answer, Opposite) else Opposite(answer)
 
 
-def some(answers: Iterable[Answer]) -> Answer:
-    options: list[Question] = []
+def some(answers: Iterable[Ternary]) -> Ternary:
+    options: list[Residual] = []
     for answer in answers:
         if answer is True:
             return True
@@ -59,5 +59,5 @@ def some(answers: Iterable[Answer]) -> Answer:
     return Either(tuple(options)) if len(options) > 1 else options[0] if options else False
 
 
-def every(answers: Iterable[Answer]) -> Answer:
+def every(answers: Iterable[Ternary]) -> Ternary:
     return opposite(some(map(opposite, answers)))

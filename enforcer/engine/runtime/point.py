@@ -3,58 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from enforcer.engine.calls import Calls
-from enforcer.engine.commands import (
-    CAUSE,
-    SUPPRESS,
-    VIOLATION,
-    Bindings,
-    Command,
-    Events,
-    new_tuple,
-)
+from enforcer.engine.runtime.calls import Calls
 from enforcer.language.specification import Rule
+from enforcer.model.events import Bindings, Events, Late, new_tuple
 from enforcer.model.functions import Function
 from enforcer.model.values import Row
+from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION, Command
 
 _FEW = 8
-
-
-class Load(NamedTuple):
-    """What marks a late time-point as history. That has happened, and is not itself judged."""
-
-    #: When it was loaded.
-    at: int
-    #: No overdue duty is met before this, since later history may show that it was.
-    due: int
-    #: Whether the history has every ending that the state may have forgotten.
-    is_complete: bool
-
-
-@dataclass(slots=True)
-class Late:
-    """A time-point that came after its time had been closed, and what became of it."""
-
-    #: Its own timestamp.
-    dated: int
-    load: Load | None = None
-    #: Whether some state could not say what came first, or could not be dated back.
-    in_doubt: bool = False
-    #: False if, for that reason, one of its events was left out of some state.
-    is_applied: bool = True
-    #: The rules for which it has given rise to a duty.
-    opened_for: set[str] = field(default_factory=set)
-
-    def despite_doubt(self, is_safe: bool) -> bool:
-        """Whether to apply it though the state cannot say what came first."""
-        if self.load and self.load.is_complete:
-            return True
-        self.in_doubt = True
-        self.is_applied &= is_safe
-        return is_safe
 
 
 class OpenTimePoint:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from enforcer.engine.commands import Events
-from enforcer.engine.ordered import Draft
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.rows import Node, SavedSummary
-from enforcer.engine.storage import Storage, variants
-from enforcer.engine.summaries import Operator, Summary, results_of
-from enforcer.engine.tables import PastTable
+from enforcer.engine.runtime.indexed import variants
+from enforcer.engine.runtime.ordered import DraftNodes
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.rows import Node, SavedSummary
+from enforcer.engine.runtime.summaries import Summary, SummaryOperator, results_of
+from enforcer.engine.runtime.tables import PastTable
+from enforcer.model.events import Events
+from enforcer.model.storage import Storage
 from enforcer.model.tree import Aggregate, Since
 from enforcer.model.values import Row
 
@@ -90,7 +91,7 @@ class RunningAggregate(Recount):
     ) -> None:
         super().__init__(aggregate, point)
         self.table = table
-        self._operator = Operator(aggregate)
+        self._operator = SummaryOperator(aggregate)
         self._rows = storage.rows(name, SavedSummary)
         self._nodes = storage.rows(f"{name}.nodes", Node)
         self._counts_present = isinstance(table.source, Since) and table.interval.has_zero
@@ -124,7 +125,7 @@ class RunningAggregate(Recount):
         ):
             self._start(events, now)
         if (summary := self._drafts.get(group)) is None:
-            nodes = Draft(self._nodes) if self._operator.is_ordered else self._nodes
+            nodes = DraftNodes(self._nodes) if self._operator.is_ordered else self._nodes
             summary = Summary(self._operator, self._rows.get(group), nodes, group)
             for value, by in self._changes.get(group, {}).values():
                 summary.change(value, by)

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from enforcer.engine.commands import Bindings
+from enforcer.model.events import Bindings
+from enforcer.model.timers import SavedLane
 from enforcer.model.values import Row, Value
 
 
-class Origin(NamedTuple):
+class DutyOrigin(NamedTuple):
     """The time-point at which a rule first took on a duty."""
 
     ts: int
@@ -26,13 +27,13 @@ class Obligation(NamedTuple):
     #: The first and last timestamps of its window. An unbounded one has no last: it is None.
     first: int
     last: Any
-    origin: Origin
+    origin: DutyOrigin
     #: The policy's own deadline, which is later than ``last`` by the rule's lead.
     due: Any
     #: The latest timestamp of a duty that this one implies, and so stands for. Else 0.
     renewed: int = 0
     #: The gate of the question whether it is void. Else 0.
-    excuse: int = 0
+    cancellation: int = 0
 
     @property
     def newest(self) -> int:
@@ -87,25 +88,6 @@ class Node(NamedTuple):
     children: tuple[int, ...] = ()
 
 
-class Timer(NamedTuple):
-    """A row of an agenda: at ``due``, look at ``key`` in the table named ``owner``."""
-
-    due: int
-    owner: str
-    #: A `Row`, which has None where a term had no value.
-    key: tuple[Any, ...]
-
-
-class SavedLane(NamedTuple):
-    """A sorted stretch of an agenda. Its rows are ``(number, head)`` up to ``(number, tail)``."""
-
-    number: int
-    head: int
-    tail: int
-    first_due: int
-    last_due: int
-
-
 class RetainedTimePoint(NamedTuple):
     ts: int
     #: The arguments of each event, by its name.
@@ -136,7 +118,7 @@ class SavedLastSeen(NamedTuple):
     forgotten: int = 0
 
 
-class Clock(NamedTuple):
+class EngineClock(NamedTuple):
     now: int = 0
     position: int = -1
     closed: int = -1
@@ -145,7 +127,7 @@ class Clock(NamedTuple):
 class Header(NamedTuple):
     """What changes too often to be written each time. It is stored as pairs of name and value."""
 
-    clock: Clock = Clock()
+    clock: EngineClock = EngineClock()
     deadlines: tuple[SavedLane, ...] = ()
     expiries: tuple[SavedLane, ...] = ()
     #: The position of the oldest retained time-point.

@@ -8,23 +8,23 @@ from typing import Any
 
 from enforcer.analysis.guards import triggers
 from enforcer.analysis.steps import Oblige
-from enforcer.engine.circuits import Circuit
-from enforcer.engine.commands import Events, new_tuple
-from enforcer.engine.deferrals import Deferrals
-from enforcer.engine.last_seen import Keys, Projected
-from enforcer.engine.point import Late, OpenTimePoint
-from enforcer.engine.queues import HEAD, Page, Queues
-from enforcer.engine.residuals import Answer, every
-from enforcer.engine.rows import Obligation, Origin
-from enforcer.engine.storage import Storage
-from enforcer.engine.timers import TimerQueue
+from enforcer.engine.runtime.circuits import Circuit
+from enforcer.engine.runtime.deferrals import Deferrals
+from enforcer.engine.runtime.last_seen import KeyQuery, Projected
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.queues import HEAD, Page, Queues
+from enforcer.engine.runtime.residuals import Ternary, every
+from enforcer.engine.runtime.rows import DutyOrigin, Obligation
 from enforcer.language.specification import Rule
+from enforcer.model.events import Events, Late, new_tuple
 from enforcer.model.intervals import Interval
 from enforcer.model.logic import events_in, negate
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.tree import Next
 from enforcer.model.values import Row
 
-Entries = tuple[Obligation, ...]
+Duties = tuple[Obligation, ...]
 
 _HOUR = 3_600
 
@@ -36,12 +36,12 @@ class Obligations(Queues):
     """
 
     #: Compiled: the keys whose obligations this time-point may concern.
-    touched: Keys
+    touched: KeyQuery
     #: Compiled tests of the operand that completes the formula, and of the one that must last.
     completes: Callable[..., bool]
     lasts: Callable[..., bool]
     #: Compiled, if the duty can lapse: whether it does, when its time is up.
-    waived: Callable[..., bool] | None = None
+    lapses: Callable[..., bool] | None = None
     #: Compiled steps of the plan.
     goal: Callable[..., None]
     hold: Callable[..., None] | None = None
@@ -53,21 +53,21 @@ class Obligations(Queues):
         step: Oblige,
         storage: Storage,
         point: OpenTimePoint,
-        agenda: TimerQueue,
+        timers: TimerQueue,
     ) -> None:
-        super().__init__(name, storage, Entries)
+        super().__init__(name, storage, Duties)
         self.rule = rule
         self.step = step
         self.count = 0
         self._point = point
-        self._agenda = agenda
+        self._timers = timers
         self._lead = rule.lead if step.takes_lead and not rule.monitored else None
         #: When each was last met, if that is remembered.
         self.completions: Projected | None = None
         #: Asks of each whether it is void, if the future can make it so.
-        self.excuses: Circuit | None = None
+        self.cancellations: Circuit | None = None
         #: During a review: whether all that it is for are void. Duties that it opens inherit that.
-        self.excuse: Answer = False
+        self.cancellation: Ternary = False
         self._opened_by = {event.name for event in triggers(negate(rule.body)) or ()}
         self._ended_by = {event.name for event in events_in(step.formula)}
         self._by_hour = storage.rows(f"{name}.hours") if step.has_deadline else None
@@ -77,7 +77,7 @@ class Obligations(Queues):
         self.count, self.spilled = other.count, other.spilled
         self.deferrals.copy_from(other.deferrals)
 
-    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
         """Do what ``entries`` call for at this time-point, and return those that stay open."""
         raise NotImplementedError
 
@@ -89,31 +89,37 @@ class Obligations(Queues):
         return False
 
     def open(
-        self, events: Events, now: int, key: Row, origin: Origin, excuse: Answer = False
+        self, events: Events, now: int, key: Row, origin: DutyOrigin, cancellation: Ternary = False
     ) -> None:
         late, is_next = self._point.late, isinstance(self.step.formula, Next)
         if late and origin.position == self._point.position and self._came_late(events):
             if not is_next:
-                self._open_late(events, now, key, origin, late, excuse)
+                self._open_late(events, now, key, origin, late, cancellation)
                 return
             late.in_doubt = True
-        entry, self.excuse = self.entry(origin, now), excuse
-        if excuse is not True and (is_next or self.review(events, now, key, (entry,))):
-            self._point.opened.append((self, key, entry, excuse))
+        entry, self.cancellation = self.entry(origin, now), cancellation
+        if cancellation is not True and (is_next or self.review(events, now, key, (entry,))):
+            self._point.opened.append((self, key, entry, cancellation))
 
-    def entry(self, origin: Origin, start: int) -> Obligation:
+    def entry(self, origin: DutyOrigin, start: int) -> Obligation:
         first, due = self.step.formula.interval.window(start)
         last = max(first, self._lead.before(due)) if self._lead and due is not None else due
         return new_tuple(Obligation, (first, last, origin, due, 0, 0))
 
     def _open_late(
-        self, events: Events, now: int, key: Row, origin: Origin, late: Late, excuse: Answer
+        self,
+        events: Events,
+        now: int,
+        key: Row,
+        origin: DutyOrigin,
+        late: Late,
+        cancellation: Ternary,
     ) -> None:
         entry = self.entry(origin._replace(ts=late.dated), late.dated)
         late.opened_for.add(self.rule.name)
         # Not all that came between is known, and that must not let anything through.
-        self.excuse = excuse = not self.step.suppresses and excuse
-        if excuse is True:
+        self.cancellation = cancellation = not self.step.suppresses and cancellation
+        if cancellation is True:
             return
         if self.completions:
             met = self.completions.last(key)
@@ -121,7 +127,7 @@ class Obligations(Queues):
                 # A monitor cannot tell whether it was also met in time.
                 late.in_doubt |= self.rule.monitored and entry.due is not None and met > entry.due
                 return
-            is_sure = self.completions.sightings.knows_all_after(late.dated)
+            is_sure = self.completions.last_seen.knows_all_after(late.dated)
             is_overdue = self.step.has_deadline and entry.last < now
             if late.load and is_overdue and not (is_sure or late.load.is_complete):
                 # It may have been met long ago, and history must destroy nothing on a guess.
@@ -129,43 +135,43 @@ class Obligations(Queues):
                 return
             late.in_doubt |= not is_sure and not late.load
         soonest = late.load.due if late.load else now
-        if late.load and self.step.has_deadline and not self.waived:
+        if late.load and self.step.has_deadline and not self.lapses:
             entry = entry._replace(last=max(entry.last, soonest))
-        if self.waived:
+        if self.lapses:
             # It does not hasten a duty that a newer event has opened.
             if any(each.origin.ts >= late.dated for each in self.entries(key)):
                 return
             # The late events may not stay in the state, so the duty waits for that to be known.
             self._point.opened.append(
-                (self, key, entry._replace(last=max(entry.last, soonest)), excuse)
+                (self, key, entry._replace(last=max(entry.last, soonest)), cancellation)
             )
             return
         # A duty that is overdue is met in this review.
         if not self.review(events, now, key, (entry,)):
             return
         if entry.last is None or entry.last >= now:
-            self._point.opened.append((self, key, entry, excuse))
+            self._point.opened.append((self, key, entry, cancellation))
         elif self.step.truth and self.rule.monitored:
             self.goal(events, now, entry, *key)
         elif self.step.truth:
-            self._point.opened.append((self, key, entry._replace(last=now), excuse))
+            self._point.opened.append((self, key, entry._replace(last=now), cancellation))
 
     def _came_late(self, events: Events) -> bool:
         """Whether a duty is owed to the late events, and not to what is caused now."""
-        if not self.waived:
+        if not self.lapses:
             return not self._caused(self._opened_by)
         # Many events bear on a state, and some of those are often caused beside the late one.
         caused = {command.event for command in self._point.caused}
         return any(name in events and name not in caused for name in self._opened_by)
 
-    def _lapses(self, events: Events, now: int, key: Row, entry: Obligation) -> bool:
+    def _has_lapsed(self, events: Events, now: int, key: Row, entry: Obligation) -> bool:
         """With a lead, windows are read as they will stand at the deadline itself."""
-        return self.waived is not None and self.waived(events, max(now, entry.due), *key)
+        return self.lapses is not None and self.lapses(events, max(now, entry.due), *key)
 
     def _caused(self, names: set[str]) -> bool:
         return any(command.event in names for command in self._point.caused)
 
-    def _as_of(self, now: int, entries: Entries) -> int:
+    def _as_of(self, now: int, entries: Duties) -> int:
         """When the events that could end ``entries`` happened. They end none that is newer."""
         late = self._point.late
         if not late or self._caused(self._ended_by):
@@ -183,7 +189,9 @@ class Obligations(Queues):
                 reviewed[self, key] = pages = []
                 for number, entries in self.pages(key):
                     entries = (
-                        self._unexcused(events, now, key, entries) if self.excuses else entries
+                        self._uncancelled(events, now, key, entries)
+                        if self.cancellations
+                        else entries
                     )
                     pages.append(
                         (number, rest := entries and self.review(events, now, key, entries))
@@ -191,19 +199,23 @@ class Obligations(Queues):
                     if rest and number != HEAD:
                         break
 
-    def _unexcused(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+    def _uncancelled(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
         answers = [(entry, self._is_void(entry, events, now)) for entry in entries]
         is_all = self.newest(key)[0] == HEAD
-        self.excuse = is_all and every(answer for _, answer in answers)
+        self.cancellation = is_all and every(answer for _, answer in answers)
         return tuple(entry for entry, answer in answers if answer is not True)
 
-    def _is_void(self, entry: Obligation, events: Events | None, now: int) -> Answer:
-        return self.excuses.answer(entry.excuse, events, now) if self.excuses else False
+    def _is_void(self, entry: Obligation, events: Events | None, now: int) -> Ternary:
+        return (
+            self.cancellations.answer(entry.cancellation, events, now)
+            if self.cancellations
+            else False
+        )
 
     def _may_be_void(self, entry: Obligation) -> bool:
-        return self.excuses is not None and (entry.excuse,) in self.excuses.gates
+        return self.cancellations is not None and (entry.cancellation,) in self.cancellations.gates
 
-    def take_excuses(self, answers: list[tuple[int, Any, bool]]) -> None:
+    def take_cancellations(self, answers: list[tuple[int, Any, bool]]) -> None:
         void: dict[Row, tuple[set[int], set[int]]] = {}
         for gate, (key, number), is_void in answers:
             if is_void:
@@ -211,7 +223,7 @@ class Obligations(Queues):
                 gates.add(gate)
                 numbers.add(number)
         for key, (gates, numbers) in void.items():
-            self._count(self.take_out(key, numbers, lambda e, g=gates: e.excuse in g), -1)
+            self._count(self.take_out(key, numbers, lambda e, g=gates: e.cancellation in g), -1)
 
     def store(self, key: Row, pages: list[Page]) -> None:
         """``pages`` have only lost entries."""
@@ -225,7 +237,7 @@ class Obligations(Queues):
             if self.deferrals.count:
                 self.deferrals.release(key, are_met=True)
 
-    def add(self, key: Row, new: Obligation, excuse: Answer) -> None:
+    def add(self, key: Row, new: Obligation, cancellation: Ternary) -> None:
         number, entries = self.newest(key)
         if entries and not self._may_be_void(last := entries[-1]):
             if self.covers(last, new):
@@ -234,17 +246,17 @@ class Obligations(Queues):
                         key, [(number, (*entries[:-1], last._replace(renewed=new.newest)))]
                     )
                 return
-            if excuse is False and self.supersedes(new, last):
+            if cancellation is False and self.supersedes(new, last):
                 self.store(key, [(number, entries[:-1])])
                 new = new._replace(renewed=last.newest) if last.newest > new.newest else new
         if new.last is not None:
-            self._agenda.push(new.last, self.name, key)
+            self._timers.push(new.last, self.name, key)
         self._count((new,), 1)
-        if isinstance(excuse, bool) or not self.excuses:
+        if isinstance(cancellation, bool) or not self.cancellations:
             self.append(key, new)
         else:
-            number = self.append(key, new._replace(excuse=self.excuses.next_gate()))
-            self.excuses.open(excuse, (key, number))
+            number = self.append(key, new._replace(cancellation=self.cancellations.next_gate()))
+            self.cancellations.open(cancellation, (key, number))
 
     def adopt(self, key: Row, entry: Obligation) -> int:
         """Take an entry over as it is, but for its reminder. Return the number of its page."""
@@ -271,9 +283,9 @@ class Obligations(Queues):
             return [entry for entry in self.rows.get(key) or () if entry.last <= time]
         return self.without(key, lambda entry: entry.last <= time)[1]
 
-    def is_excused(self, key: Row, time: int) -> bool:
+    def is_cancelled(self, key: Row, time: int) -> bool:
         """Whether all that are due are void, if no time-point is inserted."""
-        entries = self.due(key, time) if self.excuses else ()
+        entries = self.due(key, time) if self.cancellations else ()
         return bool(entries) and all(self._is_void(e, None, time) is True for e in entries)
 
     def expire(self, key: Row, now: int) -> list[Obligation]:
@@ -293,14 +305,16 @@ class Obligations(Queues):
 class Eventually(Obligations):
     """UNTIL, made true."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
         done = self.completes(events, now, *key)
         moment = self._as_of(now, entries) if done else now
         if not done:
-            if self.waived:
+            if self.lapses:
                 closed = self._point.closed
                 entries = tuple(
-                    e for e in entries if e.last > closed or not self._lapses(events, now, key, e)
+                    e
+                    for e in entries
+                    if e.last > closed or not self._has_lapsed(events, now, key, e)
                 )
             pressing = next((entry for entry in entries if entry.last <= self._point.closed), None)
             if not pressing and entries and not self.hold and not self.lasts(events, now, *key):
@@ -315,7 +329,7 @@ class Eventually(Obligations):
 
     def covers(self, earlier: Obligation, new: Obligation) -> bool:
         # One that may lapse stands for no later one.
-        is_sure = not self.waived or earlier.last == new.last
+        is_sure = not self.lapses or earlier.last == new.last
         return is_sure and self._within(earlier, new.first, new.last)
 
     def promises(self, key: Row, interval: Interval, now: int) -> bool:
@@ -329,7 +343,7 @@ class Eventually(Obligations):
 class Never(Obligations):
     """UNTIL, made false."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
         current = next((entry for entry in entries if entry.first <= now), None)
         if current and self.completes(events, now, *key):
             self.goal(events, now, current, *key)
@@ -357,7 +371,7 @@ def _covers(entry: Obligation, first: int, last: int | None) -> bool:
 class AtNext(Obligations):
     """NEXT, made true or false. Here `completes` tests whether this is the next time-point."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
         due = self.step.has_deadline and any(entry.last <= self._point.closed for entry in entries)
         if not due and not self.completes(events, now, *key):
             return entries
@@ -372,7 +386,7 @@ class AtNext(Obligations):
 class Monitored(Obligations):
     """UNTIL in a rule that is only watched. Each entry is one instance, and `goal` reports it."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Entries) -> Entries:
+    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
         completes, lasts = self.completes(events, now, *key), self.lasts(events, now, *key)
         rest, moment = [], self._as_of(now, entries)
         for entry in entries:
@@ -386,7 +400,7 @@ class Monitored(Obligations):
     def miss(self, key: Row, time: int) -> None:
         """Report the entries whose deadline is ``time``, which is now closed."""
         for entry in self.expire(key, time + 1):
-            if not self._lapses({}, time, key, entry):
+            if not self._has_lapsed({}, time, key, entry):
                 self.goal({}, time, entry, *key)
 
 

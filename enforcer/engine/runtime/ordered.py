@@ -7,8 +7,8 @@ from collections.abc import Callable
 from itertools import accumulate
 from typing import Any
 
-from enforcer.engine.rows import Node
-from enforcer.engine.storage import Rows
+from enforcer.engine.runtime.rows import Node
+from enforcer.model.storage import Rows
 from enforcer.model.values import Row
 
 WIDTH = 48
@@ -86,7 +86,7 @@ def _spliced(node: Node, start: int, end: int, new: Node) -> Node:
     )
 
 
-class Draft(dict[Row, Any]):
+class DraftNodes(dict[Row, Any]):
     """Changes to stored rows that are never stored."""
 
     def __init__(self, rows: Rows) -> None:

@@ -7,7 +7,7 @@ from functools import cache
 from json.encoder import encode_basestring
 from typing import Any
 
-from enforcer.engine.commands import Bindings
+from enforcer.model.events import Bindings
 from enforcer.model.printer import show_formula
 from enforcer.model.tree import WILDCARD, Formula, Var
 from enforcer.model.values import Type, Value, show

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from enforcer.engine.commands import Events
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.storage import IndexedRows, Storage
+from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.model.events import Events
+from enforcer.model.storage import Storage
 from enforcer.model.values import Row
 
 
@@ -18,7 +19,7 @@ class DirtyKeys(IndexedRows):
         #: The events that stir a key, each with the places at which it has that.
         self.events: list[tuple[str, tuple[int, ...]]] = []
         #: The tables that do.
-        self.feeds: list[tuple[str, Feed]] = []
+        self.feeds: list[tuple[str, DirtyFeed]] = []
         self._point = point
         self._stored = self.index(()).members
         self._known: tuple[object, Events, Collection[Row]] = (None, {}, ())
@@ -51,7 +52,7 @@ class DirtyKeys(IndexedRows):
                 self.delete(key)
 
 
-class Feed:
+class DirtyFeed:
     """Follows a table, and stirs the key of each row that comes or goes."""
 
     def __init__(self, stir: DirtyKeys, places: tuple[int, ...]) -> None:

@@ -11,15 +11,24 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from enforcer.analysis.nodes import Awaited
-from enforcer.engine.commands import Events
-from enforcer.engine.last_seen import Keys, Projected
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.queues import HEAD, Page, Queues
-from enforcer.engine.residuals import Answer, Either, Link, Opposite, Question, Window, every, some
-from enforcer.engine.rows import Gate, Leaf
-from enforcer.engine.storage import Storage
-from enforcer.engine.timers import TimerQueue
+from enforcer.engine.runtime.last_seen import KeyQuery, Projected
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.queues import HEAD, Page, Queues
+from enforcer.engine.runtime.residuals import (
+    Either,
+    GateLink,
+    Opposite,
+    Residual,
+    Ternary,
+    Window,
+    every,
+    some,
+)
+from enforcer.engine.runtime.rows import Gate, Leaf
+from enforcer.model.events import Events
 from enforcer.model.logic import events_in
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.tree import Next
 from enforcer.model.values import Row
 
@@ -34,11 +43,11 @@ class Waiting(Queues):
     """The leaves of one future operator, by the values of its free variables."""
 
     #: Compiled: the keys whose leaves this time-point may concern, and the operands' outlooks.
-    touched: Keys
-    completes: Callable[..., Answer]
-    lasts: Callable[..., Answer]
+    touched: KeyQuery
+    completes: Callable[..., Ternary]
+    lasts: Callable[..., Ternary]
     #: Compiled, if the operator has a waiver: whether that holds.
-    waived: Callable[..., bool] | None = None
+    lapses: Callable[..., bool] | None = None
 
     def __init__(self, name: str, node: Awaited, circuit: Circuit, storage: Storage) -> None:
         super().__init__(name, storage, tuple[Leaf, ...])
@@ -49,18 +58,18 @@ class Waiting(Queues):
         self.reads = {event.name for event in events_in(node.source)}
         self._interval = node.source.interval
 
-    def ask(self, key: Row, now: int) -> Answer:
+    def ask(self, key: Row, now: int) -> Ternary:
         point = self.circuit.point
         since = point.late.dated if point.late and not (self.is_next or point.caused) else now
         first, last = self._interval.window(since)
         if since < now and self.completions and (met := self.completions.last(key)) >= first:
             if last is None or met <= last:
                 return True
-        if self.waived and last is not None and point.closed < now:
+        if self.lapses and last is not None and point.closed < now:
             last = max(last, now)
         is_over = last is not None and last < max(now, point.closed + 1)
         if is_over:
-            return bool(self.waived and self.waived(point.events, now, *key))
+            return bool(self.lapses and self.lapses(point.events, now, *key))
         return Window(self, key, first, last, since)
 
 
@@ -112,14 +121,14 @@ class Circuit:
         """Let no later question have a number below this."""
         self._serial = max(self._serial, number)
 
-    def open(self, question: Question, subject: Any) -> int:
+    def open(self, question: Residual, subject: Any) -> int:
         self.count += 1
         wire = _OUT
         if isinstance(question, Opposite):
             question, wire = question.question, -_OUT
         return self._gate(question, wire, subject)
 
-    def connect(self, question: Question, wire: int) -> None:
+    def connect(self, question: Residual, wire: int) -> None:
         match question:
             case Opposite(inner):
                 self.connect(inner, -wire)
@@ -129,11 +138,11 @@ class Circuit:
                 waiting.append(key, Leaf(first, last, wire, since))
                 if last is not None:
                     self._circuits.deadlines.push(last, waiting.name, key)
-            case Link(other, number):
+            case GateLink(other, number):
                 gate = other.gates.get((number,))
                 other.gates[number,] = gate._replace(links=(*gate.links, (self.name, wire)))
 
-    def _gate(self, question: Question, wire: int, subject: Any) -> int:
+    def _gate(self, question: Residual, wire: int, subject: Any) -> int:
         options = question.options if isinstance(question, Either) else (question,)
         self._serial = number = self.next_gate()
         self.gates[number,] = Gate(len(options), wire, subject)
@@ -144,15 +153,15 @@ class Circuit:
     def has_answers(self, events: Events, now: int) -> bool:
         return self in self._circuits.preview(events, now).answers
 
-    def answer(self, gate: int, events: Events | None, now: int) -> Answer:
+    def answer(self, gate: int, events: Events | None, now: int) -> Ternary:
         """How a question stands if the time-point stays as it is. One that is gone is false."""
         if (gate,) not in self.gates:
             return False
         decided = self._circuits.preview(events, now).answers.get(self, {}).get(gate)
-        return Link(self, gate) if decided is None else decided
+        return GateLink(self, gate) if decided is None else decided
 
 
-class Progress:
+class CircuitChanges:
     """What a time-point does to the circuits, worked out before any of it is stored."""
 
     def __init__(self, circuits: dict[str, Circuit]) -> None:
@@ -162,7 +171,7 @@ class Progress:
         self.answers: dict[Circuit, dict[int, bool]] = {}
         self.queues: list[tuple[Waiting, Row, list[Page]]] = []
         #: The leaves whose operands have raised questions of their own.
-        self.grown: list[tuple[Circuit, Question, int]] = []
+        self.grown: list[tuple[Circuit, Residual, int]] = []
 
     def send(self, circuit: Circuit, wire: int, value: bool) -> None:
         signals = [(circuit, wire, value)]
@@ -191,7 +200,7 @@ class Circuits:
         #: The keys with a leaf whose window ends at the time that is being closed.
         self.ending: dict[str, set[Row]] = {}
         self._storage = storage
-        self._progress = Progress(self.all)
+        self._progress = CircuitChanges(self.all)
         self._version: object = None
         self._advanced = -2
 
@@ -207,12 +216,12 @@ class Circuits:
     def put_last(self, circuit: Circuit) -> None:
         self.all[circuit.name] = self.all.pop(circuit.name)
 
-    def preview(self, events: Events | None, now: int) -> Progress:
+    def preview(self, events: Events | None, now: int) -> CircuitChanges:
         """With no ``events`` there is no time-point, and only windows end."""
         point = self.point
         version = point.position, point.closed, events is None or len(point.journal) + 2
         if version != self._version and (events is None or self._advanced != point.position):
-            self._version, self._progress = version, Progress(self.all)
+            self._version, self._progress = version, CircuitChanges(self.all)
             for waiting in (w for each in self.all.values() for w in each.waitings):
                 for key, completes, lasts in self._concerned(waiting, events, now):
                     self._follow(waiting, key, completes, lasts, now, events or {})
@@ -220,7 +229,7 @@ class Circuits:
 
     def _concerned(
         self, waiting: Waiting, events: Events | None, now: int
-    ) -> Iterator[tuple[Row, Answer, Answer]]:
+    ) -> Iterator[tuple[Row, Ternary, Ternary]]:
         ending = self.ending.get(waiting.name, ())
         keys = () if events is None else waiting.touched(events, now)
         for key in keys:
@@ -234,7 +243,13 @@ class Circuits:
             yield from ((key, False, True) for key in sorted(ending, key=repr) if key not in keys)
 
     def _follow(
-        self, waiting: Waiting, key: Row, completes: Answer, lasts: Answer, now: int, events: Events
+        self,
+        waiting: Waiting,
+        key: Row,
+        completes: Ternary,
+        lasts: Ternary,
+        now: int,
+        events: Events,
     ) -> None:
         point, progress, pages = self.point, self._progress, []
         is_late = point.late and not (waiting.is_next or point.caused)
@@ -248,7 +263,7 @@ class Circuits:
                     rest.append(leaf)
                     continue
                 again = is_open and Window(waiting, key, leaf.first, leaf.last, leaf.since)
-                if not is_open and waiting.waived and waiting.waived(events, now, *key):
+                if not is_open and waiting.lapses and waiting.lapses(events, now, *key):
                     done = True
                 answer = done is True or some([done, every([lasts, again])])
                 if isinstance(answer, bool):
@@ -265,7 +280,7 @@ class Circuits:
     def advance(self, events: Events | None, now: int) -> None:
         """Store the progress, and tell each place of its answers."""
         progress = self.preview(events, now)
-        self._version, self._progress, self.ending = None, Progress(self.all), {}
+        self._version, self._progress, self.ending = None, CircuitChanges(self.all), {}
         self._advanced = self._advanced if events is None else self.point.position
         for waiting, key, pages in progress.queues:
             waiting.rewrite(key, pages)

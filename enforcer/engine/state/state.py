@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from enforcer.analysis.keys import KeyColumns
 from enforcer.analysis.nodes import Table
-from enforcer.engine.aggregates import Recount, RunningAggregate
-from enforcer.engine.awaiting import AwaitingTable
-from enforcer.engine.circuits import Circuits
-from enforcer.engine.dirty_keys import DirtyKeys
-from enforcer.engine.history import History
-from enforcer.engine.last_seen import LastSeen
-from enforcer.engine.obligations import Obligations
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.rows import Clock, Header, SavedLastSeen
-from enforcer.engine.storage import IndexedRows, Storage
-from enforcer.engine.tables import PastTable
-from enforcer.engine.timers import TimerQueue
-from enforcer.engine.watches import Questions, Watchlist
+from enforcer.engine.runtime.aggregates import Recount, RunningAggregate
+from enforcer.engine.runtime.awaiting import AwaitingTable
+from enforcer.engine.runtime.circuits import Circuits
+from enforcer.engine.runtime.dirty_keys import DirtyKeys
+from enforcer.engine.runtime.history import RetainedHistory
+from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.runtime.last_seen import LastSeen
+from enforcer.engine.runtime.obligations import Obligations
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.rows import EngineClock, Header, SavedLastSeen
+from enforcer.engine.runtime.tables import PastTable
+from enforcer.engine.runtime.watches import PendingVerdicts, Watchlist
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.tree import Formula
 from enforcer.model.values import Row
 
@@ -35,17 +37,17 @@ class State:
         self.point = point = OpenTimePoint()
         self.deadlines = TimerQueue("deadlines", storage)
         self.expiries = TimerQueue("expiries", storage)
-        self.history = History(storage, point)
-        self.sightings: dict[str, LastSeen] = {}
+        self.history = RetainedHistory(storage, point)
+        self.last_seen: dict[str, LastSeen] = {}
         #: Each table comes after those that it reads.
         self.tables: dict[str, PastTable] = {}
-        self.tallies: dict[str, Recount] = {}
+        self.aggregates: dict[str, Recount] = {}
         self.obligations: dict[str, Obligations] = {}
         self.circuits = Circuits(storage, point, self.deadlines)
         self.awaiting: list[AwaitingTable] = []
-        self.stirs: dict[str, DirtyKeys] = {}
+        self.dirty_keys: dict[str, DirtyKeys] = {}
         #: The open instances of monitored rules: those that circuits follow, and those on history.
-        self.questions: dict[str, Questions] = {}
+        self.verdicts: dict[str, PendingVerdicts] = {}
         self.watchlists: dict[str, Watchlist] = {}
         #: The formulas that are judged on history at the current time-point.
         self.recalled: list[Formula] = []
@@ -60,15 +62,16 @@ class State:
         """The obligations and watchlists that had entries when it was last saved."""
         return {name for name, count in self.header.open if count}
 
-    def load(self) -> None:
+    def load(self, keys: KeyColumns) -> None:
         """Read what `save` has written. The compiler calls it once it has added all the parts."""
+        self.keys = keys
         saved, point = self.header, self.point
         point.now, point.position, point.closed = saved.clock
         self.deadlines.load(saved.deadlines)
         self.expiries.load(saved.expiries)
         self.history.load(saved.history)
         seen = {each.name: each for each in map(SavedLastSeen._make, saved.sightings)}
-        for name, sightings in self.sightings.items():
+        for name, sightings in self.last_seen.items():
             sightings.load(seen.get(name) or SavedLastSeen(name, started=point.now))
         counts = dict(saved.open)
         for each in self.open:
@@ -80,6 +83,7 @@ class State:
         for holder in self.obligations.values():
             holder.reload()
             holder.deferrals.reload()
+            holder.deferrals.start()
 
     def add_table(self, table: Table) -> PastTable:
         if table.outlook:
@@ -90,9 +94,9 @@ class State:
             self.tables[table.name] = PastTable(table, self.storage, self.expiries)
         return self.tables[table.name]
 
-    def add_sightings(self, name: str) -> LastSeen:
-        self.sightings[name] = LastSeen(name, self.storage, self.expiries)
-        return self.sightings[name]
+    def add_last_seen(self, name: str) -> LastSeen:
+        self.last_seen[name] = LastSeen(name, self.storage, self.expiries)
+        return self.last_seen[name]
 
     @property
     def open(self) -> list[Obligations | Watchlist]:
@@ -108,7 +112,7 @@ class State:
         Each comes after those that it reads.
         """
         found: dict[str, tuple[str, Callable[[Row], None]]] = {}
-        owners: list[IndexedRows] = [*self.tables.values(), *self.open, *self.stirs.values()]
+        owners: list[IndexedRows] = [*self.tables.values(), *self.open, *self.dirty_keys.values()]
         owners += [*self.circuits.waitings.values(), *(each.awaited for each in self.awaiting)]
         for owner in owners:
             for name in owner.indexes:
@@ -117,11 +121,11 @@ class State:
             if table.counted is not table.rows:
                 start = partial(table.start_counting, now=self.history.soonest)
                 found[f"{name}.counted"] = name, start
-        for name, tally in self.tallies.items():
+        for name, tally in self.aggregates.items():
             if isinstance(tally, RunningAggregate):
                 found[name] = tally.table.name, partial(_if_counted, tally)
                 found[f"{name}.nodes"] = "", _nothing
-        for name, stir in self.stirs.items():
+        for name, stir in self.dirty_keys.items():
             found[name] = "", _nothing
             for number, (fed_by, feed) in enumerate(stir.feeds):
                 found[f"{name}.feed{number}"] = fed_by, feed.change
@@ -133,12 +137,12 @@ class State:
         for circuit in self.circuits.all.values():
             circuit.save()
         header = Header(
-            clock=Clock(point.now, point.position, point.closed),
+            clock=EngineClock(point.now, point.position, point.closed),
             deadlines=self.deadlines.save(),
             expiries=self.expiries.save(),
             history=self.history.first if self.keeps_history else point.position + 1,
             open=tuple((each.name, each.count) for each in self.open),
-            sightings=tuple(each.save() for each in self.sightings.values()),
+            sightings=tuple(each.save() for each in self.last_seen.values()),
         )
         self._header[()] = tuple(header._asdict().items())
 
@@ -151,8 +155,8 @@ class State:
         self.circuits.copy_from(other.circuits)
         for name, obligations in self.obligations.items():
             obligations.copy_from(other.obligations[name])
-        for name, sightings in self.sightings.items():
-            sightings.copy_from(other.sightings[name])
+        for name, sightings in self.last_seen.items():
+            sightings.copy_from(other.last_seen[name])
         for name, watchlist in self.watchlists.items():
             watchlist.count = other.watchlists[name].count
         for table, theirs in zip(self.awaiting, other.awaiting, strict=True):
@@ -163,7 +167,7 @@ class State:
         while self.expiries.next_due < now:
             for owner, key in self.expiries.pop():
                 # An edit of the policy may have removed the owner.
-                table = self.tables.get(owner) or self.sightings.get(owner)
+                table = self.tables.get(owner) or self.last_seen.get(owner)
                 if holder := table or self.obligations.get(owner):
                     holder.expire(key, now)
 

@@ -4,25 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
-from enforcer.engine.commands import Events
-from enforcer.engine.rows import SavedLastSeen
-from enforcer.engine.storage import Storage, picker
-from enforcer.engine.timers import TimerQueue
+from enforcer.engine.runtime.indexed import picker
+from enforcer.engine.runtime.rows import SavedLastSeen
+from enforcer.model.events import Events
 from enforcer.model.intervals import DAY
+from enforcer.model.storage import Storage
+from enforcer.model.timers import TimerQueue
 from enforcer.model.tree import Formula
 from enforcer.model.values import Row
 
 #: For how long it is remembered that a row was ended, or that a duty was met.
 KEPT = 30 * DAY
 
-Keys = Callable[[Events, int], Collection[Row]]
+KeyQuery = Callable[[Events, int], Collection[Row]]
 
 
 class LastSeen:
     """For each value of a query's variables, the last timestamp at which it held."""
 
     #: Compiled: the values for which it holds now.
-    found: Keys
+    found: KeyQuery
     source: Formula
 
     def __init__(self, name: str, storage: Storage, expiries: TimerQueue) -> None:
@@ -69,8 +70,8 @@ class Projected:
     """LastSeen, looked up by a longer key."""
 
     def __init__(self, sightings: LastSeen, places: tuple[int, ...]) -> None:
-        self.sightings = sightings
+        self.last_seen = sightings
         self._pick = picker(places)
 
     def last(self, key: Row) -> int:
-        return self.sightings.last(self._pick(key))
+        return self.last_seen.last(self._pick(key))

@@ -16,9 +16,9 @@ from enforcer.analysis.guards import (
 )
 from enforcer.analysis.timing import is_settled
 from enforcer.analysis.undefined import opposite
-from enforcer.engine.history import History
-from enforcer.engine.point import OpenTimePoint, fitting
-from enforcer.engine.summaries import results_of
+from enforcer.engine.runtime.history import RetainedHistory
+from enforcer.engine.runtime.point import OpenTimePoint, fitting
+from enforcer.engine.runtime.summaries import results_of
 from enforcer.model.decimals import is_spelling
 from enforcer.model.functions import COMPARISONS
 from enforcer.model.logic import can_fail, negate
@@ -57,7 +57,7 @@ Env = dict[Var, Any]
 class Judge:
     """Answers questions about the history as it stands. Use a new one once that has changed."""
 
-    def __init__(self, history: History, point: OpenTimePoint) -> None:
+    def __init__(self, history: RetainedHistory, point: OpenTimePoint) -> None:
         self._history = history
         self._point = point
         self._known: dict[tuple[object, ...], tuple[Formula, int]] = {}

@@ -9,13 +9,13 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from enforcer.engine.commands import new_tuple
-from enforcer.engine.ordered import Ordered
-from enforcer.engine.point import OpenTimePoint
-from enforcer.engine.rows import Node, SavedSummary
-from enforcer.engine.storage import Rows
+from enforcer.engine.runtime.ordered import Ordered
+from enforcer.engine.runtime.point import OpenTimePoint
+from enforcer.engine.runtime.rows import Node, SavedSummary
 from enforcer.model import decimals
+from enforcer.model.events import new_tuple
 from enforcer.model.functions import Function
+from enforcer.model.storage import Rows
 from enforcer.model.tree import Aggregate, type_of
 from enforcer.model.values import Row, Type, Value
 
@@ -24,7 +24,7 @@ _NOTHING = SavedSummary()
 _LARGEST = sys.float_info.max
 
 
-class Operator:
+class SummaryOperator:
     """What all groups of an aggregate have in common."""
 
     def __init__(self, aggregate: Aggregate) -> None:
@@ -45,7 +45,7 @@ class Summary:
     __slots__ = ("_operator", "_ordered", "_squares", "_total", "_voids", "size")
 
     def __init__(
-        self, operator: Operator, saved: SavedSummary | None, nodes: Rows, group: Row
+        self, operator: SummaryOperator, saved: SavedSummary | None, nodes: Rows, group: Row
     ) -> None:
         self._operator = operator
         self.size, total, squares, values, self._voids, sizes, children, serial = saved or _NOTHING
@@ -158,7 +158,7 @@ def results_of(aggregate: Aggregate, inputs: list[Any], point: OpenTimePoint) ->
         inputs.sort(key=lambda row: [rank(value) for rank, value in zip(ranks, row, strict=True)])
         rows: list[Row] | None = point.guard(aggregate.operator)([list(row) for row in inputs])
         return rows
-    summary = Summary(Operator(aggregate), None, dict[Row, Any](), ())
+    summary = Summary(SummaryOperator(aggregate), None, dict[Row, Any](), ())
     for (value,) in inputs:
         summary.change(value, 1)
     return summary.results()

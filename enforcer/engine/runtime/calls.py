@@ -16,11 +16,13 @@ from enforcer.model.values import Type, Value, normal_text
 #: Analysis shows that causing ends, but it takes a user's word that a function is stable.
 MAX_DEPTH = 10_000
 
+#: How often each function has failed, by its name and the kind of error.
+Faults = Counter[tuple[str, str]]
+
 
 class Calls:
     def __init__(self) -> None:
-        #: How often each function has failed, by its name and the kind of error.
-        self.faults: Counter[tuple[str, str]] = Counter()
+        self.faults = Faults()
         #: While causing is watched: how many calls of stable functions each value is made by.
         self.depths: dict[Any, int] | None = None
         #: The function that has gone on making new values from its own results, if one has.

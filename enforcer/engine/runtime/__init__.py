@@ -1,0 +1,1 @@
+"""The stored structures that compiled code reads and changes at each time-point."""

@@ -1,0 +1,47 @@
+"""The narrow interface behind which all state lives."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import Any, Protocol
+
+from enforcer.model.values import Row
+
+
+class Rows(Protocol):
+    """A mapping. Its values are scalars or nested tuples of them, and never None."""
+
+    def __contains__(self, key: Row, /) -> bool: ...
+    def get(self, key: Row, /) -> Any: ...
+    def __setitem__(self, key: Row, value: Any, /) -> None: ...
+    def __delitem__(self, key: Row, /) -> None: ...
+
+
+class Index(Protocol):
+    """Sets of keys, each under a prefix."""
+
+    def add(self, prefix: Row, key: Row, /) -> None: ...
+    def remove(self, prefix: Row, key: Row, /) -> None: ...
+    def unordered(self, prefix: Row, /) -> Collection[Row]: ...
+    def members(self, prefix: Row, /) -> list[Row]:
+        """Sorted, so that commands come in one order whatever holds the state."""
+        ...
+
+
+class Storage(Protocol):
+    def rows(self, name: str, kind: object = None, /) -> Rows:
+        """``kind`` is the type of the values, if they hold named tuples."""
+        ...
+
+    def index(self, name: str, /) -> Index: ...
+
+    def keys(self, name: str, first: Row, /) -> Iterator[Row]:
+        """The keys of a table that start with ``first``."""
+        ...
+
+
+def in_order(keys: Collection[Row]) -> list[Row]:
+    try:
+        return sorted(keys)
+    except TypeError:
+        return sorted(keys, key=lambda key: [(value is None, value) for value in key])
