@@ -25,7 +25,7 @@ def at_scale(_folder):
     routing = time.process_time() - start
     shard.run()
     merging = (time.process_time() - start - routing) * SHARDS
-    assert shard.shard.admission.closed > rig.now - 4
+    assert shard.shard.sequencer.closed > rig.now - 4
     beats = rig.broker.logs["t.shards", 0][first:]
     details = {
         "batches a second": round(len(beats) * SHARDS / SECONDS),

@@ -102,7 +102,7 @@ SERVICE = [
     (
         "the merge closes time without regard to the skew",
         "wire/watermarks.py",
-        "floor(max(0, front - roster.skew)) - 1",
+        "floor(max(0, front - source_set.skew)) - 1",
         "floor(max(0, front))",
     ),
     (
@@ -144,7 +144,7 @@ SERVICE = [
     (
         "a checkpoint leaves out the held items",
         "shard/shard.py",
-        "formats.pack(row) if row else None",
+        "packing.pack(row) if row else None",
         "None",
     ),
     (

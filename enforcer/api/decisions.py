@@ -19,14 +19,15 @@ from enforcer.cluster.status import Contact
 from enforcer.config.settings import Settings
 from enforcer.kafka.request_client import RequestClient
 from enforcer.plan.deployed import DeployedPolicy
+from enforcer.wire.batches import SourceTopic
+from enforcer.wire.control import Ask, Inquiry
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import Ask, Inquiry, SourceTopic
 
 #: For how long a shard is waited for before the log is tried, which can wait for a new owner too.
 _PATIENCE = 0.5
 _RETRY = 0.02
 
-Decision = dict[str, Any]
+DecisionRecord = dict[str, Any]
 
 
 class NoAnswer(Exception):
@@ -63,7 +64,7 @@ class Decisions:
 
     async def decide(
         self, records: list[Incoming], receipt: Receipt, deadline: float
-    ) -> list[Decision]:
+    ) -> list[DecisionRecord]:
         """Those of one shard are judged in their order. ``receipt`` takes in what is written."""
         if len(records) == 1:
             return await self._on_shard(records, receipt, deadline)
@@ -76,7 +77,7 @@ class Decisions:
 
     async def _on_shard(
         self, records: list[Incoming], receipt: Receipt, deadline: float
-    ) -> list[Decision]:
+    ) -> list[DecisionRecord]:
         shard, now, asks = records[0].shard, self._clock(), []
         requests = [self._line.new_request(each.record.get("request", "")) for each in records]
         for each, request in zip(records, requests, strict=True):
@@ -85,7 +86,7 @@ class Decisions:
             if not (self._is_wall and is_local) or each.record.get("expires", now) < now:
                 break
             asks.append(Ask(request, each.ts, each.events or [], each.subject, is_dry))
-        decisions: list[Decision] = []
+        decisions: list[DecisionRecord] = []
         if asks:
             path = "direct" if self._owner.ownership(shard) else "passed_on"
             patience = min(_PATIENCE, self._timeout / 4)
@@ -144,7 +145,7 @@ class Decisions:
 
     async def _by_log(
         self, records: list[Incoming], requests: list[str], receipt: Receipt, deadline: float
-    ) -> list[Decision]:
+    ) -> list[DecisionRecord]:
         try:
             partition = await self._await_others(records, receipt, deadline)
         except NoAnswer as failure:
@@ -176,7 +177,7 @@ class Decisions:
         cause = error.args[0].name() if isinstance(error, KafkaException) else "its queue is full"
         return f"the broker has not taken the record: {cause}" if error else None
 
-    def _refusal(self, request: str, reason: str) -> Decision:
+    def _refusal(self, request: str, reason: str) -> DecisionRecord:
         self._counts["unanswered"] += 1
         about = {"request": request, "ts": int(self._clock()), "revision": self._revision}
         return about | {"allow": False, "reason": reason, "unanswered": True}

@@ -9,9 +9,10 @@ from confluent_kafka import Producer
 
 from enforcer.config.settings import Settings
 from enforcer.kafka.outbox import Outbox, Receipt
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch
+from enforcer.wire.control import ControlMessage, Note
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import Batch, ControlMessage, Note
 
 #: For how long notes are gathered. A crash loses these, and those that are on their way.
 _GATHERING = 0.2
@@ -79,7 +80,7 @@ class Notes:
         pending, self._pending = self._pending, defaultdict(ControlMessage)
         for shard, control in pending.items():
             self._outbox.send(
-                self._topic, formats.pack(Batch(0, b"", [], control=control)), None, shard
+                self._topic, packing.pack(Batch(0, b"", [], control=control)), None, shard
             )
 
     def _wait(self, receipt: Receipt) -> None:

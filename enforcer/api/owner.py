@@ -13,7 +13,7 @@ from enforcer.cluster.ownership import Ownership
 from enforcer.config.settings import Settings
 from enforcer.json_text import dump_json
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.wire.formats import Ask, Inquiry
+from enforcer.wire.control import Ask, Inquiry
 
 #: After so many answers of one call, the log gets a turn.
 _AT_ONCE = 100

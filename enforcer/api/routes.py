@@ -10,7 +10,7 @@ from msgspec import DecodeError, msgpack
 
 from enforcer.api import authzen
 from enforcer.api.access import RateLimit, Refusal
-from enforcer.api.authzen import AuthZen
+from enforcer.api.authzen import AuthZen, Json
 from enforcer.api.decisions import Decisions
 from enforcer.api.receipts import Receipt, read_after
 from enforcer.api.records import Incoming, Records
@@ -19,17 +19,16 @@ from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.inspection import joined, places_of
 from enforcer.traces.items import BadRecord
+from enforcer.wire.control import Inquiry
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import Inquiry
 
 MOST_AT_ONCE = 1_000
 _LONGEST_CONDITION = 2_000
 
-Json = dict[str, Any]
 Reply = tuple[int, Json]
 
 
-class Routes:
+class ApiRoutes:
     def __init__(
         self,
         settings: Settings,

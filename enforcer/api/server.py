@@ -7,6 +7,7 @@ import contextlib
 import logging
 import secrets
 import socket
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
 from typing import Any
@@ -22,7 +23,7 @@ from enforcer.api.decisions import Decisions, NoAnswer
 from enforcer.api.notes import Notes
 from enforcer.api.owner import Owner
 from enforcer.api.plain_calls import Answer, Head, PlainCalls
-from enforcer.api.routes import Reply, Routes
+from enforcer.api.routes import ApiRoutes, Reply
 from enforcer.cluster.coordinator import Coordinator
 from enforcer.cluster.replicas import Replicas
 from enforcer.cluster.status import Contact
@@ -34,7 +35,6 @@ from enforcer.kafka.topics import warmed
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.traces.items import BadRecord
 from enforcer.wire.facts import TopicFacts
-from enforcer.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
@@ -72,13 +72,15 @@ class Server:
         access: Access,
         replicas: Replicas,
         coordinator: Coordinator,
-        metrics: Metrics,
+        calls: Counter[tuple[str, int]],
+        decisions: dict[str, int],
     ) -> None:
+        """``calls`` counts by route and status, and ``decisions`` by how each was made."""
         connection, topics, clock = settings.connection, facts.topics, coordinator.clock.now
         self._settings = settings
         self._access = access
         self._coordinator = coordinator
-        self._calls = metrics.api_calls
+        self._calls = calls
         self._secret = secrets.token_bytes(32)
         self._underway = 0
         producer = warmed(Producer(connection.producer_config()), topics.shards)
@@ -95,9 +97,9 @@ class Server:
             coordinator.contact,
             self._line,
             clock,
-            metrics.api_decisions,
+            decisions,
         )
-        routes = Routes(settings, policy, facts, self.decisions, access.rate, clock)
+        routes = ApiRoutes(settings, policy, facts, self.decisions, access.rate, clock)
         self._routes: dict[str, tuple[Callable[[Any, int], Awaitable[Reply]], Tokens]] = {
             "/v1/decide": (routes.decide, access.tokens),
             "/v1/decide-many": (routes.decide_many, access.tokens),

@@ -13,13 +13,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from enforcer.config.secrets import read_secrets
-from enforcer.wire.formats import AuditHead
+from enforcer.wire.rows import AuditHead
 
 VERSION = 1
 #: The name of the key that anyone can work out. It shows accidents, and stops no forger.
 PUBLIC = "public"
 
-Entry = dict[str, Any]
+AuditEntry = dict[str, Any]
 _FIELDS = {
     "chain": str, "shard": int, "number": int, "at": int | float, "kind": str, "revision": str,
     "previous": str, "previous_at": int | float, "key": str, "hash": str, "kept": int,
@@ -27,7 +27,7 @@ _FIELDS = {
 _canonical = json.JSONEncoder(ensure_ascii=False, sort_keys=True, separators=(",", ":")).encode
 
 
-class Keys:
+class AuditKeys:
     """The first in the file signs. The others are former ones, kept to verify."""
 
     def __init__(self, file: str | None) -> None:
@@ -39,13 +39,13 @@ class Keys:
     def knows(self, name: str) -> bool:
         return name in self._known
 
-    def hash_of(self, entry: Entry) -> str:
+    def hash_of(self, entry: AuditEntry) -> str:
         """``entry`` must not have its `hash`."""
         content = _canonical(entry).encode(errors="replace")
         return hmac.digest(self._known[entry["key"]], content, "sha256").hex()
 
 
-def read_entry(data: bytes | None) -> Entry | None:
+def read_entry(data: bytes | None) -> AuditEntry | None:
     """None if it is no entry of this version."""
     try:
         entry = json.loads(data or b"")
@@ -59,12 +59,12 @@ def read_entry(data: bytes | None) -> Entry | None:
 class Verifier:
     """Takes each partition's records in order, and says what is wrong with them."""
 
-    def __init__(self, keys: Keys, partitions: int, now: float, kept: float) -> None:
+    def __init__(self, keys: AuditKeys, partitions: int, now: float, kept: float) -> None:
         """``kept`` is the retention to go by where no entry is left to say what it was."""
         self._keys = keys
         self._partitions = partitions
         self._now, self._kept = now, kept
-        self._last: dict[tuple[str, int], Entry] = {}
+        self._last: dict[tuple[str, int], AuditEntry] = {}
         #: How far the stored state says that each chain goes.
         self._expected: dict[tuple[str, int], AuditHead] = {}
         self.count = self.expired = 0
@@ -73,7 +73,7 @@ class Verifier:
         """``heads`` must be read before the trail, which may grow meanwhile."""
         self._expected |= {(chain, shard): head for shard, head in heads.items() if head.number}
 
-    def take(self, entry: Entry | None, partition: int, offset: int) -> Iterator[str]:
+    def take(self, entry: AuditEntry | None, partition: int, offset: int) -> Iterator[str]:
         if entry is None:
             yield f"the record at partition {partition}, offset {offset} is not an entry"
             return

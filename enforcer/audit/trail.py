@@ -9,7 +9,8 @@ from enforcer.config.settings import Settings
 from enforcer.json_text import dump_json
 from enforcer.language.specification import Specification
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import AuditHead, Copy
+from enforcer.wire.items import Copy
+from enforcer.wire.rows import AuditHead
 
 
 class Trail:
@@ -19,7 +20,7 @@ class Trail:
         settings: Settings,
         specification: Specification,
         facts: TopicFacts,
-        keys: audit.Keys,
+        keys: audit.AuditKeys,
         head: AuditHead,
     ) -> None:
         self.head = head

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from enforcer.audit.entries import PUBLIC, Entry, Keys, Verifier, read_entry
+from enforcer.audit.entries import PUBLIC, AuditEntry, AuditKeys, Verifier, read_entry
 from enforcer.cli.options import deployment_options
 from enforcer.config.settings import Settings, load_settings
 from enforcer.diagnostics import InputError, printable
@@ -28,7 +28,7 @@ from enforcer.lifecycle.record import LayoutRecord, read_record
 from enforcer.model.values import normal_text
 from enforcer.review.timeline import Verification, concerns, line_of, render_timeline
 from enforcer.shard.changelog import last_marker
-from enforcer.wire.formats import AuditHead
+from enforcer.wire.rows import AuditHead
 
 
 @click.command("audit")
@@ -56,7 +56,7 @@ def command(
     settings = load_settings(config, flags)
     if output:
         refuse_to_overwrite(output, [config, settings.audit_key_file])
-    keys, topics = Keys(settings.audit_key_file), Topics(settings.name)
+    keys, topics = AuditKeys(settings.audit_key_file), Topics(settings.name)
     counts = require_deployment(settings.connection, topics)
     if topics.audit not in counts:
         advice = "set `audit = true` for its workers"
@@ -87,9 +87,9 @@ def _read(
     settings: Settings,
     record: LayoutRecord | None,
     partitions: int,
-    keys: Keys,
+    keys: AuditKeys,
     found: Verification | None,
-) -> Iterator[Entry]:
+) -> Iterator[AuditEntry]:
     connection, topics = settings.connection, Topics(settings.name)
     verifier = Verifier(keys, partitions, time.time(), settings.audit_retention)
     with open_reader(connection, topics) as consumer:

@@ -29,7 +29,7 @@ from enforcer.kafka.topics import Topics, require_deployment
 from enforcer.language.loader import load_specification
 from enforcer.language.specification import Specification
 from enforcer.model.values import show_time
-from enforcer.traces.items import Entry, Tick
+from enforcer.traces.items import Tick, TraceEntry
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record
 from enforcer.traces.reader import read_trace
@@ -120,7 +120,7 @@ def _play(specification: Specification, connection: Connection) -> None:
                 click.echo("-")
 
 
-def _record(item: Entry, specification: Specification) -> dict[str, Any]:
+def _record(item: TraceEntry, specification: Specification) -> dict[str, Any]:
     if isinstance(item, Tick):
         return {"tick": item.closes}
     return time_point_record(item.ts, item.events, specification.events)

@@ -27,7 +27,9 @@ from enforcer.lifecycle.record import LayoutRecord, read_record
 from enforcer.model.values import Row
 from enforcer.shard.merge import Merge
 from enforcer.shard.sequencer import Sequencer
-from enforcer.wire.formats import NOWHERE, Item, Marker, MergeState
+from enforcer.wire.batches import NOWHERE
+from enforcer.wire.items import Item
+from enforcer.wire.rows import Marker, MergeState
 
 
 @click.command("export")
@@ -77,7 +79,7 @@ def _incomplete(why: str, partial: bool) -> None:
 def _admitted(
     messages: Iterator[Message], merge: Merge, record: LayoutRecord, group: str
 ) -> Iterator[dict[str, Any]]:
-    admission = Sequencer(merge, lambda *_: None, Marker(), dict[Row, int]())
+    sequencer = Sequencer(merge, lambda *_: None, Marker(), dict[Row, int]())
 
     def time_points(item: Item, ts: int, **more: object) -> Iterator[dict[str, Any]]:
         is_read = item.event in record.layout.groups[group].routes
@@ -86,11 +88,11 @@ def _admitted(
             yield {"ts": ts, "events": listed} | {k: v for k, v in more.items() if v is not None}
 
     for message in messages:
-        for item in admission.take(message.value(), f"offset {message.offset()}"):
+        for item in sequencer.take(message.value(), f"offset {message.offset()}"):
             if not (item.extra and item.extra.dry_run):
                 yield from time_points(item, item.ts, dated=item.extra and item.extra.dated)
-        if load := admission.load:
-            for item in admission.history:
-                yield from time_points(item, admission.now, dated=item.ts, loaded=load._asdict())
-    if admission.closed >= 0:
-        yield {"tick": admission.closed}
+        if load := sequencer.load:
+            for item in sequencer.history:
+                yield from time_points(item, sequencer.now, dated=item.ts, loaded=load._asdict())
+    if sequencer.closed >= 0:
+        yield {"tick": sequencer.closed}

@@ -33,7 +33,7 @@ from enforcer.kafka.topics import MESSAGE_BYTES, Topics, partition_counts, plain
 from enforcer.language.specification import Ontology, Specification
 from enforcer.lifecycle.existing import WorkerActivity, as_recorded, join
 from enforcer.lifecycle.load.files import Reading, read_history
-from enforcer.lifecycle.load.packing import Packer
+from enforcer.lifecycle.load.packing import HistoryPacker
 from enforcer.lifecycle.load.rehearsal import rehearse
 from enforcer.lifecycle.load.sending import leave_for_later, send_to_running
 from enforcer.lifecycle.load.sorting import Sorter
@@ -190,7 +190,7 @@ def _rehearse(
         due[command.rule.name] += 1
 
     now = max(sorter.until, int(time.time()) if settings.clock == "wall" else 0)
-    pieces = Packer(plan, 1, MESSAGE_BYTES, is_complete=True).pieces(sorter)
+    pieces = HistoryPacker(plan, 1, MESSAGE_BYTES, is_complete=True).pieces(sorter)
     with progress("Trying", sorter.count) as on_taken:
         counts = rehearse(plan, pieces, now, show, on_taken)
     rules = "".join(f", {count:,} for {rule}" for rule, count in due.items())
@@ -206,9 +206,9 @@ def _send(
     deployment: Deployment, sorter: Sorter, timeout: float, *, is_running: bool, is_complete: bool
 ) -> Counter[str]:
     plan, shards = deployment.policy.shard_plan, deployment.facts.shards
-    pieces = Packer(plan, shards, deployment.facts.message_bytes, is_complete=is_complete).pieces(
-        sorter
-    )
+    pieces = HistoryPacker(
+        plan, shards, deployment.facts.message_bytes, is_complete=is_complete
+    ).pieces(sorter)
     send = send_to_running if is_running else leave_for_later
     with progress("Loading", sorter.count) as on_sent:
         counts = send(deployment, pieces, sorter.until, timeout, on_sent) or Counter()

@@ -21,7 +21,7 @@ from enforcer.files import STDIN, refuse_to_overwrite
 from enforcer.json_text import dump_json
 from enforcer.model.logic import events_in
 from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION
-from enforcer.traces.items import BadRecord, Entry, Run
+from enforcer.traces.items import BadRecord, EventRun, TraceEntry
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe
 from enforcer.traces.reader import Trace
@@ -129,12 +129,14 @@ def _tracing(engine: Engine, path: str | None, inputs: list[str | None]) -> Iter
         yield
 
 
-def _with_progress(items: Iterator[Entry | Run]) -> Generator[Entry | Run, None, None]:
+def _with_progress(
+    items: Iterator[TraceEntry | EventRun],
+) -> Generator[TraceEntry | EventRun, None, None]:
     """Once a replay has taken a second, keep a count on the terminal's last line."""
     start, shown, count, due = time.monotonic(), False, 0, 20_000
     try:
         for item in items:
-            count += item.size if type(item) is Run else 1
+            count += item.size if type(item) is EventRun else 1
             if count >= due and (seconds := time.monotonic() - start) > 1:
                 shown, due = True, count + 20_000
                 status = (

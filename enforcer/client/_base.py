@@ -12,7 +12,7 @@ from datetime import datetime
 from typing import Any, Protocol, TypeVar
 
 from enforcer.client._http import Api, HttpLink
-from enforcer.client._link import KafkaLink, Link, Record
+from enforcer.client._link import KafkaLink, Record, Transport
 from enforcer.client._records import Command, Decision, Event, NotDelivered
 from enforcer.kafka.connection import Connection
 from enforcer.protocol import AWAITING
@@ -75,7 +75,7 @@ class BaseClient:
         group: str | None = None,
         service: str | None = None,
         api: Api | str | None = None,
-        _link: Link | None = None,
+        _link: Transport | None = None,
     ) -> None:
         """Connect in the background. Make one client in each process, after any fork.
 
@@ -109,8 +109,8 @@ class BaseClient:
 
     def _connect(
         self, name: str, connection: Connection | None, api: Api | str | None, timeout: float
-    ) -> Link:
-        def kafka() -> Link:
+    ) -> Transport:
+        def kafka() -> Transport:
             return KafkaLink(name, connection or Connection.from_environment())
 
         # Whoever names a broker may mean another deployment than the variables do.

@@ -18,7 +18,7 @@ from urllib.parse import urlsplit
 
 import orjson
 
-from enforcer.client._link import Link, Record
+from enforcer.client._link import Record, Transport
 from enforcer.config.secrets import read_secrets
 from enforcer.diagnostics import SettingsError, Unavailable
 from enforcer.json_text import plain_json
@@ -66,7 +66,7 @@ class HttpLink:
     """Each call waits on the caller's thread or, if ``in_background``, on one of a pool."""
 
     def __init__(
-        self, api: Api, timeout: float, kafka: Callable[[], Link], *, in_background: bool
+        self, api: Api, timeout: float, kafka: Callable[[], Transport], *, in_background: bool
     ) -> None:
         """``kafka`` makes the link for commands, once a handler needs that."""
         self._urls = deque(urlsplit(url.strip()) for url in api.url.split(","))
@@ -80,7 +80,7 @@ class HttpLink:
         self._tls = ssl.create_default_context(cafile=api.ca_file) if is_secure else None
         self._timeout = timeout
         self._make_kafka = kafka
-        self._kafka: Link | None = None
+        self._kafka: Transport | None = None
         self._pool = ThreadPoolExecutor(_THREADS, "enforcer") if in_background else None
         self._process = os.getpid()
         self._lock = threading.Lock()

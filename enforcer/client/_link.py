@@ -20,10 +20,10 @@ from enforcer.kafka.headers import headers_of
 from enforcer.kafka.request_client import Record, RequestClient, finish
 from enforcer.protocol import AWAITING
 
-__all__ = ["KafkaLink", "Link", "Record"]
+__all__ = ["KafkaLink", "Record", "Transport"]
 
 
-class Link(Protocol):
+class Transport(Protocol):
     def send(self, record: Record, *, answered: bool) -> Future[Record]:
         """The future gives the decision if ``answered``, and else ends once the record is safe."""
         ...

@@ -20,9 +20,9 @@ from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.kafka.topics import warmed
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import SourceSet, Watermark
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import SourceSet, Watermark
 
 #: How many statuses a new worker reads back, to learn of the others.
 _LOOK_BACK = 500
@@ -89,7 +89,7 @@ class Coordinator:
 
     def _hear(self, message: Message) -> None:
         place = f"{self._topic} offset {message.offset()}"
-        status, (kind, stamp) = formats.unpack(message.value(), Status, place), message.timestamp()
+        status, (kind, stamp) = packing.unpack(message.value(), Status, place), message.timestamp()
         if (sent := self._membership.sent_at(status)) is not None:
             by_broker = stamp / 1000 if kind == TIMESTAMP_LOG_APPEND_TIME else None
             self.clock.hear(by_broker, sent, time.monotonic())
@@ -122,7 +122,7 @@ class Coordinator:
             if membership.unechoed < _MOST_UNECHOED or not self._outbox.is_busy:
                 self._said = news
                 self._outbox.send(
-                    self._topic, formats.pack(membership.announce(status, now)), None, 0
+                    self._topic, packing.pack(membership.announce(status, now)), None, 0
                 )
             self._outbox.poll()
             self._outbox.check()

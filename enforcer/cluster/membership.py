@@ -16,7 +16,7 @@ from enforcer.cluster.status import Plan, Status, WorkerState
 from enforcer.config.settings import Settings
 from enforcer.ingest.router.feed import Progress, RouterProgress
 from enforcer.ingest.router.orders import Orders
-from enforcer.wire.formats import NOWHERE, Watermark
+from enforcer.wire.batches import NOWHERE, Watermark
 
 #: For how many heartbeats its own last one may be out before a worker distrusts its view.
 _TRUSTED_BEATS = 4
@@ -173,7 +173,7 @@ class Membership:
             wanted |= {s: min(offset, wanted.get(s, offset)) for s, offset in status.wanted.items()}
         judging = self._judging(everyone)
         return Orders(
-            roster=plan.roster,
+            source_set=plan.roster,
             sources={source: self._start(source, judging) for source in sorted(sources)},
             watermarks=self.watermarks,
             wanted=wanted,

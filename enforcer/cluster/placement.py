@@ -9,7 +9,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from enforcer.cluster.status import Placement, Plan, WorkerState
-from enforcer.wire.formats import SourceTopic
+from enforcer.wire.batches import SourceTopic
 
 _Unit = TypeVar("_Unit", int, str)
 

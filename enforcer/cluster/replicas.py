@@ -183,7 +183,7 @@ class Replicas:
                 found.append(
                     Trouble("broker", f"the broker does not take shard {shard.number}'s output")
                 )
-            if self._lag(shard) and now - shard.admission.at > LIMIT:
+            if self._lag(shard) and now - shard.sequencer.at > LIMIT:
                 found.append(Trouble("lag", f"shard {shard.number} is behind its log"))
             elif holes := [sources[source] for source in shard.merge.wanted if source in sources]:
                 text = "shard {} has missed part of {}[{}]".format(shard.number, *min(holes))
@@ -229,8 +229,8 @@ class Replicas:
 
     def _status(self, replica: Replica, ownership: Ownership) -> ShardStatus:
         shard, soon = ownership.shard, int(self._settings.due_soon)
-        closed = max(0, shard.admission.closed)
-        now = max(shard.admission.now, closed)
+        closed = max(0, shard.sequencer.closed)
+        now = max(shard.sequencer.now, closed)
         status = ShardStatus(
             closed, self._lag(shard), replica.recovery_seconds, shard.merge.held_items
         )

@@ -9,7 +9,7 @@ from __future__ import annotations
 from msgspec import Struct
 
 from enforcer.ingest.router.feed import Progress
-from enforcer.wire.formats import SourceSet, SourceTopic
+from enforcer.wire.batches import SourceSet, SourceTopic
 
 
 class Placement(Struct, frozen=True):

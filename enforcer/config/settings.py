@@ -17,7 +17,7 @@ from pydantic_settings import (
 )
 
 from enforcer.config.file import read_table, validated
-from enforcer.config.sources import EventMapping, SourceSettings, Steps, TopicName
+from enforcer.config.sources import EventMapping, NormalizeSteps, SourceSettings, TopicName
 from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
 from enforcer.files import read_source
 from enforcer.ingest.sources.registry import Registry
@@ -110,7 +110,7 @@ class Settings(_Reaching):
     sources: Annotated[list[SourceSettings], BeforeValidator(_table)] = []
     gate_compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "none"
     services: Annotated[dict[str, list[TopicName]], BeforeValidator(_table)] = {}
-    normalize: Annotated[dict[str, Steps], BeforeValidator(_table)] = {}
+    normalize: Annotated[dict[str, NormalizeSteps], BeforeValidator(_table)] = {}
     max_message_bytes: Annotated[int, Field(ge=500_000)] | None = None
     accept_loss: str | None = None
 

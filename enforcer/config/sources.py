@@ -32,7 +32,9 @@ def _start(value: object) -> object:
 
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,199}$")]
 Scalar = str | int | float | bool
-Steps = Annotated[list[Literal["trim", "nfkc", "casefold", "lower"]], BeforeValidator(_one_or_more)]
+NormalizeSteps = Annotated[
+    list[Literal["trim", "nfkc", "casefold", "lower"]], BeforeValidator(_one_or_more)
+]
 
 
 class _Strict(BaseModel):
@@ -48,7 +50,7 @@ class Lookup(_Strict):
 
     path: Annotated[list[str], BeforeValidator(_one_or_more), Field(min_length=1)]
     default: str | int | float | None = None
-    normalize: Steps = []
+    normalize: NormalizeSteps = []
 
 
 Argument = Annotated[

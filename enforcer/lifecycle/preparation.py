@@ -11,7 +11,7 @@ from confluent_kafka.admin import AdminClient
 
 from enforcer.analysis.sharding import ShardPlan, plan_shards
 from enforcer.analysis.verdict import Verdict
-from enforcer.audit.entries import PUBLIC, Keys
+from enforcer.audit.entries import PUBLIC, AuditKeys
 from enforcer.config.normalising import normalised
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import SettingsError, did_you_mean
@@ -42,9 +42,9 @@ from enforcer.plan.layout import Layout
 from enforcer.plan.routing import named_as_before
 from enforcer.shard.losses import Losses
 from enforcer.traces.records import MAX_RECORD_BYTES
+from enforcer.wire.batches import SourceTopic
 from enforcer.wire.compat.upgrade import await_old_workers, old_positions
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import SourceTopic
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def prepare(
     specification, shard_plan = planned(settings, verdict, None)
     mappers_of(settings, specification)
     _check_services(settings, specification)
-    if settings.audit and Keys(settings.audit_key_file).current == PUBLIC:
+    if settings.audit and AuditKeys(settings.audit_key_file).current == PUBLIC:
         log.warning("with no `audit_key_file`, the audit trail shows accidents but not forgery")
     connection = settings.connection
     admin = connection.reach()

@@ -25,7 +25,8 @@ from enforcer.kafka.topics import (
 )
 from enforcer.plan import layout as layouts
 from enforcer.plan.layout import Layout
-from enforcer.wire.formats import AuditHead, SourceTopic
+from enforcer.wire.batches import SourceTopic
+from enforcer.wire.rows import AuditHead
 
 #: A worker of version 1 refuses to start on this, which keeps it out of an upgraded deployment.
 VERSION = 2

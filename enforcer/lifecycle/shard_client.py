@@ -15,8 +15,9 @@ from enforcer.kafka.connection import Connection
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.topics import Topics, raise_if_lasting
-from enforcer.wire import formats
-from enforcer.wire.formats import Batch, ControlMessage
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch
+from enforcer.wire.control import ControlMessage
 
 
 class ShardClient(contextlib.AbstractContextManager["ShardClient"]):
@@ -42,7 +43,7 @@ class ShardClient(contextlib.AbstractContextManager["ShardClient"]):
         """Write a control message, and wait for nothing. `flush` says when the broker has it."""
         self._since = time.monotonic()
         batch = Batch(time.time(), routing, [], control=control)
-        self._outbox.send(self._topic, formats.pack(batch), None, shard)
+        self._outbox.send(self._topic, packing.pack(batch), None, shard)
         self._outbox.poll()
 
     def flush(self) -> None:
@@ -74,7 +75,7 @@ class ShardClient(contextlib.AbstractContextManager["ShardClient"]):
                 raise_if_lasting(error)
             elif self.awaited.pop(key := message.key() or b"", None) is not None:
                 found = (
-                    formats.unpack(message.value(), Batch, self._topic).control or ControlMessage()
+                    packing.unpack(message.value(), Batch, self._topic).control or ControlMessage()
                 )
                 return key, orjson.loads(found.report)
 

@@ -22,9 +22,11 @@ from enforcer.shard.merge import Merge
 from enforcer.shard.shared import Shared
 from enforcer.store.cache import Cache
 from enforcer.traces.output import command_record, decision_record, event_record, time_point_record
+from enforcer.wire.control import Note
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import Copy, Extra, Note, WithheldDecision
+from enforcer.wire.items import Copy, Extra
 from enforcer.wire.rejections import Origin, Original, Rejection
+from enforcer.wire.rows import WithheldDecision
 
 
 class Answers:

@@ -17,9 +17,10 @@ from enforcer.kafka.topics import Topics, read_to_end, warmed, watermarks
 from enforcer.store.cache import Change
 from enforcer.store.codec import SEPARATOR, encode
 from enforcer.store.rocks import Rocks
-from enforcer.wire import formats
+from enforcer.wire import packing
 from enforcer.wire.compat import v1 as formats_v1
-from enforcer.wire.formats import Copy, Marker
+from enforcer.wire.items import Copy
+from enforcer.wire.rows import Marker
 
 #: The key of the row that ends each checkpoint.
 MARKER = b"shard" + SEPARATOR + encode(())
@@ -167,4 +168,4 @@ def read_marker(data: bytes | None, place: str) -> Marker:
         return Marker()
     if data.startswith(b"1"):
         return formats_v1.unpack_marker(data)
-    return formats.unpack(data, Marker, place)
+    return packing.unpack(data, Marker, place)

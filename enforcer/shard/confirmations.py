@@ -12,7 +12,7 @@ from enforcer.analysis.sharding import PERSON
 from enforcer.model.storage import Storage
 from enforcer.model.timers import TimerQueue
 from enforcer.model.values import Row
-from enforcer.wire.formats import UnconfirmedCommand, UnconfirmedHeader
+from enforcer.wire.rows import UnconfirmedCommand, UnconfirmedHeader
 
 UNCONFIRMED = "unconfirmed"
 _LONGEST_PAUSE = 3_600

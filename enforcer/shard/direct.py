@@ -12,8 +12,9 @@ from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.sequencer import Sequencer
 from enforcer.traces.output import command_record, decision_record
+from enforcer.wire.control import Ask, Note
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import Ask, Extra, Item, Note, Parts
+from enforcer.wire.items import Extra, Item, Parts
 
 #: How much a dry run may work through on the way to its time, if the log can do it instead, and
 #: if it has come through the log. The real engine must do that work later anyway.
@@ -32,23 +33,23 @@ class Direct:
         skew: float,
         dry_runner: Callable[[str], DryRunner],
         engines: dict[str, Engine],
-        admission: Sequencer,
+        sequencer: Sequencer,
     ) -> None:
         self._shard = shard
         self._policy = policy
         self._name = facts.topics.name
         self._dry_runner = dry_runner
         self._engines = engines
-        self._admission = admission
+        self._sequencer = sequencer
         self._suffix = facts.addresses.id_suffix(shard)
         self._age = min(max(skew, _LEAST_AGE), _GREATEST_AGE)
 
     def is_fresh(self, now: float) -> bool:
         """Whether it has judged all that was written until a moment ago."""
-        return self._admission.merge.caught_up() >= now - self._age
+        return self._sequencer.merge.caught_up() >= now - self._age
 
     def has_judged(self, offsets: Mapping[str, int]) -> bool:
-        merge = self._admission.merge
+        merge = self._sequencer.merge
         return all(merge.has_let_through(source, offset) for source, offset in offsets.items())
 
     def answer(self, ask: Ask, now: float) -> Note | None:
@@ -83,7 +84,7 @@ class Direct:
         return decision | {"allow": False, "reason": refusal} if refusal else decision
 
     def _time_for(self, ts: int) -> int:
-        return max(ts, self._admission.now, self._admission.closed + 1)
+        return max(ts, self._sequencer.now, self._sequencer.closed + 1)
 
     def _judge(
         self, parts: Parts, ts: int, request: str, most_changes: int

@@ -10,7 +10,7 @@ from enforcer.engine import Engine
 from enforcer.model.events import Events, Late, Load
 from enforcer.plan.commands import Command
 from enforcer.plan.splitter import Splitter
-from enforcer.wire.formats import Item
+from enforcer.wire.items import Item
 
 
 class HistoryTaker:

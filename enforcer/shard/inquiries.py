@@ -16,7 +16,7 @@ from enforcer.shard.census import KeyListing, missing_state, served
 from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.inspection import inspect_key
 from enforcer.store.cache import Namespace
-from enforcer.wire.formats import Inquiry
+from enforcer.wire.control import Inquiry
 
 
 class Inquiries:

@@ -16,19 +16,10 @@ from operator import attrgetter, itemgetter
 from msgspec.structs import replace
 
 from enforcer.shard.barriers import raise_ranks
+from enforcer.wire.batches import NOWHERE, Batch, Run, SourceSet, Watermark
 from enforcer.wire.compat.v1 import MergedBatch
-from enforcer.wire.formats import (
-    NOWHERE,
-    Batch,
-    Held,
-    Item,
-    MergeState,
-    Rank,
-    Run,
-    SourcePosition,
-    SourceSet,
-    Watermark,
-)
+from enforcer.wire.items import Item, Rank
+from enforcer.wire.rows import Held, MergeState, SourcePosition
 from enforcer.wire.watermarks import NOTHING_KNOWN, closed_by_wall, furthest, passable
 
 _rank: Callable[[Item], Rank] = attrgetter("time", "sent")
@@ -62,7 +53,7 @@ class Merge:
         self.wanted: dict[str, int] = {}
         self._starts = starts
         self._on_loss = on_loss
-        self._sources = state.roster.sources() if state.roster else {}
+        self._sources = state.source_set.sources() if state.source_set else {}
         self._held: dict[str, deque[Held]] = {}
         #: The rows that the next checkpoint must write, and with None those that it must delete.
         self._changes: dict[tuple[str, int], Held | None] = {}
@@ -129,7 +120,7 @@ class Merge:
         """The new items of a batch of version 1."""
         fronts, new = self.state.fronts, list[Item]()
         # Routers of version 2 have taken over, and send again all that this one might have.
-        if self.state.roster:
+        if self.state.source_set:
             return new
         for source, item in batch.items:
             if source not in fronts or item.offset >= fronts[source].position:
@@ -142,45 +133,47 @@ class Merge:
     def take(self, batch: Batch) -> list[Item]:
         """The items that ``batch`` lets through, in the order to judge them."""
         state, self._caught_up = self.state, None
-        if batch.roster:
-            self._enrol(batch.roster)
-        if not (roster := state.roster):
+        if batch.source_set:
+            self._enrol(batch.source_set)
+        if not (source_set := state.source_set):
             # The start of the log is gone. The chain will show what went with it.
             return []
         arrived = [
             Held(run.source, items[0].offset, batch.routing, items)
             for run in batch.runs
-            if (items := self._link(run, roster, batch.at))
+            if (items := self._link(run, source_set, batch.at))
         ]
-        # Live traffic is behind the horizon already, and so costs the same for any roster.
+        # Live traffic is behind the horizon already, and so costs the same for any source set.
         is_live = all(_rank(row.items[-1]) <= state.horizon for row in arrived)
-        if batch.roster or self._held or state.ripening or not is_live:
-            self._advance(roster)
-        if state.floors:
-            state.floors = [floor for floor in state.floors if floor.rank > state.horizon]
+        if batch.source_set or self._held or state.idle_timeouts or not is_live:
+            self._advance(source_set)
+        if state.barriers:
+            state.barriers = [barrier for barrier in state.barriers if barrier.rank > state.horizon]
         for row in arrived:
             self._held.setdefault(row.source, deque()).append(row)
             self._changes[row.source, row.offset] = row
         return self._release()
 
-    def _enrol(self, roster: SourceSet) -> None:
-        state, before = self.state, self.state.roster
+    def _enrol(self, source_set: SourceSet) -> None:
+        state, before = self.state, self.state.source_set
         if before is None:
             state.fronts = {source: SourcePosition(at) for source, at in self.positions().items()}
-        elif roster == before:
+        elif source_set == before:
             return
         # Any router may be the first to see that a topic has grown.
         newer, older = (
-            (before, roster) if before and before.epoch > roster.epoch else (roster, before)
+            (before, source_set)
+            if before and before.epoch > source_set.epoch
+            else (source_set, before)
         )
         sizes = {topic.id: topic.partitions for topic in older.topics} if older else {}
         topics = (
             replace(t, partitions=max(t.partitions, sizes.get(t.id, 0))) for t in newer.topics
         )
-        state.roster = replace(newer, topics=tuple(topics))
-        self._sources = state.roster.sources()
+        state.source_set = replace(newer, topics=tuple(topics))
+        self._sources = state.source_set.sources()
 
-    def _link(self, run: Run, roster: SourceSet, at: float) -> list[Item]:
+    def _link(self, run: Run, source_set: SourceSet, at: float) -> list[Item]:
         """Add ``run`` to the chain of its source, and return its new items."""
         fronts, source, items = self.state.fronts, run.source, run.items
         front = fronts.get(source)
@@ -201,39 +194,42 @@ class Merge:
         least = max((before.time, before.sent), front.last)
         front.watermark = furthest(before, after)
         if items:
-            raise_ranks(items, least, self.state.floors, run, roster, at)
+            raise_ranks(items, least, self.state.barriers, run, source_set, at)
             front.last = _rank(items[-1])
-        if not roster.wall_clock:
+        if not source_set.wall_clock:
             most = max((after.time, after.sent), front.last)
             if most > max(least, self.state.horizon):
-                self._note_ripening(run.seen, most)
+                self._start_idle_timeout(run.seen, most)
         front.position = max(front.position, run.end)
         front.delivered = max(front.delivered, run.delivered)
         return items
 
-    def _note_ripening(self, seen: float, rank: Rank) -> None:
-        ripening, moment = self.state.ripening, ceil(seen * _MOMENTS_A_SECOND) / _MOMENTS_A_SECOND
-        place = bisect_left(ripening, moment, key=itemgetter(0))
-        if place < len(ripening) and (found := ripening[place])[0] == moment:
-            ripening[place] = max(found, (moment, rank))
+    def _start_idle_timeout(self, seen: float, rank: Rank) -> None:
+        idle_timeouts, moment = (
+            self.state.idle_timeouts,
+            ceil(seen * _MOMENTS_A_SECOND) / _MOMENTS_A_SECOND,
+        )
+        place = bisect_left(idle_timeouts, moment, key=itemgetter(0))
+        if place < len(idle_timeouts) and (found := idle_timeouts[place])[0] == moment:
+            idle_timeouts[place] = max(found, (moment, rank))
         else:
-            ripening.insert(place, (moment, rank))
+            idle_timeouts.insert(place, (moment, rank))
 
-    def _advance(self, roster: SourceSet) -> None:
+    def _advance(self, source_set: SourceSet) -> None:
         state, fronts = self.state, self.state.fronts
         marks = [fronts[s].watermark if s in fronts else NOTHING_KNOWN for s in self._sources]
-        if roster.wall_clock:
-            state.ripening.clear()
-            state.horizon = max(state.horizon, passable(roster, marks, 0))
-            self.closes = closed_by_wall(roster, marks)
+        if source_set.wall_clock:
+            state.idle_timeouts.clear()
+            state.horizon = max(state.horizon, passable(source_set, marks, 0))
+            self.closes = closed_by_wall(source_set, marks)
             return
-        while state.ripening:
-            seen, rank = state.ripening[0]
-            state.horizon = max(state.horizon, min(rank, passable(roster, marks, seen)))
+        while state.idle_timeouts:
+            seen, rank = state.idle_timeouts[0]
+            state.horizon = max(state.horizon, min(rank, passable(source_set, marks, seen)))
             # What was seen later has at least the same sources to wait for.
             if rank > state.horizon:
                 break
-            del state.ripening[0]
+            del state.idle_timeouts[0]
         time, _ = state.horizon
         self.closes = time - 1
 

@@ -6,7 +6,7 @@ from enforcer.model.decimals import is_spelling
 from enforcer.model.events import Events
 from enforcer.model.values import Row, Type
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.wire.formats import Item
+from enforcer.wire.items import Item
 
 _UNJUDGED = "it was routed under another policy, and this one could not judge it"
 

@@ -7,9 +7,12 @@ from collections.abc import Callable, Iterator
 from enforcer.model.events import Load
 from enforcer.model.storage import Rows
 from enforcer.shard.merge import Merge
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch
 from enforcer.wire.compat import v1 as formats_v1
-from enforcer.wire.formats import Batch, Extra, History, Item, Marker
+from enforcer.wire.control import HistoryPiece
+from enforcer.wire.items import Extra, Item
+from enforcer.wire.rows import Marker
 
 REPEAT = "it has been resubmitted before"
 TAKEN = "taken"
@@ -48,7 +51,7 @@ class Sequencer:
             self._refit(b"", items)
             self.had_items = bool(items)
         else:
-            batch = formats.unpack(data, Batch, place)
+            batch = packing.unpack(data, Batch, place)
             if batch.control:
                 self.control, self.had_items = batch, False
                 if history := batch.control.history:
@@ -71,10 +74,10 @@ class Sequencer:
         self.closed = max(self.closed, self.merge.closes)
         self.front = max(self.front, items[-1].time) if items else self.front
 
-    def _admit(self, batch: Batch, history: History, *, is_awaited: bool) -> None:
+    def _admit(self, batch: Batch, history: HistoryPiece, *, is_awaited: bool) -> None:
         """What would take time past unread input is not admitted, if its sender can try again."""
-        roster, soonest = self.merge.state.roster, max(self.now, self.closed + 1)
-        if is_awaited and history.until > soonest and (not roster or roster.wall_clock):
+        source_set, soonest = self.merge.state.source_set, max(self.now, self.closed + 1)
+        if is_awaited and history.until > soonest and (not source_set or source_set.wall_clock):
             return
         self.now = max(soonest, history.until)
         self.front = max(self.front, history.until)
@@ -118,11 +121,11 @@ class Sequencer:
             name, _ = subject
             if all(events.keys() <= {name} for events in (item.parts or {}).values()):
                 return False
-        roster = self.merge.state.roster
-        if not roster or not roster.wall_clock:
-            return roster is not None
+        source_set = self.merge.state.source_set
+        if not source_set or not source_set.wall_clock:
+            return source_set is not None
         # `now` is no measure: a timestamp ahead of the wall clock moves it, and makes nobody late.
-        return item.ts <= self.closed or item.ts < self.front - roster.skew
+        return item.ts <= self.closed or item.ts < self.front - source_set.skew
 
     def _heed(self, item: Item, extra: Extra) -> None:
         if self._is_repeat(extra):

@@ -30,21 +30,13 @@ from enforcer.shard.sequencer import TAKEN, Sequencer
 from enforcer.shard.shared import Shared
 from enforcer.store.cache import Cache, Change, Database
 from enforcer.store.codec import SEPARATOR, encode
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch, SourceSet
+from enforcer.wire.control import ControlMessage, Inquiry
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import (
-    AuditHead,
-    Batch,
-    ControlMessage,
-    Extra,
-    Held,
-    Inquiry,
-    Item,
-    Marker,
-    MergeState,
-    SourceSet,
-)
+from enforcer.wire.items import Extra, Item
 from enforcer.wire.rejections import Origin
+from enforcer.wire.rows import AuditHead, Held, Marker, MergeState
 
 log = logging.getLogger(__name__)
 
@@ -93,9 +85,9 @@ class Shard:
         self.merge = Merge(
             marker.merge or MergeState(), self._read_held(database), facts.starts, self._lose
         )
-        self.admission = Sequencer(self.merge, self._refit, marker, self.cache.rows(TAKEN))
+        self.sequencer = Sequencer(self.merge, self._refit, marker, self.cache.rows(TAKEN))
         self.direct = Direct(
-            number, policy, facts, settings.skew, shared.dry_runner, self.engines, self.admission
+            number, policy, facts, settings.skew, shared.dry_runner, self.engines, self.sequencer
         )
         self.audit_head = marker.audit or AuditHead()
         self.trail = None
@@ -113,7 +105,7 @@ class Shard:
 
     def _read_held(self, database: Database) -> Iterator[Held]:
         for key in database.scan(_HELD):
-            row = formats.unpack(database.get(key), Held, self._facts.topics.changelog)
+            row = packing.unpack(database.get(key), Held, self._facts.topics.changelog)
             self._refit(row.routing, row.items)
             yield row
 
@@ -170,13 +162,13 @@ class Shard:
         for key, row in self.merge.take_changes().items():
             if row:
                 row.routing = self._policy.routing.digest
-            changes.append((held_key(*key), formats.pack(row) if row else None))
+            changes.append((held_key(*key), packing.pack(row) if row else None))
         marker = Marker(
             log=self._facts.log_identity,
             offset=self.offset,
-            now=self.admission.now,
-            closed=self.admission.closed,
-            front=self.admission.front,
+            now=self.sequencer.now,
+            closed=self.sequencer.closed,
+            front=self.sequencer.front,
             generations=self.generations,
             merge=self.merge.state,
             audit=self.audit_head if self.audit_head.number else None,
@@ -186,7 +178,7 @@ class Shard:
             self._counts.audit_entries += len(self.trail.entries)
             copies, self.trail.entries = copies + self.trail.entries, []
         self.has_news = False
-        return Checkpoint(self._outbox.seal(), copies, changes, formats.pack(marker))
+        return Checkpoint(self._outbox.seal(), copies, changes, packing.pack(marker))
 
     def judge(self, offset: int, data: bytes | None) -> None:
         """Judge the batch at ``offset`` of the shard's log, and send the answers."""
@@ -194,26 +186,26 @@ class Shard:
             return
         if offset > self.offset:
             raise StateError(self._missing(offset))
-        admission, send, bare = self.admission, self.answers.send, self._bare_steps
-        closed, times = admission.closed, []
-        for item in admission.take(data, f"{self._place} offset {offset}"):
+        sequencer, send, bare = self.sequencer, self.answers.send, self._bare_steps
+        closed, times = sequencer.closed, []
+        for item in sequencer.take(data, f"{self._place} offset {offset}"):
             if (name := item.event) and item.extra is None:
                 times.append(item.sent)
                 group, step = bare[name]
                 if commands := step(item.ts, name, item.row):
-                    send(commands, group, admission.at)
+                    send(commands, group, sequencer.at)
             elif item.extra and item.extra.dry_run:
                 self.answers.reply(self.direct.dry_run(item, item.extra))
             else:
                 if name or item.parts:
                     times.append(item.sent)
                 self._judge_parts(item)
-        if (batch := admission.control) and batch.control:
+        if (batch := sequencer.control) and batch.control:
             self._take_control(batch, batch.control, offset)
-        if admission.closed > closed:
+        if sequencer.closed > closed:
             self._close()
-        self.has_news |= self.answers.flush(self.merge) | admission.had_items
-        self.has_news |= self.answers.resend(admission.at)
+        self.has_news |= self.answers.flush(self.merge) | sequencer.had_items
+        self.has_news |= self.answers.resend(sequencer.at)
         if times:
             self._counts.judged(self.number, times, time.time())
         self.offset = offset + 1
@@ -226,7 +218,7 @@ class Shard:
             self.answers.take_note(note)
             self.has_news = True
         # After a crash the log is judged again, and nobody waits for those any more.
-        if control.inquiry and self.admission.at - batch.at < _INQUIRY_SECONDS:
+        if control.inquiry and self.sequencer.at - batch.at < _INQUIRY_SECONDS:
             self._reply(batch, control, self.inspect(control.inquiry))
         elif control.history:
             report = self._take_history(batch, len(control.history.items), offset)
@@ -234,7 +226,7 @@ class Shard:
                 self._reply(batch, control, report)
 
     def _reply(self, batch: Batch, control: ControlMessage, report: object) -> None:
-        data = formats.pack(
+        data = packing.pack(
             Batch(batch.at, b"", [], control=ControlMessage(report=dump_json(report)))
         )
         topic = self._facts.topics.shards
@@ -245,19 +237,19 @@ class Shard:
         return HistoryTaker(self._policy.shard_plan, self.engines)
 
     def _take_history(self, batch: Batch, count: int, offset: int) -> dict[str, int]:
-        admission, answers = self.admission, self.answers
-        if not admission.load:
+        sequencer, answers = self.sequencer, self.answers
+        if not sequencer.load:
             return {"too_soon": count}
         origin = Origin(self._facts.topics.shards, self.number, offset)
 
         def leave_out(item: Item, late: Late, events: Events) -> None:
-            admission.leave_out(item)
+            sequencer.leave_out(item)
             answers.report_late(origin, late, events)
 
         counts = self._history_taker.take(
-            admission.history,
-            admission.now,
-            admission.load,
+            sequencer.history,
+            sequencer.now,
+            sequencer.load,
             lambda commands, group: answers.send(commands, group, batch.at),
             leave_out,
         )
@@ -266,13 +258,13 @@ class Shard:
         return {**counts, "repeated": count - counts["taken"]}
 
     def inspect(self, inquiry: Inquiry) -> dict[str, Any]:
-        now = max(self.admission.now, self.admission.closed + 1)
+        now = max(self.sequencer.now, self.sequencer.closed + 1)
         return self._inquiries.answer(inquiry, now, self.answers.unconfirmed)
 
     def _close(self) -> None:
         for group, engine in self.engines.items():
-            if commands := engine.close(self.admission.closed):
-                self.answers.send(commands, group, self.admission.at)
+            if commands := engine.close(self.sequencer.closed):
+                self.answers.send(commands, group, self.sequencer.at)
                 self.has_news = True
 
     def _judge_parts(self, item: Item) -> None:
@@ -284,22 +276,22 @@ class Shard:
         came = [(name, row) for part in listed for name in part for row in part[name]]
         for group, events in parts.items():
             commands = self.engines[group].step(item.ts, events, late)
-            sent += self.answers.send(commands, group, self.admission.at) if commands else ()
+            sent += self.answers.send(commands, group, self.sequencer.at) if commands else ()
         if late:
             self._counts.late += 1
             if late.in_doubt:
                 self.answers.report_late(self._origin(item), late, events_of(came))
         if extra.confirm:
             self.answers.confirm(
-                extra.confirm, extra.service, lambda: self._origin(item), self.admission.at
+                extra.confirm, extra.service, lambda: self._origin(item), self.sequencer.at
             )
         elif extra.tick is not None:
             self._close()
         elif extra.request or extra.copy:
             if extra.copy and extra.refusal:
                 self.answers.report_unjudged(self._origin(item), extra.copy, extra.refusal)
-            ts = max(item.ts, self.admission.now)
-            self.answers.decide(extra, item.offset, ts, sent, came, self.admission.at)
+            ts = max(item.ts, self.sequencer.now)
+            self.answers.decide(extra, item.offset, ts, sent, came, self.sequencer.at)
 
     def _origin(self, item: Item) -> Origin:
         source = self.merge.source_of(item)

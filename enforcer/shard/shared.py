@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from enforcer.audit.entries import Keys
+from enforcer.audit.entries import AuditKeys
 from enforcer.config.settings import Settings
 from enforcer.engine import DryRunner
 from enforcer.plan.deployed import DeployedPolicy
@@ -18,7 +18,7 @@ from enforcer.wire.facts import TopicFacts
 class Shared:
     counts: ShardCounts
     #: None if there is no audit trail.
-    audit_keys: Keys | None
+    audit_keys: AuditKeys | None
     #: Each partition count that the decisions have had. A client may go by any of them.
     decision_sizes: list[int]
     #: For a group of rules. It is compiled when first needed.
@@ -35,7 +35,7 @@ class Shared:
         counts = counts or ShardCounts()
         return Shared(
             counts,
-            Keys(settings.audit_key_file) if settings.audit else None,
+            AuditKeys(settings.audit_key_file) if settings.audit else None,
             [facts.partitions[facts.topics.decisions]],
             cache(lambda group: DryRunner(plans[group], counts.faults)),
         )

@@ -50,7 +50,7 @@ class Tick(NamedTuple):
     closes: int
 
 
-class Run(NamedTuple):
+class EventRun(NamedTuple):
     """Time-points of one event each, in order. One that no rule reads may lack its arguments."""
 
     ts: int
@@ -65,7 +65,7 @@ class Run(NamedTuple):
         return len(self.times) + sum(self.unread)
 
 
-Entry = TimePoint | LateTimePoint | Tick
+TraceEntry = TimePoint | LateTimePoint | Tick
 
 
 class BadRecord(Exception):

@@ -11,7 +11,15 @@ from enforcer.files import lines_of
 from enforcer.language.specification import EventType, Ontology
 from enforcer.model.events import Events
 from enforcer.model.values import MAX_TIMESTAMP, Row, normal_text, show, unquote
-from enforcer.traces.items import BadRecord, Entry, Run, Tick, TimePoint, convert, unknown_event
+from enforcer.traces.items import (
+    BadRecord,
+    EventRun,
+    Tick,
+    TimePoint,
+    TraceEntry,
+    convert,
+    unknown_event,
+)
 from enforcer.traces.runs import Runs, plain_arguments
 
 _STRING = r'"(?:[^"\\\n]|\\.)*+"'
@@ -88,7 +96,9 @@ class LogReader:
             self._ts, self._events, self._event, self._bare, self._open = None, {}, None, None, None
             yield error
 
-    def read_runs(self, blocks: Iterable[str], wanted: Collection[str]) -> Iterator[Entry | Run]:
+    def read_runs(
+        self, blocks: Iterable[str], wanted: Collection[str]
+    ) -> Iterator[TraceEntry | EventRun]:
         """`read`, but quicker. Only the ``wanted`` events are sure to have their arguments."""
         runs = Runs(self._ontology, wanted)
         for block in blocks:

@@ -10,13 +10,13 @@ from typing import cast
 from enforcer.diagnostics import InputError, Span
 from enforcer.files import display_name, lines_of, read_blocks
 from enforcer.language.specification import Ontology
-from enforcer.traces.items import Entry, Run, Tick, TimePoint
+from enforcer.traces.items import EventRun, Tick, TimePoint, TraceEntry
 from enforcer.traces.log import LogReader
 from enforcer.traces.records import JsonLinesReader
 
 
-def read_trace(path: str | Path, ontology: Ontology) -> Iterator[Entry]:
-    return cast(Iterator[Entry], Trace(path).read(ontology))
+def read_trace(path: str | Path, ontology: Ontology) -> Iterator[TraceEntry]:
+    return cast(Iterator[TraceEntry], Trace(path).read(ontology))
 
 
 class Trace:
@@ -38,7 +38,7 @@ class Trace:
         wanted: Collection[str] | None = None,
         *,
         ticks_are_events: bool = False,
-    ) -> Iterator[Entry | Run]:
+    ) -> Iterator[TraceEntry | EventRun]:
         """Given the events that are ``wanted``, a `.log` may come in runs."""
         lines = itertools.chain.from_iterable(map(lines_of, self._blocks))
         if self.is_json:
@@ -52,7 +52,9 @@ class Trace:
         return _in_order(items, log.here)
 
 
-def _in_order(items: Iterator[Entry | Run], here: Callable[[], Span]) -> Iterator[Entry | Run]:
+def _in_order(
+    items: Iterator[TraceEntry | EventRun], here: Callable[[], Span]
+) -> Iterator[TraceEntry | EventRun]:
     latest, closed = 0, -1
     for item in items:
         ts = item[0]
@@ -69,5 +71,5 @@ def _in_order(items: Iterator[Entry | Run], here: Callable[[], Span]) -> Iterato
         elif ts <= closed:
             raise InputError(f"an earlier tick has closed all up to {closed}", here())
         else:
-            latest = item.times[-1] if type(item) is Run else ts
+            latest = item.times[-1] if type(item) is EventRun else ts
         yield item

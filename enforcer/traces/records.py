@@ -16,10 +16,10 @@ from enforcer.model.values import MAX_TIMESTAMP, Row, normal_text
 from enforcer.protocol import MAX_REQUEST_LENGTH
 from enforcer.traces.items import (
     BadRecord,
-    Entry,
     LateTimePoint,
     Tick,
     TimePoint,
+    TraceEntry,
     convert,
     unknown_event,
 )
@@ -55,7 +55,7 @@ def load_json(data: bytes | str | None) -> Any:
         raise NotJson(error.msg, error.colno) from None
 
 
-def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> Entry:
+def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> TraceEntry:
     if plain := _plain_record(record, ontology, default_ts):
         return plain
     if type(record) is not dict:
@@ -222,7 +222,7 @@ class JsonLinesReader:
         width = len(near) + 2 if start >= 0 else 1
         return Span(self._name, self._number, max(start, 0) + 1, width, self._line.rstrip("\n"))
 
-    def read(self, lines: Iterable[str]) -> Iterator[Entry]:
+    def read(self, lines: Iterable[str]) -> Iterator[TraceEntry]:
         for self._number, self._line in enumerate(lines, 1):
             if self._line.isspace():
                 continue

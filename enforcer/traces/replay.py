@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from enforcer.engine import Engine
 from enforcer.model.events import Late
 from enforcer.plan.commands import Command
-from enforcer.traces.items import Entry, LateTimePoint, Run, Tick, TimePoint
+from enforcer.traces.items import EventRun, LateTimePoint, Tick, TimePoint, TraceEntry
 
 
 def replay(
     engine: Engine,
-    trace: Iterable[Entry | Run],
+    trace: Iterable[TraceEntry | EventRun],
     until: int | None = None,
     *,
     ends_as_monpoly: bool = False,
@@ -24,7 +24,7 @@ def replay(
             last, events = item
             if commands := step(last, events):
                 yield from commands
-        elif type(item) is Run:
+        elif type(item) is EventRun:
             last = item.times[-1]
             yield from engine.step_each(item.times, item.names, item.rows, item.unread)
         elif type(item) is LateTimePoint:

@@ -14,7 +14,7 @@ from typing import Any
 
 from enforcer.language.specification import EventType, Ontology
 from enforcer.model.values import Row, Type, Value
-from enforcer.traces.items import Run
+from enforcer.traces.items import EventRun
 
 #: For each type: the usual form of a value, which needs no further check, and how to read that.
 PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
@@ -47,14 +47,14 @@ class Runs:
         self._is_inner = False
         self._find = re.compile("(?!)").findall
 
-    def read(self, block: str) -> Run | None:
+    def read(self, block: str) -> EventRun | None:
         """The lines of ``block``, if each is a whole time-point of that kind."""
         # With this settled for the block, a string is whatever lies between two quotes.
         if not block.isascii() or block.encode().translate(None, _PLAIN_BYTES):
             return None
         return self._read(block) or (self._read(block) if self._learn(block) else None)
 
-    def _read(self, block: str) -> Run | None:
+    def _read(self, block: str) -> EventRun | None:
         if not (found := self._find(block)):
             return None
         stamps, names, texts, tails = zip(*found, strict=True)
@@ -63,7 +63,7 @@ class Runs:
         # A line that no match took leaves too few.
         if len(times) + sum(unread) != block.count("\n") or times != sorted(times):
             return None
-        return Run(times[0], times, names, self._rows(block, names, texts), unread)
+        return EventRun(times[0], times, names, self._rows(block, names, texts), unread)
 
     def _rows(self, block: str, names: Sequence[str], texts: Sequence[str]) -> list[Any]:
         separators = [each for each in ('","', '", "') if each in block]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enforcer.kafka.topics import MESSAGE_BYTES, Topics
 from enforcer.traces.records import MAX_RECORD_BYTES
 from enforcer.wire.addressing import Addresses
-from enforcer.wire.formats import SourceTopic
+from enforcer.wire.batches import SourceTopic
 
 #: A record's text can come so many times in a batch or a command.
 GROWTH = 8

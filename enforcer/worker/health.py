@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from enforcer.kafka.clock import TOLERANCE
-from enforcer.wire.formats import SourceSet, Watermark
+from enforcer.wire.batches import SourceSet, Watermark
 from enforcer.wire.watermarks import NOTHING_KNOWN
 
 log = logging.getLogger(__name__)

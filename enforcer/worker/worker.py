@@ -156,7 +156,14 @@ class Worker:
             for group in policy.shard_plan.groups:
                 shared.dry_runner(group.name)
             self._api = Server(
-                settings, policy, facts, access, replicas, self._coordinator, self._metrics
+                settings,
+                policy,
+                facts,
+                access,
+                replicas,
+                self._coordinator,
+                self._metrics.api_calls,
+                self._metrics.api_decisions,
             )
             await self._api.start(listener, self.fail)
         tune_garbage_collector()

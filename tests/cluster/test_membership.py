@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from enforcer.cluster.membership import Membership
 from enforcer.cluster.status import Status, WorkerState
 from enforcer.config.settings import Settings
-from enforcer.wire.formats import SourceTopic
+from enforcer.wire.batches import SourceTopic
 
 SHARDS = 12
 TOPICS = (SourceTopic("events", "e", 6), SourceTopic("crm", "c", 1), SourceTopic("web", "w", 1))

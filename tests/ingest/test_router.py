@@ -79,7 +79,7 @@ def test_it_does_not_run_far_ahead_of_another_so_the_shards_hold_little():
         ahead.run(5)
         behind.run(1)
         assert judged.run().shard.merge.held_items <= 400
-    assert judged.shard.admission.closed == 9_998
+    assert judged.shard.sequencer.closed == 9_998
 
 
 def test_a_successor_goes_on_where_it_let_go_and_repeats_no_rejection():

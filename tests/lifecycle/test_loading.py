@@ -6,11 +6,12 @@ import random
 import pytest
 
 from enforcer.lifecycle.load import packing, sorting
-from enforcer.lifecycle.load.packing import Packer
+from enforcer.lifecycle.load.packing import HistoryPacker
 from enforcer.lifecycle.load.sorting import Sorter
 from enforcer.model.intervals import DAY
-from enforcer.wire import formats
-from enforcer.wire.formats import Batch, ControlMessage
+from enforcer.wire.batches import Batch
+from enforcer.wire.control import ControlMessage
+from enforcer.wire.packing import pack
 from tests.harness import STARTER
 from tests.harness.deployment import consent, event, withdrawal
 from tests.simulation.rig import Rig, RigShard
@@ -44,7 +45,7 @@ class Stage:
         with Sorter(deployment.policy.shard_plan) as sorter:
             for days_ago, name, *args in history:
                 sorter.add(NOW - days_ago * DAY, {name: {tuple(args): None}})
-            packer = Packer(deployment.policy.shard_plan, 2, 2**23, is_complete=complete)
+            packer = HistoryPacker(deployment.policy.shard_plan, 2, 2**23, is_complete=complete)
             for shard, piece in packer.pieces(sorter):
                 batch = Batch(
                     self.rig.now,
@@ -52,7 +53,7 @@ class Stage:
                     [],
                     control=ControlMessage(history=piece),
                 )
-                self.rig.broker.append("t.shards", shard, formats.pack(batch))
+                self.rig.broker.append("t.shards", shard, pack(batch))
                 between()
         return self.wait()
 

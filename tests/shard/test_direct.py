@@ -8,8 +8,9 @@ import pytest
 
 from enforcer.shard import census
 from enforcer.traces.records import subject_of
-from enforcer.wire import formats
-from enforcer.wire.formats import Ask, Batch, ControlMessage, Inquiry
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch
+from enforcer.wire.control import Ask, ControlMessage, Inquiry
 from tests.simulation.rig import Rig, RigShard
 
 POLICY = """
@@ -81,7 +82,7 @@ def test_a_direct_answer_is_the_one_that_the_log_gives(first):
             twin.send(0, record | {"request": f"dry{step}", "dry_run": True}, record)
             if note:
                 batch = Batch(0, b"", [], control=ControlMessage([note]))
-                rig.broker.append("t.shards", 0, formats.pack(batch))
+                rig.broker.append("t.shards", 0, packing.pack(batch))
             else:
                 rig.send(0, record)
             seconds = draw.choice([0.01, 0.01, 0.1, 0.3])

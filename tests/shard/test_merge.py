@@ -4,26 +4,18 @@ import pytest
 from msgspec.structs import replace
 
 from enforcer.shard.merge import Merge
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import NOWHERE, Batch, Run, SourceSet, SourceTopic, Watermark
 from enforcer.wire.compat.v1 import MergedBatch
-from enforcer.wire.formats import (
-    NOWHERE,
-    Batch,
-    Extra,
-    Item,
-    MergeState,
-    Run,
-    SourceSet,
-    SourceTopic,
-    Watermark,
-)
+from enforcer.wire.items import Extra, Item
+from enforcer.wire.rows import Held, MergeState
 
 
 class Merging:
     """Two partitions, `t:0` and `t:1`, with a skew of two seconds."""
 
     def __init__(self, *, wall_clock, starts=None):
-        self.roster = SourceSet(1, (SourceTopic("topic", "t", 2),), wall_clock, 2)
+        self.source_set = SourceSet(1, (SourceTopic("topic", "t", 2),), wall_clock, 2)
         self.losses, self.ends, self.rows = [], {}, {}
         self.starts = starts or {}
         self.merge = Merge(MergeState(), (), self.starts, self._lose)
@@ -38,13 +30,13 @@ class Merging:
         items = [Item(start + n, ts, ts, 0, "e", (ts,)) for n, ts in enumerate(times)]
         mark = Watermark(max(times, default=-1), 0, caught_up)
         run = Run(f"t:{partition}", start, end, mark, seen, start, earliest, False, items)
-        return [item.ts for item in self.merge.take(Batch(seen, b"", [run], self.roster))]
+        return [item.ts for item in self.merge.take(Batch(seen, b"", [run], self.source_set))]
 
     def restart(self):
         for key, row in self.merge.take_changes().items():
-            self.rows[key] = row and formats.pack(row)
-        held = [formats.unpack(data, formats.Held, "") for data in self.rows.values() if data]
-        state = formats.unpack(formats.pack(self.merge.state), MergeState, "")
+            self.rows[key] = row and packing.pack(row)
+        held = [packing.unpack(data, Held, "") for data in self.rows.values() if data]
+        state = packing.unpack(packing.pack(self.merge.state), MergeState, "")
         self.merge = Merge(state, held, self.starts, self._lose)
 
 
@@ -90,14 +82,16 @@ def test_what_is_sent_after_another_shard_has_answered_comes_later_though_its_cl
         ),
     ]
     passed = [
-        item for run in runs for item in event.merge.take(Batch(1_003, b"", [run], event.roster))
+        item
+        for run in runs
+        for item in event.merge.take(Batch(1_003, b"", [run], event.source_set))
     ]
     passed += event.merge.take(
         Batch(
             1_009,
             b"",
             [replace(runs[0], start=1, items=[], watermark=Watermark(10, 1_000_000, 1_009))],
-            event.roster,
+            event.source_set,
         )
     )
     assert passed == [shared, later]
@@ -129,9 +123,9 @@ def test_a_hole_that_no_router_can_fill_is_a_loss_but_a_late_beginning_is_none(w
 
 def test_a_new_partition_is_waited_for_as_soon_as_one_router_has_seen_it(wall):
     wall(1, caught_up=1_000)
-    known, wall.roster = wall.roster, SourceSet(1, (SourceTopic("topic", "t", 3),), True, 2)
+    known, wall.source_set = wall.source_set, SourceSet(1, (SourceTopic("topic", "t", 3),), True, 2)
     assert wall(0, 1_001, caught_up=1_001) == []
-    wall.roster = known
+    wall.source_set = known
     assert wall(1, caught_up=1_005) == []
     assert wall(2, 999, caught_up=1_005) == [999, 1_001]
 

@@ -4,10 +4,11 @@ import json
 
 import pytest
 
-from enforcer.audit.entries import Keys, Verifier, read_entry
+from enforcer.audit.entries import AuditKeys, Verifier, read_entry
 from enforcer.review.timeline import Verification, concerns, render_timeline
 from enforcer.shard.changelog import MARKER
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.rows import Marker
 from tests.harness import STARTER, schemas
 from tests.harness.deployment import consent, event
 from tests.simulation.rig import Rig, RigShard
@@ -31,12 +32,12 @@ class Story:
     def restart(self, deployment=None):
         checkpoint = self.shard.shard.checkpoint()
         self.entries += [json.loads(copy.value) for copy in checkpoint.copies]
-        self.head = formats.unpack(checkpoint.marker, formats.Marker, "").audit
+        self.head = packing.unpack(checkpoint.marker, Marker, "").audit
         self.shard.disk.write([*checkpoint.changes, (MARKER, checkpoint.marker)], 0)
         self.shard = RigShard(self.rig, 0, self.shard.disk, deployment)
 
     def faults(self, entries, now=0, keys=None):
-        verifier = Verifier(keys or Keys(str(self.file)), 1, now, DAY)
+        verifier = Verifier(keys or AuditKeys(str(self.file)), 1, now, DAY)
         verifier.expect("t.changelog", {0: self.head})
         read = (read_entry(json.dumps(entry).encode()) for entry in entries)
         return [*(f for each in read for f in verifier.take(each, 0, 0)), *verifier.finish()]
@@ -102,7 +103,7 @@ def test_only_what_has_outlived_its_retention_may_be_gone(story):
 
 
 def test_a_forger_without_the_key_cannot_fall_back_on_the_public_one(story):
-    public, forged, previous = Keys(None), [], ""
+    public, forged, previous = AuditKeys(None), [], ""
     for entry in story.entries:
         content = {k: v for k, v in entry.items() if k != "hash"} | {
             "key": "public",

@@ -19,8 +19,8 @@ from enforcer.lifecycle.layout import layout_of
 from enforcer.lifecycle.preparation import Deployment
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.store.rocks import Position
+from enforcer.wire.batches import SourceTopic
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import SourceTopic
 from tests.support import MemoryDatabase
 
 

@@ -10,8 +10,8 @@ from enforcer.kafka.outbox import Outbox
 from enforcer.shard.changelog import MARKER
 from enforcer.shard.shard import Shard
 from enforcer.shard.shared import Shared
-from enforcer.wire import formats
-from enforcer.wire.formats import NOWHERE, SourceSet
+from enforcer.wire import packing
+from enforcer.wire.batches import NOWHERE, Batch, SourceSet
 from tests.harness import STARTER
 from tests.simulation import fakes
 from tests.support import policy
@@ -41,7 +41,7 @@ class Rig:
 
     def batches(self, shard=0):
         log = self.broker.logs["t.shards", shard]
-        return [formats.unpack(message.value(), formats.Batch, "") for message in log]
+        return [packing.unpack(message.value(), Batch, "") for message in log]
 
     def records(self, suffix):
         return list(map(json.loads, self.broker.values(f"t.{suffix}")))

@@ -24,7 +24,7 @@ from enforcer.shard.changelog import Changelog
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
 from enforcer.shard.shared import Shared
-from enforcer.wire.formats import NOWHERE, SourceSet
+from enforcer.wire.batches import NOWHERE, SourceSet
 from tests.simulation import fakes
 from tests.simulation.story import POLICY, SIZES, SKEW, START, Story, event
 from tests.support import policy
@@ -341,7 +341,7 @@ class World:
                 node.work_calmly()
             self._react()
             is_over = all(
-                owner.shard.admission.closed >= self.story.end
+                owner.shard.sequencer.closed >= self.story.end
                 and not owner.shard.merge.held_items
                 and owner.shard.merge.positions() == {s: len(log) for s, log in ends.items()}
                 and all(owner.shard.merge.delivered(s) == len(log) for s, log in ends.items())

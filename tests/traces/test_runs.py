@@ -8,7 +8,7 @@ from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine import Engine
 from enforcer.model.logic import events_in
-from enforcer.traces.items import Run
+from enforcer.traces.items import EventRun
 from enforcer.traces.log import LogReader
 from enforcer.traces.replay import replay
 from tests.support import mfotl
@@ -54,7 +54,7 @@ def test_runs_give_the_commands_of_single_lines(formula):
 
     def counted(items):
         for item in items:
-            unread.extend(item.unread if type(item) is Run else ())
+            unread.extend(item.unread if type(item) is EventRun else ())
             yield item
 
     for seed in range(120):

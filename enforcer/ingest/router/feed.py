@@ -15,7 +15,8 @@ from confluent_kafka import Message
 from msgspec import Struct
 
 from enforcer.ingest.router.gate_order import GateOrder
-from enforcer.wire.formats import Item, Rank, Run, SourceSet, Watermark
+from enforcer.wire.batches import Run, SourceSet, Watermark
+from enforcer.wire.items import Item, Rank
 from enforcer.wire.watermarks import NOTHING_KNOWN, furthest, passable
 
 #: About what a record takes in memory, besides its own bytes.
@@ -61,7 +62,7 @@ class _Stretch(NamedTuple):
     size: int
 
 
-class Feed:
+class PartitionFeed:
     def __init__(
         self, source: str, topic: str, partition: int, start: Progress, *, earliest: bool = False
     ) -> None:
@@ -146,13 +147,13 @@ class Feed:
         self._held.append(_Stretch((self.time, self.sent), self.seen, size))
         self.held += size
 
-    def settle(self, roster: SourceSet, watermarks: Sequence[Watermark]) -> None:
+    def settle(self, source_set: SourceSet, watermarks: Sequence[Watermark]) -> None:
         """Forget the records that shards with these watermarks have let through."""
         held = self._held
-        if held and held[-1].rank <= passable(roster, watermarks, held[-1].seen):
+        if held and held[-1].rank <= passable(source_set, watermarks, held[-1].seen):
             held.clear()
             self.held = 0
-        while held and held[0].rank <= passable(roster, watermarks, held[0].seen):
+        while held and held[0].rank <= passable(source_set, watermarks, held[0].seen):
             self.held -= held.popleft().size
 
     def run_for(self, shard: int, watermark: Watermark) -> Run:

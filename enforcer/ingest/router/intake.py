@@ -12,7 +12,7 @@ from enforcer.config.settings import Settings
 from enforcer.diagnostics import TryAgain
 from enforcer.ingest.entries import MAPPED, Entries
 from enforcer.ingest.router.counts import RouterCounts
-from enforcer.ingest.router.feed import ITEM_BYTES, Feed
+from enforcer.ingest.router.feed import ITEM_BYTES, PartitionFeed
 from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.ingest.sources.reader import Reader, Record, events_in
 from enforcer.kafka.outbox import Outbox
@@ -30,7 +30,7 @@ from enforcer.traces.records import (
 )
 from enforcer.wire import resubmissions
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import EVERYWHERE, Copy, Extra, Item
+from enforcer.wire.items import EVERYWHERE, Copy, Extra, Item
 from enforcer.wire.rejections import Origin, Original, Rejection, original_of
 
 log = logging.getLogger(__name__)
@@ -87,7 +87,7 @@ class Intake:
         self._wall_clock = settings.clock == "wall"
         self._max_future = settings.most_ahead
 
-    def route(self, feed: Feed, room: int, now: float, slow_by: float = 0) -> int:
+    def route(self, feed: PartitionFeed, room: int, now: float, slow_by: float = 0) -> int:
         """Turn the waiting records of ``feed`` into its items, until they fill ``room`` bytes.
 
         Return the bytes that they take. ``slow_by`` is how far ``now`` is behind the broker.
@@ -152,7 +152,7 @@ class Intake:
         return self._split(events)
 
     def _read_usual(
-        self, message: Message, feed: Feed, record: Record, ts: int, name: str, row: Row
+        self, message: Message, feed: PartitionFeed, record: Record, ts: int, name: str, row: Row
     ) -> _Routed:
         events = {name: {row: None}} if name else events_in(record)
         if not record.request:
@@ -164,7 +164,7 @@ class Intake:
             return self._rejected(message, fault, extra.request)
 
     def _try(
-        self, message: Message, feed: Feed, default_ts: int, latest: float, now: float
+        self, message: Message, feed: PartitionFeed, default_ts: int, latest: float, now: float
     ) -> _Routed | None:
         """None if the record must wait, and with it the rest of its partition."""
         try:
@@ -186,7 +186,9 @@ class Intake:
             return routed
         return None
 
-    def _read_any(self, message: Message, feed: Feed, default_ts: int, latest: float) -> _Routed:
+    def _read_any(
+        self, message: Message, feed: PartitionFeed, default_ts: int, latest: float
+    ) -> _Routed:
         topic, value, record = feed.topic, message.value(), None
         try:
             if topic == self._events_topic and value and value.startswith(resubmissions.START):
@@ -231,7 +233,7 @@ class Intake:
         return _Routed(item.ts if item else _TIMELESS, shares, extras | {decider: extra})
 
     def _dry_run(
-        self, message: Message, feed: Feed, item: TimePoint, record: dict[str, Any]
+        self, message: Message, feed: PartitionFeed, item: TimePoint, record: dict[str, Any]
     ) -> _Routed:
         if "request" not in record or feed.topic in self._gates:
             raise BadRecord("bad_record", "a dry run needs a `request`, and cannot pass a gate")
@@ -266,7 +268,7 @@ class Intake:
         return _Routed(_TIMELESS, {shard: {} for shard in shards}, dict.fromkeys(shards, extra))
 
     def _asking(
-        self, message: Message, feed: Feed, item: TimePoint | None, extra: Extra
+        self, message: Message, feed: PartitionFeed, item: TimePoint | None, extra: Extra
     ) -> _Routed:
         """A record that waits for a decision. One shard must be able to make it alone."""
         events = item.events if item else {}

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
 from enforcer.kafka.inspector import Described, Place
+from enforcer.wire.batches import SourceSet, SourceTopic
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import SourceSet, SourceTopic
 
 log = logging.getLogger(__name__)
 

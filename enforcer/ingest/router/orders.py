@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import Progress
-from enforcer.wire.formats import SourceSet, SourceTopic, Watermark
+from enforcer.wire.batches import SourceSet, SourceTopic, Watermark
 
 
 @dataclass(frozen=True)
 class Orders:
-    roster: SourceSet = field(default_factory=SourceSet)
+    source_set: SourceSet = field(default_factory=SourceSet)
     #: The sources to route, each with where to start if it is new here, once that is known.
     sources: dict[str, Progress | None] = field(default_factory=dict)
     #: What every shard has heard of each source.

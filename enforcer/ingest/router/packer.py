@@ -12,12 +12,12 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from enforcer.ingest.router.counts import RouterCounts
-from enforcer.ingest.router.feed import Feed, Progress
+from enforcer.ingest.router.feed import PartitionFeed, Progress
 from enforcer.kafka.outbox import Outbox, Receipt
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch, SourceSet
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import Batch, SourceSet
 
 #: What a round takes in the shards' memory, and so what its records hold, at most.
 _ROUND_BYTES = 3 * 2**20
@@ -31,9 +31,9 @@ _TRIP_STEP = 1.03
 class _Round(NamedTuple):
     receipt: Receipt
     is_beat: bool
-    reached: list[tuple[Feed, Progress]]
+    reached: list[tuple[PartitionFeed, Progress]]
     #: The shards that wait to hear that it has arrived, for each feed.
-    waiting: list[tuple[Feed, int]]
+    waiting: list[tuple[PartitionFeed, int]]
 
 
 class Packer:
@@ -69,16 +69,20 @@ class Packer:
         """For how many seconds the next round should still gather."""
         return self._earned - _FREE_BATCHES * self._trip - now
 
-    def send(self, feeds: Collection[Feed], now: float, roster: SourceSet | None) -> None:
-        """Send a round. With a ``roster`` it is a beat: every shard hears of every feed."""
+    def send(
+        self, feeds: Collection[PartitionFeed], now: float, source_set: SourceSet | None
+    ) -> None:
+        """Send a round. With a ``source_set`` it is a beat: every shard hears of every feed."""
         marks = [(feed, feed.watermark) for feed in feeds]
         waiting = [(feed, shard) for feed in feeds for shard in feed.sharing]
-        shards = self._shards if roster else {shard for feed in feeds for shard in feed.items}
+        shards = self._shards if source_set else {shard for feed in feeds for shard in feed.items}
         for shard in shards:
             runs = [
-                feed.run_for(shard, mark) for feed, mark in marks if roster or shard in feed.items
+                feed.run_for(shard, mark)
+                for feed, mark in marks
+                if source_set or shard in feed.items
             ]
-            batch = formats.pack(Batch(now, self._routing, runs, roster))
+            batch = packing.pack(Batch(now, self._routing, runs, source_set))
             self._outbox.send(self._topic, batch, partition=shard)
             if any(run.items for run in runs):
                 self._counts.item_batches += 1
@@ -88,7 +92,7 @@ class Packer:
             (f, Progress(f.position, mark, f.seen, f.held, f.gate_order.last_tombstone))
             for f, mark in marks
         ]
-        self._underway.append(_Round(self._outbox.seal(), bool(roster), reached, waiting))
+        self._underway.append(_Round(self._outbox.seal(), bool(source_set), reached, waiting))
         most = now + _LONGEST_PAUSE + _FREE_BATCHES * self._trip
         self._earned = min(max(self._earned, now) + len(shards) * self._trip, most)
 

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
 from enforcer.ingest.router.counts import RouterCounts
-from enforcer.ingest.router.feed import Feed, Progress
+from enforcer.ingest.router.feed import PartitionFeed, Progress
 from enforcer.ingest.router.intake import Intake
 from enforcer.ingest.router.known_topics import KnownTopics
 from enforcer.ingest.router.orders import Orders, Report
@@ -29,8 +29,8 @@ from enforcer.kafka.partition_reader import is_out_of_range
 from enforcer.kafka.sources import Questions, SourceReader, Survey
 from enforcer.kafka.topics import is_unknown_topic, raise_if_lasting
 from enforcer.plan.deployed import DeployedPolicy
+from enforcer.wire.batches import NOWHERE, SourceSet
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.formats import NOWHERE, SourceSet
 from enforcer.wire.watermarks import NOTHING_KNOWN, furthest
 
 log = logging.getLogger(__name__)
@@ -71,12 +71,12 @@ class Router:
         self._topics = KnownTopics(settings, facts)
         self._unawaited = {each.topic for each in settings.sources if not each.wait}
         self._opened: dict[Place, float] = {}
-        self._roster = SourceSet()
-        self._feeds: dict[Place, Feed] = {}
+        self._source_set = SourceSet()
+        self._feeds: dict[Place, PartitionFeed] = {}
         #: Sources whose first offset has to be asked for, with the one that could not be had.
         self._unplaced: dict[Place, tuple[str, int]] = {}
         #: Feeds that are no longer read, until their last beat has arrived.
-        self._closing: list[Feed] = []
+        self._closing: list[PartitionFeed] = []
         self._let_go: dict[str, Progress] = {}
         self._rewound: dict[str, float] = {}
         self._survey: tuple[float, Future[Survey]] | None = None
@@ -109,7 +109,7 @@ class Router:
 
     def obey(self, orders: Orders) -> None:
         self._orders, now = orders, self._clock()
-        self._update_roster()
+        self._update_source_set()
         # The plan may not know yet that a topic has been made again.
         ours = self._topics.sources()
         sources = {ours[s]: s for s in orders.sources if s in ours}
@@ -135,13 +135,13 @@ class Router:
             feed.gate_order.settle(orders.settled.get(feed.source, 0))
         self._settle()
 
-    def _update_roster(self) -> None:
+    def _update_source_set(self) -> None:
         sizes = {topic.id: topic.partitions for topic in self._topics.source_topics}
-        roster = self._orders.roster
+        source_set = self._orders.source_set
         topics = (
-            replace(t, partitions=max(t.partitions, sizes.get(t.id, 0))) for t in roster.topics
+            replace(t, partitions=max(t.partitions, sizes.get(t.id, 0))) for t in source_set.topics
         )
-        self._roster = replace(roster, topics=tuple(topics))
+        self._source_set = replace(source_set, topics=tuple(topics))
 
     def _open(self, source: str, place: Place, start: Progress, *, earliest: bool = False) -> None:
         self._survey_at, self.has_news = 0, True
@@ -149,13 +149,13 @@ class Router:
         if start.offset == NOWHERE:
             self._unplaced[place] = source, NOWHERE
             return
-        self._feeds[place] = Feed(source, *place, start, earliest=earliest)
+        self._feeds[place] = PartitionFeed(source, *place, start, earliest=earliest)
         self._opened[place] = self._clock()
         self._reader.start(place, start.offset)
-        # A shard takes no run before it has a roster.
+        # A shard takes no run before it has a source set.
         self._is_beat_due = True
 
-    def _close(self, feed: Feed) -> None:
+    def _close(self, feed: PartitionFeed) -> None:
         self._reader.stop(feed.place)
         feed.waiting.clear()
         self._send(self._clock(), beat=True)
@@ -203,7 +203,7 @@ class Router:
     def _is_awaiting_order(self) -> bool:
         return any(feed.stall == "order" for feed in self._feeds.values())
 
-    def _can_route(self, feed: Feed, now: float) -> bool:
+    def _can_route(self, feed: PartitionFeed, now: float) -> bool:
         # What comes from a topic that may have been made again waits until that is known.
         is_due = not 0 < feed.retry_at - now < 60 and self._topics.is_sure(feed.topic)
         return bool(feed.waiting) and is_due and self._room(feed) > 0
@@ -227,7 +227,7 @@ class Router:
                 feed.is_paused = not feed.is_paused
                 self._reader.pause(feed.place, feed.is_paused)
 
-    def _heed(self, error: KafkaError, message: Message, feed: Feed | None) -> None:
+    def _heed(self, error: KafkaError, message: Message, feed: PartitionFeed | None) -> None:
         if feed and error.code() == KafkaError._PARTITION_EOF:
             feed.read_to = max(feed.read_to, message.offset() or 0)
         elif feed and is_out_of_range(error):
@@ -243,9 +243,9 @@ class Router:
         self._topics.doubt(topic, self._clock())
         self._survey_at = 0
 
-    def _room(self, feed: Feed) -> int:
+    def _room(self, feed: PartitionFeed) -> int:
         """How many bytes more the shards may be made to hold of ``feed``."""
-        sources = sum(topic.partitions for topic in self._roster.topics)
+        sources = sum(topic.partitions for topic in self._source_set.topics)
         least = min(_LEAST_HELD_BYTES, self._held_bytes)
         return max(0, max(self._held_bytes // max(1, sources), least) - feed.held)
 
@@ -268,7 +268,7 @@ class Router:
                 self._unplaced[feed.place], self._survey_at = (feed.source, feed.position), 0
 
     def _send(self, now: float, *, beat: bool) -> None:
-        self._packer.send(self._feeds.values(), now, self._roster if beat else None)
+        self._packer.send(self._feeds.values(), now, self._source_set if beat else None)
         self._gathered = 0
         if beat:
             self._is_beat_due, self._beat_at = False, now
@@ -291,9 +291,9 @@ class Router:
             known[feed.source] = furthest(
                 feed.progress.watermark, known.get(feed.source, NOTHING_KNOWN)
             )
-        watermarks = [known.get(source, NOTHING_KNOWN) for source in self._roster.sources()]
+        watermarks = [known.get(source, NOTHING_KNOWN) for source in self._source_set.sources()]
         for feed in feeds:
-            feed.settle(self._roster, watermarks)
+            feed.settle(self._source_set, watermarks)
 
     def _keep_surveying(self, now: float) -> None:
         if self._survey and self._survey[1].done():
@@ -321,8 +321,8 @@ class Router:
         return max(0, now - (feed.watermark.caught_up or self._opened.get(place, now)))
 
     def _beat_period(self) -> float:
-        share = 2 if self._roster.wall_clock else 4
-        return min(max(self._roster.skew, 0.1 * share), 1) / share
+        share = 2 if self._source_set.wall_clock else 4
+        return min(max(self._source_set.skew, 0.1 * share), 1) / share
 
     def _take_survey(self, survey: Survey, asked: float, answered: float) -> None:
         topics = self._topics
@@ -348,12 +348,12 @@ class Router:
             elif feed.stall in ("missing", "transaction"):
                 feed.stall = None
 
-    def _bury(self, feed: Feed) -> None:
+    def _bury(self, feed: PartitionFeed) -> None:
         """Its topic has been made again. Tell the shards of what is known to have gone unread."""
         self._close(feed)
         if feed.end > feed.position:
-            gap = Feed(feed.source, *feed.place, Progress(feed.end), earliest=True)
-            self._packer.send([gap], self._clock(), self._roster)
+            gap = PartitionFeed(feed.source, *feed.place, Progress(feed.end), earliest=True)
+            self._packer.send([gap], self._clock(), self._source_set)
 
     def _place(self, source: str, place: Place, missing: int, first: int, end: int) -> None:
         """Start a feed whose offset was not known, or not to be had. The shards judge the loss."""

@@ -13,7 +13,7 @@ from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.ingest.sources.reader import Reader
 from enforcer.language.specification import Ontology
 from enforcer.lifecycle.load.rows import Found
-from enforcer.lifecycle.load.tables import Spelling, Table
+from enforcer.lifecycle.load.tables import CsvTable, Spelling
 from enforcer.traces.items import BadRecord, LateTimePoint, Tick, TimePoint
 from enforcer.traces.log import LogReader
 from enforcer.traces.records import in_the_future, load_json, read_record
@@ -49,7 +49,7 @@ def read_history(path: str, reading: Reading, on_read: Callable[[int], None]) ->
         return _json_lines(name, lines, reading)
     if suffix == ".log" or (suffix not in (".csv", ".tsv") and start.startswith(("@", "#"))):
         return _log(name, lines, reading)
-    table = Table(name, reading.ontology, reading.mapper, reading.spelling)
+    table = CsvTable(name, reading.ontology, reading.mapper, reading.spelling)
     return table.read(lines, reading.latest)
 
 

@@ -9,11 +9,12 @@ from msgspec import msgpack
 
 from enforcer.analysis.lateness import plain_events
 from enforcer.analysis.sharding import ShardPlan
-from enforcer.lifecycle.load.sorting import KEY, KEYED, UNSHARDED, Entry, Sorter
+from enforcer.lifecycle.load.sorting import KEY, KEYED, UNSHARDED, SortEntry, Sorter
 from enforcer.model.events import events_of
 from enforcer.plan.splitter import Splitter
 from enforcer.protocol import key_hash
-from enforcer.wire.formats import EVERYWHERE, Extra, History, Item
+from enforcer.wire.control import HistoryPiece
+from enforcer.wire.items import EVERYWHERE, Extra, Item
 
 #: A piece ends with the first key after so many items, and cuts a key's history only at the second.
 _ITEMS, _MOST_ITEMS = 1_000, 5_000
@@ -27,7 +28,7 @@ _HOMES = {UNSHARDED: 0}
 _encode = msgpack.Encoder().encode
 
 
-class Packer:
+class HistoryPacker:
     def __init__(
         self, plan: ShardPlan, shards: int, message_bytes: int, *, is_complete: bool
     ) -> None:
@@ -39,16 +40,16 @@ class Packer:
         self._most_bytes = message_bytes // 4
         self._is_complete = is_complete
 
-    def pieces(self, sorter: Sorter) -> Iterator[tuple[int, History]]:
+    def pieces(self, sorter: Sorter) -> Iterator[tuple[int, HistoryPiece]]:
         """Each with its shard. Those of one shard must be taken in this order."""
         waiting = [list[Item]() for _ in range(self._shards)]
         sizes, work = [0] * self._shards, [0] * self._shards
 
-        def piece(shard: int, grace: int = 0) -> tuple[int, History]:
+        def piece(shard: int, grace: int = 0) -> tuple[int, HistoryPiece]:
             items, waiting[shard], sizes[shard], work[shard] = waiting[shard], [], 0, 0
-            return shard, History(items, sorter.until, grace, self._is_complete)
+            return shard, HistoryPiece(items, sorter.until, grace, self._is_complete)
 
-        last: Entry = ("", 0, False, "", ())
+        last: SortEntry = ("", 0, False, "", ())
         shards, start, group, home, number = range(0), "", 0, 0, 0
         for entry in sorter.in_order():
             owner, ts, _, name, args = entry

@@ -13,13 +13,13 @@ from enforcer.lifecycle.preparation import Deployment
 from enforcer.lifecycle.shard_client import ShardClient
 from enforcer.model.values import show_time
 from enforcer.shard.changelog import last_marker
-from enforcer.wire.formats import ControlMessage, History
+from enforcer.wire.control import ControlMessage, HistoryPiece
 
 #: How many seconds a piece may wait in a shard's log. A live request would wait as long.
 _QUEUEING = 0.1
 _MOST_UNDERWAY = 256
 
-Pieces = Iterable[tuple[int, History]]
+Pieces = Iterable[tuple[int, HistoryPiece]]
 
 
 def send_to_running(
@@ -60,7 +60,7 @@ def _await_time(line: ShardClient, shards: int, until: int, timeout: float) -> N
     deadline = time.monotonic() + timeout
     while True:
         for shard in range(shards):
-            line.ask(shard, ControlMessage(history=History([], until)))
+            line.ask(shard, ControlMessage(history=HistoryPiece([], until)))
         if not [1 for _ in range(shards) if "too_soon" in line.report()[1]]:
             return
         if time.monotonic() > deadline:
@@ -79,8 +79,8 @@ def leave_for_later(
     topics = deployment.facts.topics
     with open_reader(deployment.settings.connection, topics) as consumer:
         for marker in (last_marker(consumer, topics, n) for n in range(deployment.facts.shards)):
-            roster = marker.merge and marker.merge.roster
-            if roster and roster.wall_clock and until > max(marker.now, marker.closed + 1):
+            source_set = marker.merge and marker.merge.source_set
+            if source_set and source_set.wall_clock and until > max(marker.now, marker.closed + 1):
                 raise _behind(until, "start the workers first")
     with ShardClient(deployment.settings.connection, topics, timeout) as line:
         for shard, piece in pieces:

@@ -17,7 +17,7 @@ from enforcer.model.values import Row
 
 #: Its owner, its timestamp, its place within that second, and an event's name and arguments. For
 #: several events the name is empty, and the arguments are pairs of the two.
-Entry = tuple[str, int, bool, str, tuple[Any, ...]]
+SortEntry = tuple[str, int, bool, str, tuple[Any, ...]]
 
 #: An owner is one of these stages, the number of a group of rules, and a key. What concerns every
 #: key comes first if it can only allow more, and else last, when the state that it bears on is in.
@@ -37,7 +37,7 @@ class Sorter(contextlib.ExitStack):
         self._spilled = 0
         #: The events that no rule reads.
         self.unread: set[str] = set()
-        self._entries: list[Entry] = []
+        self._entries: list[SortEntry] = []
         self._files: list[IO[bytes]] = []
         self._routes: dict[str, list[tuple[str, int | None, bool]]] = {}
         for number, group in enumerate(plan.groups):
@@ -94,35 +94,35 @@ class Sorter(contextlib.ExitStack):
         if len(self._files) >= _MOST_FILES:
             self._files = [self._written(_merged([_read(file) for file in self._files]))]
 
-    def _written(self, runs: Iterable[list[Entry]]) -> IO[bytes]:
+    def _written(self, runs: Iterable[list[SortEntry]]) -> IO[bytes]:
         file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         for block in (block for run in runs for block in _blocks(run)):
             data = marshal.dumps(block)
             file.write(len(data).to_bytes(8) + data)
         return file
 
-    def in_order(self) -> Iterator[Entry]:
+    def in_order(self) -> Iterator[SortEntry]:
         self._entries.sort()
         runs = [_blocks(self._entries), *map(_read, self._files)]
         return itertools.chain.from_iterable(_merged(runs))
 
 
-def _blocks(entries: list[Entry]) -> Iterator[list[Entry]]:
+def _blocks(entries: list[SortEntry]) -> Iterator[list[SortEntry]]:
     return (entries[start : start + _AT_ONCE] for start in range(0, len(entries), _AT_ONCE))
 
 
-def _read(file: IO[bytes]) -> Iterator[list[Entry]]:
+def _read(file: IO[bytes]) -> Iterator[list[SortEntry]]:
     with file:
         file.seek(0)
         while size := int.from_bytes(file.read(8)):
             yield marshal.loads(file.read(size))
 
 
-def _merged(runs: list[Iterator[list[Entry]]]) -> Iterator[list[Entry]]:
+def _merged(runs: list[Iterator[list[SortEntry]]]) -> Iterator[list[SortEntry]]:
     """A block at a time, since sorting finds the runs in it far sooner than `heapq` merges them."""
     heads = [(block, run) for run in runs if (block := next(run, None))]
     while heads:
-        bound, taken, rest = min(block[-1] for block, _ in heads), list[Entry](), []
+        bound, taken, rest = min(block[-1] for block, _ in heads), list[SortEntry](), []
         for block, run in heads:
             taken += block[: (cut := bisect_right(block, bound))]
             if following := block[cut:] or next(run, []):

@@ -43,7 +43,7 @@ class Spelling(NamedTuple):
     zone: tzinfo | None = None
 
 
-class Table:
+class CsvTable:
     """One file. Each row is a time-point."""
 
     def __init__(

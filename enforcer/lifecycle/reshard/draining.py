@@ -15,7 +15,7 @@ from confluent_kafka import Consumer, Producer
 
 from enforcer.diagnostics import StateError
 from enforcer.ingest.router.counts import RouterCounts
-from enforcer.ingest.router.feed import Feed, Progress
+from enforcer.ingest.router.feed import PartitionFeed, Progress
 from enforcer.ingest.router.intake import Intake
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
@@ -27,8 +27,8 @@ from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
 from enforcer.shard.shared import Shared
 from enforcer.store.rocks import Rocks, scratch
-from enforcer.wire import formats
-from enforcer.wire.formats import NOWHERE, Batch, Run, SourceSet
+from enforcer.wire import packing
+from enforcer.wire.batches import NOWHERE, Batch, Run, SourceSet
 from enforcer.wire.watermarks import NOTHING_KNOWN, furthest
 
 CACHED_ROWS = 400_000
@@ -101,7 +101,7 @@ def drained(
                 # The shards share the outbox, so none may leave its answers to another's receipt.
                 olds[-1].checkpoint()
                 on_shard(1)
-            rosters = [roster for old in olds if (roster := old.shard.merge.state.roster)]
+            rosters = [roster for old in olds if (roster := old.shard.merge.state.source_set)]
             if rosters:
                 _Leveller(deployment, olds, consumer, outbox).level(rosters)
         _align(olds)
@@ -146,7 +146,7 @@ class _Leveller:
         deployment = self._deployment
         for shard in range(deployment.facts.shards):
             batch = Batch(time.time(), deployment.policy.routing.digest, runs_for(shard), roster)
-            self._outbox.send(deployment.facts.topics.shards, formats.pack(batch), None, shard)
+            self._outbox.send(deployment.facts.topics.shards, packing.pack(batch), None, shard)
         self._outbox.wait(self._outbox.seal())
         for old in self._olds:
             old.judge_log()
@@ -166,7 +166,7 @@ class _Leveller:
         )
         is_earliest = start <= first
         start = min(max(start, first, deployment.facts.origins.get(source, 0)), end)
-        feed = Feed(source, topic, partition, Progress(start), earliest=is_earliest)
+        feed = PartitionFeed(source, topic, partition, Progress(start), earliest=is_earliest)
         feed.gate_order.settle(end)
         with open_reader(deployment.settings.connection, deployment.facts.topics) as consumer:
             for batch in read_to_end(consumer, topic, partition, start, end):
@@ -183,13 +183,13 @@ class _Leveller:
 
 
 def _align(olds: list[OldShard]) -> None:
-    admissions = [old.shard.admission for old in olds]
-    now, closed = max(each.now for each in admissions), max(each.closed for each in admissions)
+    sequencers = [old.shard.sequencer for old in olds]
+    now, closed = max(each.now for each in sequencers), max(each.closed for each in sequencers)
     engines = [engine for old in olds for engine in old.shard.engines.values()]
     now = max([now, *(engine.clock.now for engine in engines)])
-    front = max(each.front for each in admissions)
-    for old, admission in zip(olds, admissions, strict=True):
-        admission.now, admission.closed, admission.front = now, closed, front
+    front = max(each.front for each in sequencers)
+    for old, sequencer in zip(olds, sequencers, strict=True):
+        sequencer.now, sequencer.closed, sequencer.front = now, closed, front
         for group, engine in old.shard.engines.items():
             old.shard.answers.send(engine.align(now, closed), group, time.time())
         old.checkpoint()

@@ -12,7 +12,8 @@ from enforcer.model.events import Events
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.splitter import Shares
 from enforcer.shard.merge import Merge
-from enforcer.wire.formats import Extra, Held, Item, MergeState
+from enforcer.wire.items import Extra, Item
+from enforcer.wire.rows import Held, MergeState
 from enforcer.wire.watermarks import furthest
 
 
@@ -30,9 +31,9 @@ def joint_state(merges: Sequence[Merge]) -> MergeState:
     """They have heard of the same offsets, and have the same horizon."""
     joint = MergeState(horizon=max(merge.state.horizon for merge in merges))
     for state in (merge.state for merge in merges):
-        joint.roster = joint.roster or state.roster
-        joint.ripening = sorted({*joint.ripening, *state.ripening})
-        joint.floors += state.floors
+        joint.source_set = joint.source_set or state.source_set
+        joint.idle_timeouts = sorted({*joint.idle_timeouts, *state.idle_timeouts})
+        joint.barriers += state.barriers
         for source, front in state.fronts.items():
             known = joint.fronts.setdefault(source, replace(front))
             known.position, known.last = (

@@ -27,8 +27,9 @@ from enforcer.shard.shard import Shard, held_key
 from enforcer.shard.shared import Shared
 from enforcer.store.codec import SEPARATOR, decode, decoder
 from enforcer.store.rocks import Rocks
-from enforcer.wire import formats
-from enforcer.wire.formats import EVERYWHERE, Marker, UnconfirmedCommand
+from enforcer.wire import packing
+from enforcer.wire.items import EVERYWHERE
+from enforcer.wire.rows import Marker, SourcePosition, UnconfirmedCommand
 
 _AT_ONCE = 20_000
 
@@ -60,12 +61,12 @@ class Builder:
         for shard, row in held_rows(
             [old.shard.merge for old in olds], deployment.policy, deployment.facts.events_bytes
         ):
-            targets[shard].write([(held_key(row.source, row.offset), formats.pack(row))], 0)
+            targets[shard].write([(held_key(row.source, row.offset), packing.pack(row))], 0)
         # They send nothing, since they judge nothing.
         outbox, rows = Outbox(Producer({"log_level": 0}), lambda: None), CACHED_ROWS // len(targets)
         shared = Shared.of(*deployment)
         for number, rocks in enumerate(targets):
-            rocks.write([(MARKER, formats.pack(marker))], 0)
+            rocks.write([(MARKER, packing.pack(marker))], 0)
             self._news.append(Shard(number, *deployment, shared, rocks, rows, outbox))
         for group in (group for group in deployment.policy.shard_plan.groups if group.key):
             sources = [self._source(old, group.name) for old in olds]
@@ -79,10 +80,10 @@ class Builder:
     def _marker(self) -> Marker:
         """It names no log, so each shard starts at the beginning of the one that is to be made."""
         first = self._olds[0].shard
-        admission, state = first.admission, joint_state([old.shard.merge for old in self._olds])
+        sequencer, state = first.sequencer, joint_state([old.shard.merge for old in self._olds])
         for source, position in first.merge.positions().items():
-            state.fronts.setdefault(source, formats.SourcePosition(position))
-        times = admission.now, admission.closed, admission.front
+            state.fronts.setdefault(source, SourcePosition(position))
+        times = sequencer.now, sequencer.closed, sequencer.front
         return Marker(None, 0, *times, generations=first.generations, merge=state)
 
     def _copy_unsharded(self) -> None:

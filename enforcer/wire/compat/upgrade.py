@@ -16,7 +16,7 @@ from confluent_kafka.admin import AdminClient
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import TIMEOUT, Topics, has_controller, raise_if_lasting
-from enforcer.wire.formats import SourceTopic
+from enforcer.wire.batches import SourceTopic
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,9 @@ from msgspec.structs import asdict
 from enforcer.model.events import events_of
 from enforcer.model.values import Row
 from enforcer.store.codec import decode
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.items import Copy, Extra, Item
+from enforcer.wire.rows import Marker, MergeState, SourcePosition
 
 
 class _Copy(Struct):
@@ -66,7 +68,7 @@ class MergedBatch(NamedTuple):
 
     at: float
     #: Each with its source, in the order to judge them.
-    items: list[tuple[str, formats.Item]]
+    items: list[tuple[str, Item]]
     #: No more time-points will come up to this timestamp.
     closes: int
 
@@ -79,28 +81,26 @@ def unpack_batch(data: bytes | None, place: str) -> MergedBatch:
     try:
         batch = json.decode(data or b"", type=_Batch)
     except DecodeError:
-        raise formats.foreign_record("batch", place) from None
+        raise packing.foreign_record("batch", place) from None
     return MergedBatch(batch.at, [(item.source, _item(item)) for item in batch.items], batch.closes)
 
 
-def _item(item: _Item) -> formats.Item:
+def _item(item: _Item) -> Item:
     parts = {group: events_of(pairs) for group, pairs in item.parts.items()}
     extra = None
     if old := item.extra:
-        copy = formats.Copy(**asdict(old.gate)) if old.gate else None
-        extra = formats.Extra(
-            old.request, old.subject, refusal=old.refusal, copy=copy, confirm=old.confirm
-        )
-    return formats.Item(item.offset, item.ts, item.ts, item.sent, parts=parts, extra=extra)
+        copy = Copy(**asdict(old.gate)) if old.gate else None
+        extra = Extra(old.request, old.subject, refusal=old.refusal, copy=copy, confirm=old.confirm)
+    return Item(item.offset, item.ts, item.ts, item.sent, parts=parts, extra=extra)
 
 
-def unpack_marker(data: bytes) -> formats.Marker:
+def unpack_marker(data: bytes) -> Marker:
     offset, (now, closed, offsets), generations = convert(decode(data), _Marker)
-    fronts = {source: formats.SourcePosition(last + 1) for source, last in offsets}
-    return formats.Marker(
+    fronts = {source: SourcePosition(last + 1) for source, last in offsets}
+    return Marker(
         offset=offset,
         now=now,
         closed=closed,
         generations=dict(generations),
-        merge=formats.MergeState(fronts),
+        merge=MergeState(fronts),
     )

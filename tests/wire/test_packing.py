@@ -4,18 +4,10 @@ import json
 import pytest
 
 from enforcer.store.codec import encode
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch, Run, SourceSet, SourceTopic, Watermark
 from enforcer.wire.compat import v1 as formats_v1
-from enforcer.wire.formats import (
-    Batch,
-    Copy,
-    Extra,
-    Item,
-    Run,
-    SourceSet,
-    SourceTopic,
-    Watermark,
-)
+from enforcer.wire.items import Copy, Extra, Item
 from tests.support import failure
 
 ROW = ("zoë", 1, 1.0, -(2**63))
@@ -30,7 +22,7 @@ def test_a_batch_comes_back_exactly():
     ]
     run = Run("a:0", 7, 9, Watermark(2, 3, 4.5), 4.0, 6, earliest=False, shares=True, items=items)
     batch = Batch(9.5, b"digest", [run], SourceSet(1, (SourceTopic("t", "a", 2),), True, 1.0))
-    assert repr(formats.unpack(formats.pack(batch), Batch, "here")) == repr(batch)
+    assert repr(packing.unpack(packing.pack(batch), Batch, "here")) == repr(batch)
 
 
 def test_the_bytes_of_version_2_stay_as_they_are():
@@ -38,7 +30,7 @@ def test_the_bytes_of_version_2_stay_as_they_are():
         "a:0", 0, 1, Watermark(2, 3, 0.0), 0.0, 0, True, False, [Item(0, 2, 2, 3, "e", ("x",))]
     )
     zero = b"\xcb" + bytes(8)
-    assert formats.pack(Batch(0.0, b"d", [run])) == (
+    assert packing.pack(Batch(0.0, b"d", [run])) == (
         b"2\x95" + zero + b"\xc4\x01d\x91\x99\xa3a:0\x00\x01\x93\x02\x03" + zero + zero
         + b"\x00\xc3\xc2\x91\x98\x00\x02\x02\x03\xa1e\x91\xa1x\xc0\xc0\xc0\xc0"
     )  # fmt: skip
@@ -46,13 +38,13 @@ def test_the_bytes_of_version_2_stay_as_they_are():
 
 @pytest.mark.parametrize("data", [None, b"", b"hello", b"2", b"2\x91\x01", b"1[]"])
 def test_what_is_no_batch_is_refused_with_its_place(data):
-    message, _, advice = failure(formats.unpack, data, Batch, "t[0] offset 3")
+    message, _, advice = failure(packing.unpack, data, Batch, "t[0] offset 3")
     assert message == "the record at t[0] offset 3 is not a batch"
     assert "send events to the events topic" in advice
 
 
 def test_a_later_version_is_refused():
-    assert "unknown format 3" in failure(formats.unpack, b"3\x90", Batch, "here")[0]
+    assert "unknown format 3" in failure(packing.unpack, b"3\x90", Batch, "here")[0]
 
 
 def test_a_batch_of_version_1_reads_with_all_that_it_asks_for():

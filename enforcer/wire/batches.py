@@ -1,0 +1,76 @@
+"""The records of the shard topic."""
+
+from __future__ import annotations
+
+from msgspec import Struct
+
+from enforcer.wire.control import ControlMessage
+from enforcer.wire.items import Item
+
+#: The position in a source partition of which nothing has been read.
+NOWHERE = -1
+
+
+class Watermark(Struct, array_like=True, frozen=True, gc=False):
+    """What a source partition can still have to send."""
+
+    #: Nothing with a lower rank than this.
+    time: int = -1
+    sent: int = 0
+    #: And nothing that was written before this moment, on the router's clock.
+    caught_up: float = 0.0
+
+
+class Run(Struct, array_like=True):
+    """All that a shard must hear of the offsets from ``start`` up to ``end`` of one source."""
+
+    #: The topic's id, a colon and the partition.
+    source: str
+    start: int
+    end: int
+    watermark: Watermark
+    #: A moment at which all its records were on the broker.
+    seen: float
+    #: Each item below this offset is in the log of every shard that has a share of it.
+    delivered: int
+    #: Whether the broker had nothing before ``start``, so that no router can go further back.
+    earliest: bool
+    #: Whether one of its items is `Extra.shared`.
+    shares: bool
+    items: list[Item]
+
+
+class SourceTopic(Struct, array_like=True, frozen=True):
+    name: str
+    id: str
+    partitions: int
+
+    def source(self, partition: int) -> str:
+        return f"{self.id}:{partition}"
+
+
+class SourceSet(Struct, array_like=True, frozen=True):
+    """What there is to merge, and how. One with a higher ``epoch`` replaces another."""
+
+    epoch: int = 0
+    topics: tuple[SourceTopic, ...] = ()
+    wall_clock: bool = True
+    skew: float = 0.0
+
+    def sources(self) -> dict[str, tuple[str, int]]:
+        """The topic's name and the partition, for each source."""
+        return {t.source(n): (t.name, n) for t in self.topics for n in range(t.partitions)}
+
+
+class Batch(Struct, array_like=True):
+    """A record of the shard topic."""
+
+    #: The router's clock.
+    at: float
+    #: How the router's policy splits events into parts, as `Routing.digest`.
+    routing: bytes
+    runs: list[Run]
+    #: Only in a beat, which goes to every shard and has a run for each of the router's sources.
+    source_set: SourceSet | None = None
+    #: A batch with this comes from no router, and has nothing else.
+    control: ControlMessage | None = None
