@@ -20,9 +20,9 @@ from confluent_kafka import Producer
 from enforcer.api import authzen, peers
 from enforcer.api.access import Access, Refusal, Tokens, unauthorized
 from enforcer.api.decisions import Decisions, NoAnswer
+from enforcer.api.fast_path import FastPath, Head, HttpResponse
 from enforcer.api.notes import Notes
 from enforcer.api.owner import Owner
-from enforcer.api.plain_calls import Answer, Head, PlainCalls
 from enforcer.api.routes import ApiRoutes, Reply
 from enforcer.cluster.coordinator import Coordinator
 from enforcer.cluster.replicas import Replicas
@@ -120,8 +120,10 @@ class Server:
             auto_decompress=False,
             keepalive_timeout=_IDLE_SECONDS,
         )
-        self._plain = PlainCalls(self._is_plain, self._answer, self._web, _IDLE_SECONDS)
-        self._server = await loop.create_server(self._plain, sock=listener, ssl=tls, backlog=1_024)
+        self._fast_path = FastPath(self._takes_fast_path, self._answer, self._web, _IDLE_SECONDS)
+        self._server = await loop.create_server(
+            self._fast_path, sock=listener, ssl=tls, backlog=1_024
+        )
         self._noting = loop.create_task(self._notes.run())
         self._noting.add_done_callback(
             lambda task: None if task.cancelled() else on_error(task.exception() or RuntimeError())
@@ -141,17 +143,17 @@ class Server:
         self._server.close()
         self._web.pre_shutdown()
         timeout = self._settings.api_timeout
-        await asyncio.gather(self._plain.close(timeout), self._web.shutdown(timeout))
+        await asyncio.gather(self._fast_path.close(timeout), self._web.shutdown(timeout))
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._notes.written(), _LAST_NOTES_SECONDS)
         await self._peers.close()
 
-    def _is_plain(self, head: Head) -> bool:
+    def _takes_fast_path(self, head: Head) -> bool:
         _, tokens = self._routes.get(head.path, (None, None))
         fits = head.length <= self._settings.api_max_bytes
         return bool(tokens and fits and tokens.has(head.authorization))
 
-    async def _answer(self, path: str, source: bytes | web.BaseRequest) -> Answer:
+    async def _answer(self, path: str, source: bytes | web.BaseRequest) -> HttpResponse:
         """To the body of a call that has the right token, or to a call that is still unchecked."""
         route, tokens = self._routes[path]
         self._underway += 1
@@ -165,7 +167,7 @@ class Server:
             most = self._settings.api_max_bytes
             data = source if isinstance(source, bytes) else await _read(source, most)
             status, reply = await route(_parsed(data), len(data))
-            answer = Answer(status, dump_json(reply))
+            answer = HttpResponse(status, dump_json(reply))
         except Exception as error:
             answer = _failure(error)
         finally:
@@ -247,7 +249,7 @@ def _parsed(data: bytes) -> Any:
         raise BadRecord("not_json", f"not JSON: {error}") from None
 
 
-def _failure(error: Exception) -> Answer:
+def _failure(error: Exception) -> HttpResponse:
     headers, reason = None, str(error)
     if isinstance(error, Refusal):
         status, code, headers = error.status, error.code, error.headers
@@ -258,9 +260,9 @@ def _failure(error: Exception) -> Answer:
     else:
         log.error("a call has failed", exc_info=error)
         status, code, reason = 500, "internal", "the worker has failed, and its log says where"
-    return Answer(status, dump_json({"code": code, "error": reason}), headers)
+    return HttpResponse(status, dump_json({"code": code, "error": reason}), headers)
 
 
-def _response(answer: Answer) -> web.Response:
+def _response(answer: HttpResponse) -> web.Response:
     status, body, headers = answer
     return web.Response(body=body, status=status, content_type=_JSON, headers=headers)

@@ -8,7 +8,7 @@ import pytest
 import uvloop
 from aiohttp import web
 
-from enforcer.api.plain_calls import Answer, PlainCalls, read_head
+from enforcer.api.fast_path import FastPath, HttpResponse, read_head
 
 HEAD = "POST /v1/decide HTTP/1.1\r\nHost: x\r\nContent-Length: {}"
 
@@ -19,14 +19,14 @@ def call(body, more=""):
 
 @contextlib.asynccontextmanager
 async def connected(idle_seconds=60):
-    async def plain(_path, data):
+    async def fast(_path, data):
         await asyncio.sleep(0.01)
-        return Answer(200, b"<plain %b>" % data)
+        return HttpResponse(200, b"<fast %b>" % data)
 
     async def general(request):
         return web.Response(body=b"<general %b>" % await request.read())
 
-    calls = PlainCalls(lambda head: head.length < 10**6, plain, web.Server(general), idle_seconds)
+    calls = FastPath(lambda head: head.length < 10**6, fast, web.Server(general), idle_seconds)
     async with await asyncio.get_running_loop().create_server(calls, "127.0.0.1", 0) as server:
         reader, writer = await asyncio.open_connection(*server.sockets[0].getsockname())
         async with asyncio.timeout(60):
@@ -52,9 +52,28 @@ async def answers(reader, count):
         "\r\nConnection: close", "\r\nContent-Encoding: gzip", ", 1", "e3", "0" * 30, "\r\n",
     ],
 )  # fmt: skip
-def test_a_head_that_could_be_read_in_two_ways_is_not_plain(more):
+def test_a_head_that_could_be_read_in_two_ways_is_left_to_aiohttp(more):
     assert read_head(HEAD.format(1).encode()).length == 1
     assert read_head((HEAD.format(1) + more).encode()) is None
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        ("POST", "GET"), ("POST", "CONNECT"), ("POST", "post"), ("1.1", "1.0"), (" HTTP/1.1", ""),
+        ("Host: x\r\n", ""), ("\r\nContent-Length: 0", ""), ("Host: x", "Host: x\r\nhost: y"),
+        ("Host: x", "Host: x\r\nConnection: close"),
+        ("Host: x", "Host: x\r\nConnection: upgrade\r\nUpgrade: h2c"),
+    ],
+)  # fmt: skip
+def test_only_a_post_with_a_length_that_keeps_its_connection_is_taken(usual, odd):
+    assert read_head(HEAD.format(0).encode()) == ("/v1/decide", 0, "", "")
+    assert read_head(HEAD.format(0).replace(usual, odd).encode()) is None
+
+
+def test_a_request_id_is_echoed_only_if_it_is_printable():
+    heads = [HEAD.format(1) + f"\r\nX-Request-ID: {value}" for value in ("a b ", "a\tb")]
+    assert [read_head(head.encode()).request_id for head in heads] == ["a b", ""]
 
 
 @pytest.mark.parametrize("step", [1, 7, 10_000])
@@ -71,7 +90,7 @@ def test_calls_in_any_pieces_are_answered_in_order(step):
 
     ways, bodies = zip(*uvloop.run(talk()), strict=True)
     assert (bodies, ways[2:]) == (tuple("abcd"), ("general", "general"))
-    assert step < len(data) or ways[:2] == ("plain", "plain")
+    assert step < len(data) or ways[:2] == ("fast", "fast")
 
 
 def test_a_call_that_is_slow_to_arrive_passes_on_whole():
@@ -84,7 +103,7 @@ def test_a_call_that_is_slow_to_arrive_passes_on_whole():
             writer.write(b"c")
             return first + await answers(reader, 1)
 
-    assert uvloop.run(talk()) == [["plain", "a"], ["general", "bc"]]
+    assert uvloop.run(talk()) == [["fast", "a"], ["general", "bc"]]
 
 
 def test_a_caller_that_does_not_read_is_not_read_either():
@@ -111,4 +130,4 @@ def test_closing_waits_for_the_answer_and_an_idle_connection_ends():
             return last, await reader.read()
 
     last, idle = uvloop.run(talk())
-    assert (b"X-Request-ID: 7\r\n" in last, last.endswith(b"<plain a>"), idle) == (True, True, b"")
+    assert (b"X-Request-ID: 7\r\n" in last, last.endswith(b"<fast a>"), idle) == (True, True, b"")

@@ -1,13 +1,13 @@
-"""Taking the calls that need nothing of HTTP but a length, at half of what aiohttp would cost.
+"""The fast path of the API: a POST with a length and the right token, at half of aiohttp's cost.
 
-A connection starts here. At the first thing that is not a plain call with the right token, or that
-is slow to arrive, it passes to aiohttp for good, with all that has not been answered.
+Every connection starts here, where httptools parses its calls. At the first call that needs more of
+HTTP, or that is slow to arrive, the connection passes to aiohttp for good, with every byte that has
+not been answered. So this module never refuses a call: aiohttp says what is wrong with it.
 """
 
 from __future__ import annotations
 
 import asyncio
-import re
 import time
 from collections.abc import Awaitable, Callable
 from email.utils import formatdate
@@ -15,15 +15,17 @@ from functools import lru_cache
 from http import HTTPStatus
 from typing import NamedTuple, cast
 
-_HEAD = re.compile(r"POST (/[!-~]*+) HTTP/1\.1((?:\r\n[A-Za-z0-9-]++: [ -~]*+)++)")
-_HEADER = re.compile(r"\r\n([^:]++): ([^\r]*+)")
-_NOT_PLAIN = {"transfer-encoding", "content-encoding", "expect", "upgrade"}
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+
+_END_OF_HEAD = b"\r\n\r\n"
+#: A call with one of these headers is left to aiohttp.
+_UNSUPPORTED = {b"transfer-encoding", b"content-encoding", b"expect", b"upgrade"}
 _LONGEST_HEAD = 4_096
-#: For how long the rest of a call is waited for here.
+#: For how many seconds the rest of a call is waited for here.
 _PATIENCE = 0.2
 
 
-class Answer(NamedTuple):
+class HttpResponse(NamedTuple):
     """Its body is JSON."""
 
     status: int
@@ -35,35 +37,68 @@ class Head(NamedTuple):
     path: str
     length: int
     authorization: str
-    request_id: str | None
+    request_id: str
+
+
+class _Parsed:
+    """What httptools finds in one head. The methods are its callbacks."""
+
+    def __init__(self) -> None:
+        self.url = b""
+        self.headers: dict[bytes, bytes] = {}
+        self.repeats_header = self.is_complete = False
+
+    def on_url(self, url: bytes) -> None:
+        self.url += url
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.repeats_header |= (name := name.lower()) in self.headers
+        self.headers[name] = value
+
+    def on_headers_complete(self) -> None:
+        self.is_complete = True
 
 
 def read_head(data: bytes) -> Head | None:
-    """None unless it is plain. ``data`` lacks the empty line at its end."""
-    if not (found := _HEAD.fullmatch(data.decode("latin-1"))):
+    """None unless the fast path can take the call. ``data`` lacks the empty line at its end."""
+    parser = HttpRequestParser(parsed := _Parsed())
+    try:
+        parser.feed_data(data + _END_OF_HEAD[:-1])
+        # The parser must agree on where the head ends, since the body is cut from there.
+        has_ended_early = parsed.is_complete
+        parser.feed_data(_END_OF_HEAD[-1:])
+    except (HttpParserError, HttpParserUpgrade):
         return None
-    pairs = _HEADER.findall(found[2])
-    headers = {name.lower(): value.strip() for name, value in pairs}
-    length = headers.get("content-length", "")
+    headers = parsed.headers
     if (
-        len(headers) < len(pairs)
-        or not _NOT_PLAIN.isdisjoint(headers)
-        or "host" not in headers
-        or headers.get("connection", "keep-alive").lower() != "keep-alive"
-        or not (length.isdigit() and len(length) < 10)
+        has_ended_early
+        or not parsed.is_complete
+        or parser.get_method() != b"POST"
+        or parser.get_http_version() != "1.1"
+        or not data.isascii()
+        or parsed.repeats_header
+        or not _UNSUPPORTED.isdisjoint(headers)
+        or b"host" not in headers
+        or b"content-length" not in headers
+        or headers.get(b"connection", b"keep-alive").lower() != b"keep-alive"
     ):
         return None
-    authorization = headers.get("authorization", "")
-    return Head(found[1], int(length), authorization, headers.get("x-request-id"))
+    request_id = headers.get(b"x-request-id", b"").decode().strip()
+    return Head(
+        parsed.url.decode(),
+        int(headers[b"content-length"]),
+        headers.get(b"authorization", b"").decode(),
+        request_id if request_id.isprintable() else "",
+    )
 
 
-class PlainCalls:
+class FastPath:
     """Called, it gives the protocol for a new connection."""
 
     def __init__(
         self,
         takes: Callable[[Head], bool],
-        answer: Callable[[str, bytes], Awaitable[Answer]],
+        answer: Callable[[str, bytes], Awaitable[HttpResponse]],
         general: Callable[[], asyncio.Protocol],
         idle_seconds: float,
     ) -> None:
@@ -86,7 +121,7 @@ class PlainCalls:
 
 
 class _Connection(asyncio.Protocol):
-    def __init__(self, calls: PlainCalls) -> None:
+    def __init__(self, calls: FastPath) -> None:
         self._calls = calls
         self._loop = asyncio.get_running_loop()
         self._unread = b""
@@ -134,14 +169,14 @@ class _Connection(asyncio.Protocol):
         self._transport.resume_reading()
         if not unread:
             return
-        end = unread.find(b"\r\n\r\n", 0, _LONGEST_HEAD)
-        head = read_head(unread[:end]) if end > 0 else None
+        end = unread.find(_END_OF_HEAD, 0, _LONGEST_HEAD)
+        head, body = read_head(unread[:end]) if end > 0 else None, end + len(_END_OF_HEAD)
         if not (calls.takes(head) if head else end < 0 and len(unread) < _LONGEST_HEAD):
             self._pass_on()
-        elif head and len(unread) >= (size := end + 4 + head.length):
+        elif head and len(unread) >= (size := body + head.length):
             self._stop_waiting()
             self._unread, self._is_busy, self._was_used = unread[size:], True, True
-            task = self._loop.create_task(self._answer(head, unread[end + 4 : size]))
+            task = self._loop.create_task(self._answer(head, unread[body:size]))
             calls.underway.add(task)
         elif not self._impatience:
             self._impatience = self._loop.call_later(_PATIENCE, self._pass_on)
