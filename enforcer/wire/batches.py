@@ -70,7 +70,7 @@ class Batch(Struct, array_like=True):
     #: How the router's policy splits events into parts, as `Routing.digest`.
     routing: bytes
     runs: list[Run]
-    #: Only in a beat, which goes to every shard and has a run for each of the router's sources.
+    #: Only in a heartbeat, which goes to every shard and has a run for each routed source.
     source_set: SourceSet | None = None
     #: A batch with this comes from no router, and has nothing else.
     control: ControlMessage | None = None

@@ -9,18 +9,21 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from confluent_kafka import Message
 from msgspec import Struct
 
+from enforcer.ingest.router.feed_state import FeedEvent, FeedState
 from enforcer.ingest.router.gate_order import GateOrder
-from enforcer.wire.batches import Run, SourceSet, Watermark
+from enforcer.wire.batches import NOWHERE, Run, SourceSet, Watermark
 from enforcer.wire.items import Item, Rank
 from enforcer.wire.watermarks import NOTHING_KNOWN, furthest, passable
 
 #: About what a record takes in memory, besides its own bytes.
 ITEM_BYTES = 600
+#: The seconds before a record that had to wait is tried again: at first, and at most.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 5.0
 
 
 class Progress(Struct, array_like=True, frozen=True):
@@ -54,7 +57,7 @@ class RouterProgress:
             )
 
 
-class _Stretch(NamedTuple):
+class _HeldRecords(NamedTuple):
     """Records that the shards may still hold."""
 
     rank: Rank
@@ -63,47 +66,68 @@ class _Stretch(NamedTuple):
 
 
 class PartitionFeed:
-    def __init__(
-        self, source: str, topic: str, partition: int, start: Progress, *, earliest: bool = False
-    ) -> None:
+    """`state` changes only through `handle`, by the transitions of `feed_state`."""
+
+    def __init__(self, source: str, topic: str, partition: int, wanted: int = NOWHERE) -> None:
+        """It is `LOCATING` until `begin`. ``wanted`` is an offset that could not be fetched."""
         self.source = source
         self.topic = topic
         self.partition = partition
-        #: The next offset to route, and the end as last heard.
-        self.position = self.end = start.offset
-        #: The rank of the last record that was routed, and a moment at which it was there.
-        self.time, self.sent, self.seen = start.watermark.time, start.watermark.sent, start.seen
-        #: Records that have been read and not routed, and an offset up to which that is all.
+        self.state = FeedState.LOCATING
+        #: Records that have been read and not routed.
         self.waiting: list[Message] = []
-        self.read_to = start.offset
         #: For each shard: the items that it has not been sent.
         self.items: defaultdict[int, list[Item]] = defaultdict(list)
-        #: The shards that have an item among those which is `Extra.shared`.
+        #: The shards that have a share of an awaited record among those items.
         self.sharing: set[int] = set()
-        self.delivered = start.offset
-        #: As of the last beat that the broker has acknowledged.
-        self.progress = start
-        self.is_paused = False
-        #: Whether the broker no longer has the offset after those that were read.
-        self.is_cut_off = False
-        self.gate_order = GateOrder(0 if earliest else start.offset, start.last_tombstone)
-        #: Why it does not go on, if that is known, and the moment before which it is not tried.
-        self.stall: str | None = None
-        self.retry_at = 0.0
-        self.failures = 0
-        self._start, self._earliest = start.offset, earliest
+        #: The moment before which the next record is not tried, and how often its decoder failed.
+        self.retry_at, self.failures = 0.0, 0
+        #: The next offset to route.
+        self.position = wanted
         self._told: dict[int, int] = {}
-        self._caught_up = start.watermark.caught_up
         self._ends_ahead: deque[tuple[int, float]] = deque()
         self._ends_seen: deque[tuple[int, float]] = deque()
-        self._held: deque[_Stretch] = deque()
+        self._held: deque[_HeldRecords] = deque()
         self.held = 0
+
+    def begin(self, start: Progress, now: float, *, earliest: bool = False) -> Self:
+        """``earliest`` says that the broker has nothing before ``start``."""
+        self.handle(FeedEvent.LOCATED)
+        self._start, self._earliest, self._begun = start.offset, earliest, now
+        #: The end as last heard, and an offset up to which `waiting` has every record.
+        self.position = self.end = self.read_to = self.delivered = start.offset
+        #: The rank of the last record that was routed, and a moment at which it was there.
+        self.time, self.sent, self.seen = start.watermark.time, start.watermark.sent, start.seen
+        #: As of the last heartbeat that the broker has acknowledged.
+        self.progress = start
+        self.gate_order = GateOrder(0 if earliest else start.offset, start.last_tombstone)
+        self._caught_up = start.watermark.caught_up
         if start.held:
             self._hold(start.held)
+        return self
+
+    def handle(self, event: FeedEvent, now: float = 0.0) -> None:
+        """``now`` is needed for the events after which the next record is tried again."""
+        self.state = self.state.after(event)
+        match event:
+            case FeedEvent.RECORD_ROUTED:
+                self.failures = 0
+            case FeedEvent.RECORD_OUT_OF_ORDER:
+                self.retry_at = now + _FIRST_PAUSE
+            case FeedEvent.DECODER_FAILED:
+                self.failures += 1
+                pause = _FIRST_PAUSE * 2 ** min(self.failures, 10)
+                self.retry_at = now + min(pause, _LONGEST_PAUSE)
+            case FeedEvent.CLOSED:
+                self.waiting.clear()
 
     @property
-    def place(self) -> tuple[str, int]:
+    def topic_partition(self) -> tuple[str, int]:
         return self.topic, self.partition
+
+    def delay(self, now: float) -> float:
+        """The seconds since the partition was last read to its end."""
+        return max(0, now - (self._caught_up or self._begun))
 
     @property
     def watermark(self) -> Watermark:
@@ -122,7 +146,7 @@ class PartitionFeed:
             self._ends_seen.append((end, answered))
         self.end = end
 
-    def excuse(self, moment: float) -> None:
+    def assume_caught_up(self, moment: float) -> None:
         """Count it as caught up, whatever it has still to send."""
         self._ends_ahead = deque([(self.position, moment)])
 
@@ -144,7 +168,7 @@ class PartitionFeed:
         self._hold(size)
 
     def _hold(self, size: int) -> None:
-        self._held.append(_Stretch((self.time, self.sent), self.seen, size))
+        self._held.append(_HeldRecords((self.time, self.sent), self.seen, size))
         self.held += size
 
     def settle(self, source_set: SourceSet, watermarks: Sequence[Watermark]) -> None:

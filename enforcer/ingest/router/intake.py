@@ -13,6 +13,7 @@ from enforcer.diagnostics import TryAgain
 from enforcer.ingest.entries import MAPPED, Entries
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import ITEM_BYTES, PartitionFeed
+from enforcer.ingest.router.feed_state import FeedEvent
 from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.ingest.sources.reader import Reader, Record, events_in
 from enforcer.kafka.outbox import Outbox
@@ -37,7 +38,6 @@ log = logging.getLogger(__name__)
 
 #: The time of a record that has none of its own.
 _TIMELESS = -1
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 5.0
 
 
 class _OutOfOrder(Exception):
@@ -170,19 +170,18 @@ class Intake:
         try:
             routed = self._read_any(message, feed, default_ts, latest)
         except _OutOfOrder:
-            feed.stall, feed.retry_at = "order", now + _FIRST_PAUSE
+            feed.handle(FeedEvent.RECORD_OUT_OF_ORDER, now)
         except TryAgain as error:
             if not feed.failures:
                 where = {"topic": feed.topic, "partition": feed.partition, "cause": str(error)}
                 log.warning("a decoder has failed, and is tried again", extra=where)
-            feed.stall, feed.failures = "decoder", feed.failures + 1
-            feed.retry_at = now + min(_FIRST_PAUSE * 2 ** min(feed.failures, 10), _LONGEST_PAUSE)
+            feed.handle(FeedEvent.DECODER_FAILED, now)
         except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError) as error:
             # A decoder can return anything, and no record may stop the deployment.
             fault = BadRecord("bad_record", f"reading it raised {type(error).__name__}")
             return self._rejected(message, fault, None)
         else:
-            feed.stall, feed.failures = None, 0
+            feed.handle(FeedEvent.RECORD_ROUTED)
             return routed
         return None
 

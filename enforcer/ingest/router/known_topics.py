@@ -23,7 +23,7 @@ class KnownTopics:
         self._sized = [topics.decisions, *settings.gates.values()]
         self._partitions = facts.partitions
         #: Since when it has been unsure whether each of these is still the same topic.
-        self._doubts: dict[str, float] = {}
+        self._suspected: dict[str, float] = {}
 
     @property
     def names(self) -> list[str]:
@@ -36,11 +36,11 @@ class KnownTopics:
     def sources(self) -> dict[str, Place]:
         return SourceSet(topics=self.source_topics).sources()
 
-    def doubt(self, name: str, now: float) -> None:
-        self._doubts[name] = now
+    def suspect(self, name: str, now: float) -> None:
+        self._suspected[name] = now
 
     def is_sure(self, name: str) -> bool:
-        return name not in self._doubts
+        return name not in self._suspected
 
     def take(self, found: Mapping[str, Described], asked: float) -> bool:
         """Take in what the broker said after ``asked``. Return whether anything has changed."""
@@ -58,10 +58,10 @@ class KnownTopics:
 
     def _take(self, known: SourceTopic, found: Described | None, asked: float) -> SourceTopic:
         if found is None:
-            self._doubts.setdefault(known.name, asked)
+            self._suspected.setdefault(known.name, asked)
             return known
-        if self._doubts.get(known.name, asked) <= asked:
-            self._doubts.pop(known.name, None)
+        if self._suspected.get(known.name, asked) <= asked:
+            self._suspected.pop(known.name, None)
         if found.id != known.id:
             log.warning("a source has been deleted and made again", extra={"topic": known.name})
             return SourceTopic(known.name, *found)

@@ -30,7 +30,7 @@ _TRIP_STEP = 1.03
 
 class _Round(NamedTuple):
     receipt: Receipt
-    is_beat: bool
+    is_heartbeat: bool
     reached: list[tuple[PartitionFeed, Progress]]
     #: The shards that wait to hear that it has arrived, for each feed.
     waiting: list[tuple[PartitionFeed, int]]
@@ -72,7 +72,7 @@ class Packer:
     def send(
         self, feeds: Collection[PartitionFeed], now: float, source_set: SourceSet | None
     ) -> None:
-        """Send a round. With a ``source_set`` it is a beat: every shard hears of every feed."""
+        """Send a round. With a ``source_set`` it is a heartbeat, of every feed to every shard."""
         marks = [(feed, feed.watermark) for feed in feeds]
         waiting = [(feed, shard) for feed in feeds for shard in feed.sharing]
         shards = self._shards if source_set else {shard for feed in feeds for shard in feed.items}
@@ -97,17 +97,17 @@ class Packer:
         self._earned = min(max(self._earned, now) + len(shards) * self._trip, most)
 
     def collect(self) -> bool:
-        """Take note of the rounds that have arrived. Return whether a beat was among them."""
-        beats = False
+        """Take note of the rounds that have arrived. Return whether a heartbeat was among them."""
+        heartbeats = False
         while self._underway and self._underway[0].receipt.is_complete():
             arrived = self._underway.popleft()
             # It follows the median, so that one slow answer makes nobody else wait.
             is_slower = min(arrived.receipt.latency, _DEAREST_BATCH) > self._trip
             self._trip *= _TRIP_STEP if is_slower else 1 / _TRIP_STEP
-            beats |= arrived.is_beat
+            heartbeats |= arrived.is_heartbeat
             for feed, progress in arrived.reached:
                 feed.delivered = progress.offset
-                feed.progress = progress if arrived.is_beat else feed.progress
+                feed.progress = progress if arrived.is_heartbeat else feed.progress
             for feed, shard in arrived.waiting:
                 feed.items.setdefault(shard, [])
-        return beats
+        return heartbeats

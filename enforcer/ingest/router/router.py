@@ -10,24 +10,22 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import Future
 from math import ceil
-from typing import Any
 
-from confluent_kafka import KafkaError, Message
 from msgspec.structs import replace
 
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import PartitionFeed, Progress
+from enforcer.ingest.router.feed_state import FeedEvent, FeedState
+from enforcer.ingest.router.fetcher import Fetcher
 from enforcer.ingest.router.intake import Intake
 from enforcer.ingest.router.known_topics import KnownTopics
 from enforcer.ingest.router.orders import Orders, Report
 from enforcer.ingest.router.packer import Packer
 from enforcer.kafka.inspector import Place
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.partition_reader import is_out_of_range
 from enforcer.kafka.sources import Questions, SourceReader, Survey
-from enforcer.kafka.topics import is_unknown_topic, raise_if_lasting
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.wire.batches import NOWHERE, SourceSet
 from enforcer.wire.facts import TopicFacts
@@ -38,8 +36,6 @@ log = logging.getLogger(__name__)
 #: How much memory the shards may need for items that wait for other sources: in all, and for each
 #: source at least.
 _HELD_BYTES, _LEAST_HELD_BYTES = 96 * 2**20, 2**19
-#: A partition that runs ahead of the others is paused when so much of it waits here.
-_WAITING_BYTES = 8 * 2**20
 #: A partition that has not been read to its end for so many seconds may have an open transaction.
 _SUSPICIOUS = 1.5
 _PUBLISH_EVERY, _REWIND_EVERY, _LONGEST_SILENCE, _LONGEST_WAIT = 1.0, 10.0, 1.0, 0.1
@@ -70,39 +66,37 @@ class Router:
         self._orders = Orders()
         self._topics = KnownTopics(settings, facts)
         self._unawaited = {each.topic for each in settings.sources if not each.wait}
-        self._opened: dict[Place, float] = {}
         self._source_set = SourceSet()
-        self._feeds: dict[Place, PartitionFeed] = {}
-        #: Sources whose first offset has to be asked for, with the one that could not be had.
-        self._unplaced: dict[Place, tuple[str, int]] = {}
-        #: Feeds that are no longer read, until their last beat has arrived.
+        self._fetcher = Fetcher(reader, self._suspect)
+        #: The feeds that are open, those that are `LOCATING`, and those that are `CLOSING`.
+        self._feeds = self._fetcher.feeds
+        self._locating: dict[Place, PartitionFeed] = {}
         self._closing: list[PartitionFeed] = []
         self._let_go: dict[str, Progress] = {}
         self._rewound: dict[str, float] = {}
         self._survey: tuple[float, Future[Survey]] | None = None
-        self._survey_at = self._beat_at = self._published_at = 0.0
+        self._survey_at = self._heartbeat_at = self._published_at = 0.0
         self._published: dict[Place, int] = {}
-        self._is_beat_due = False
-        #: Whether the last beat followed so much that other routers may be waiting for it.
+        self._is_heartbeat_due = False
+        #: Whether the last heartbeat followed so much that other routers may be waiting for it.
         self._is_pressing = False
-        #: The bytes that have been routed since the last round, and since the last beat.
-        self._gathered = self._since_beat = 0
+        #: The bytes that have been routed since the last round, and since the last heartbeat.
+        self._gathered = self._since_heartbeat = 0
         #: Whether `report` would tell the other workers something that they wait for.
         self.has_news = False
 
     def report(self) -> Report:
         feeds, self.has_news = [*self._closing, *self._feeds.values()], False
-        self._counts.source_lag = {f.place: max(0, f.end - f.position) for f in feeds}
-        routing = [feed.source for feed in feeds] + [s for s, _ in self._unplaced.values()]
-        progress = self._let_go | {feed.source: feed.progress for feed in feeds}
-        now = self._clock()
-        self._counts.source_delay = {place: self._delay(place, now) for place in self._feeds}
-        self._counts.stalls = {feed.place: feed.stall for feed in feeds if feed.stall}
+        counts, now = self._counts, self._clock()
+        stalls = {feed: stall for feed in feeds if (stall := feed.state.stall)}
+        counts.source_lag = {f.topic_partition: max(0, f.end - f.position) for f in feeds}
+        counts.source_delay = {tp: feed.delay(now) for tp, feed in self._feeds.items()}
+        counts.stalls = {feed.topic_partition: stall for feed, stall in stalls.items()}
         return Report(
             topics=self._topics.source_topics,
-            routing=sorted(routing),
-            progress=progress,
-            stalls={feed.source: feed.stall for feed in feeds if feed.stall},
+            routing=sorted(feed.source for feed in (*feeds, *self._locating.values())),
+            progress=self._let_go | {feed.source: feed.progress for feed in feeds},
+            stalls={feed.source: stall for feed, stall in stalls.items()},
             decision_partitions=self._topics.decision_partitions,
             counts=self._counts,
         )
@@ -113,8 +107,8 @@ class Router:
         # The plan may not know yet that a topic has been made again.
         ours = self._topics.sources()
         sources = {ours[s]: s for s in orders.sources if s in ours}
-        for place, feed in list(self._feeds.items()):
-            if sources.get(place) != feed.source:
+        for tp, feed in list(self._feeds.items()):
+            if sources.get(tp) != feed.source:
                 self._close(feed)
             elif feed.position > (wanted := orders.wanted.get(feed.source, feed.position)):
                 # The shard goes on asking until it has judged its way up to our answer.
@@ -123,14 +117,12 @@ class Router:
                     where = {"topic": feed.topic, "partition": feed.partition, "offset": wanted}
                     log.warning("a shard has missed input, which is sent again", extra=where)
                     self._close(feed)
-                    self._open(feed.source, place, Progress(wanted))
-        self._unplaced = {
-            p: (s, at) for p, (s, at) in self._unplaced.items() if sources.get(p) == s
-        }
-        for place, source in sources.items():
+                    self._open(PartitionFeed(feed.source, *tp), Progress(wanted))
+        self._locating = {tp: f for tp, f in self._locating.items() if sources.get(tp) == f.source}
+        for tp, source in sources.items():
             start = orders.sources[source]
-            if start and place not in self._feeds and place not in self._unplaced:
-                self._open(source, place, start)
+            if start and tp not in self._feeds and tp not in self._locating:
+                self._open(PartitionFeed(source, *tp), start)
         for feed in self._feeds.values():
             feed.gate_order.settle(orders.settled.get(feed.source, 0))
         self._settle()
@@ -143,23 +135,21 @@ class Router:
         )
         self._source_set = replace(source_set, topics=tuple(topics))
 
-    def _open(self, source: str, place: Place, start: Progress, *, earliest: bool = False) -> None:
+    def _open(self, feed: PartitionFeed, start: Progress, *, earliest: bool = False) -> None:
         self._survey_at, self.has_news = 0, True
-        self._let_go.pop(source, None)
+        self._let_go.pop(feed.source, None)
         if start.offset == NOWHERE:
-            self._unplaced[place] = source, NOWHERE
+            self._locating[feed.topic_partition] = feed
             return
-        self._feeds[place] = PartitionFeed(source, *place, start, earliest=earliest)
-        self._opened[place] = self._clock()
-        self._reader.start(place, start.offset)
+        self._fetcher.start(feed.begin(start, self._clock(), earliest=earliest))
         # A shard takes no run before it has a source set.
-        self._is_beat_due = True
+        self._is_heartbeat_due = True
 
     def _close(self, feed: PartitionFeed) -> None:
-        self._reader.stop(feed.place)
-        feed.waiting.clear()
-        self._send(self._clock(), beat=True)
-        self._closing.append(self._feeds.pop(feed.place))
+        feed.handle(FeedEvent.CLOSED)
+        self._send(self._clock(), heartbeat=True)
+        self._fetcher.stop(feed)
+        self._closing.append(feed)
 
     def step(self) -> None:
         now = self._clock()
@@ -182,12 +172,15 @@ class Router:
             if self._gathered >= self._round_bytes or (
                 self._has_unsent() and not self._must_gather(now)
             ):
-                self._send(now, beat=self._is_beat_due or self._since_beat >= self._round_bytes)
+                self._send(
+                    now,
+                    heartbeat=self._is_heartbeat_due or self._since_heartbeat >= self._round_bytes,
+                )
         if not 0 <= now - self._published_at < _PUBLISH_EVERY:
             self._publish(now)
 
     def _has_unsent(self) -> bool:
-        return self._is_beat_due or any(feed.items for feed in self._feeds.values())
+        return self._is_heartbeat_due or any(feed.items for feed in self._feeds.values())
 
     def _must_gather(self, now: float) -> bool:
         return not self._packer.is_idle or 0 < self._packer.pause(now) < 1
@@ -201,7 +194,7 @@ class Router:
         return min(max(self._survey_at - now, 0.001), _LONGEST_WAIT)
 
     def _is_awaiting_order(self) -> bool:
-        return any(feed.stall == "order" for feed in self._feeds.values())
+        return any(feed.state is FeedState.AWAITING_ORDER for feed in self._feeds.values())
 
     def _can_route(self, feed: PartitionFeed, now: float) -> bool:
         # What comes from a topic that may have been made again waits until that is known.
@@ -209,38 +202,13 @@ class Router:
         return bool(feed.waiting) and is_due and self._room(feed) > 0
 
     def _read(self, timeout: float) -> None:
-        feeds = self._feeds
-        if feeds and all(feed.waiting_bytes > _WAITING_BYTES // 2 for feed in feeds.values()):
-            # Left alone, the consumer keeps what it has fetched.
+        if self._fetcher.is_full:
             self._outbox.poll(min(timeout, 0.005))
-            return
-        messages: Any = self._reader.read(timeout)
-        for message in messages:
-            feed = feeds.get((message.topic(), message.partition()))
-            if error := message.error():
-                self._heed(error, message, feed)
-            elif feed:
-                feed.waiting.append(message)
-        for feed in feeds.values():
-            limit = _WAITING_BYTES // 2 if feed.is_paused else _WAITING_BYTES
-            if feed.is_paused != (feed.waiting_bytes > limit):
-                feed.is_paused = not feed.is_paused
-                self._reader.pause(feed.place, feed.is_paused)
-
-    def _heed(self, error: KafkaError, message: Message, feed: PartitionFeed | None) -> None:
-        if feed and error.code() == KafkaError._PARTITION_EOF:
-            feed.read_to = max(feed.read_to, message.offset() or 0)
-        elif feed and is_out_of_range(error):
-            if not feed.is_cut_off:
-                feed.is_cut_off = True
-                self._doubt(feed.topic)
-        elif is_unknown_topic(error):
-            self._doubt(message.topic() or "")
         else:
-            raise_if_lasting(error)
+            self._fetcher.fetch(timeout)
 
-    def _doubt(self, topic: str) -> None:
-        self._topics.doubt(topic, self._clock())
+    def _suspect(self, topic: str) -> None:
+        self._topics.suspect(topic, self._clock())
         self._survey_at = 0
 
     def _room(self, feed: PartitionFeed) -> int:
@@ -253,27 +221,27 @@ class Router:
         # The feed that is furthest behind is the one that the shards wait for.
         for feed in sorted(self._feeds.values(), key=lambda feed: feed.time):
             if self._gathered < self._round_bytes and self._can_route(feed, now):
-                room, stall = min(self._room(feed), self._round_bytes - self._gathered), feed.stall
+                room, state = min(self._room(feed), self._round_bytes - self._gathered), feed.state
                 size = self._intake.route(feed, room, now, self._orders.slow_by)
-                self.has_news |= feed.stall != stall
+                self.has_news |= feed.state is not state
                 self._gathered += size
-                self._since_beat += size
-                # Only a beat tells the other routers that they may go on, and so frees this feed.
-                self._is_beat_due |= not self._room(feed)
+                self._since_heartbeat += size
+                # Only a heartbeat lets the other routers go on, and so frees this feed.
+                self._is_heartbeat_due |= not self._room(feed)
             if self._topics.is_sure(feed.topic) or feed.topic in self._unawaited:
-                self._is_beat_due |= feed.catch_up()
-            # What was fetched before the rest expired has been routed first.
-            if feed.is_cut_off and not feed.waiting and self._topics.is_sure(feed.topic):
+                self._is_heartbeat_due |= feed.catch_up()
+            if self._fetcher.is_exhausted(feed) and self._topics.is_sure(feed.topic):
                 self._close(feed)
-                self._unplaced[feed.place], self._survey_at = (feed.source, feed.position), 0
+                tp, self._survey_at = feed.topic_partition, 0
+                self._locating[tp] = PartitionFeed(feed.source, *tp, wanted=feed.position)
 
-    def _send(self, now: float, *, beat: bool) -> None:
-        self._packer.send(self._feeds.values(), now, self._source_set if beat else None)
+    def _send(self, now: float, *, heartbeat: bool) -> None:
+        self._packer.send(self._feeds.values(), now, self._source_set if heartbeat else None)
         self._gathered = 0
-        if beat:
-            self._is_beat_due, self._beat_at = False, now
-            self._is_pressing = self._since_beat >= self._round_bytes // 8
-            self._since_beat = 0
+        if heartbeat:
+            self._is_heartbeat_due, self._heartbeat_at = False, now
+            self._is_pressing = self._since_heartbeat >= self._round_bytes // 8
+            self._since_heartbeat = 0
 
     def _collect(self) -> None:
         if self._packer.collect():
@@ -281,7 +249,7 @@ class Router:
             self.has_news |= self._is_pressing
         if self._closing and self._packer.is_idle:
             self._let_go |= {feed.source: feed.progress for feed in self._closing}
-            self._reader.publish({feed.place: feed.delivered for feed in self._closing})
+            self._reader.publish({feed.topic_partition: feed.delivered for feed in self._closing})
             self._closing, self.has_news = [], True
 
     def _settle(self) -> None:
@@ -299,28 +267,26 @@ class Router:
         if self._survey and self._survey[1].done():
             (asked, answer), self._survey = self._survey, None
             self._take_survey(answer.result(), asked, now)
-        period = self._beat_period() if self._feeds or self._unplaced else _LONGEST_SILENCE
+        period = self._heartbeat_period() if self._feeds or self._locating else _LONGEST_SILENCE
         if not self._survey and not 0 < self._survey_at - now <= period:
             # Timestamps are whole seconds, so the start of one is the best moment to ask.
             self._survey_at = ceil(now / period + 0.01) * period
             feeds = self._feeds.values()
-            still = [f.place for f in feeds if not f.waiting and f.position < f.end]
+            still = [f for f in feeds if not f.waiting and f.position < f.end]
             questions = Questions(
                 topics=self._topics.names,
-                firsts=list(self._unplaced),
-                ends=[*self._feeds, *self._unplaced],
-                stable_ends=[place for place in still if self._delay(place, now) > _SUSPICIOUS],
+                firsts=list(self._locating),
+                ends=[*self._feeds, *self._locating],
+                stable_ends=[f.topic_partition for f in still if f.delay(now) > _SUSPICIOUS],
                 copies=self._gates,
             )
             self._survey = now, self._reader.survey(questions)
         # Commands are sent again by the routers' clock, which must reach the shards regardless.
-        self._is_beat_due |= bool(self._feeds) and not 0 <= now - self._beat_at < _LONGEST_SILENCE
+        self._is_heartbeat_due |= (
+            bool(self._feeds) and not 0 <= now - self._heartbeat_at < _LONGEST_SILENCE
+        )
 
-    def _delay(self, place: Place, now: float) -> float:
-        feed = self._feeds[place]
-        return max(0, now - (feed.watermark.caught_up or self._opened.get(place, now)))
-
-    def _beat_period(self) -> float:
+    def _heartbeat_period(self) -> float:
         share = 2 if self._source_set.wall_clock else 4
         return min(max(self._source_set.skew, 0.1 * share), 1) / share
 
@@ -329,48 +295,49 @@ class Router:
         if topics.take(survey.topics, asked):
             self.has_news = True
             for feed in [f for f in self._feeds.values() if f.source not in topics.sources()]:
-                self._bury(feed)
+                self._close_replaced(feed)
             self.obey(self._orders)
         # An end counts only if its topic is known to have no partition that we have not heard of.
-        ends = {place: end for place, end in survey.ends.items() if topics.is_sure(place[0])}
-        for place, (source, missing) in list(self._unplaced.items()):
-            if place in survey.firsts and place in ends:
-                self._place(source, place, missing, survey.firsts[place], ends[place])
-        for place, feed in self._feeds.items():
-            if place in ends:
-                feed.saw_end(ends[place], asked, answered)
+        ends = {tp: end for tp, end in survey.ends.items() if topics.is_sure(tp[0])}
+        for tp, feed in list(self._locating.items()):
+            if tp in survey.firsts and tp in ends:
+                self._locate(feed, survey.firsts[tp], ends[tp])
+        for tp, feed in self._feeds.items():
+            if tp in ends:
+                feed.saw_end(ends[tp], asked, answered)
             if feed.topic in self._unawaited:
-                feed.excuse(asked)
+                feed.assume_caught_up(asked)
             if not topics.is_sure(feed.topic):
-                feed.stall = "missing"
-            elif survey.stable_ends.get(place, feed.end) <= feed.position < feed.end:
-                feed.stall = "transaction"
-            elif feed.stall in ("missing", "transaction"):
-                feed.stall = None
+                feed.handle(FeedEvent.FOUND_MISSING)
+            elif survey.stable_ends.get(tp, feed.end) <= feed.position < feed.end:
+                feed.handle(FeedEvent.FOUND_TRANSACTION)
+            else:
+                feed.handle(FeedEvent.FOUND_READABLE)
 
-    def _bury(self, feed: PartitionFeed) -> None:
+    def _close_replaced(self, feed: PartitionFeed) -> None:
         """Its topic has been made again. Tell the shards of what is known to have gone unread."""
         self._close(feed)
         if feed.end > feed.position:
-            gap = PartitionFeed(feed.source, *feed.place, Progress(feed.end), earliest=True)
+            gap = PartitionFeed(feed.source, *feed.topic_partition)
+            gap.begin(Progress(feed.end), self._clock(), earliest=True)
             self._packer.send([gap], self._clock(), self._source_set)
 
-    def _place(self, source: str, place: Place, missing: int, first: int, end: int) -> None:
+    def _locate(self, feed: PartitionFeed, first: int, end: int) -> None:
         """Start a feed whose offset was not known, or not to be had. The shards judge the loss."""
-        if missing > end:
-            topic, partition = place
+        if (missing := feed.position) > end:
+            topic, partition = feed.topic_partition
             raise StateError(
                 f"the broker has lost data: {topic}[{partition}] ends at offset {end:,}, "
                 f"but {missing:,} were read",
                 help="new records would be taken for repeats; delete the topic and make it again",
             )
-        del self._unplaced[place]
+        del self._locating[feed.topic_partition]
         if missing == NOWHERE:
-            first = max(first, self._origins.get(source, 0))
-        self._open(source, place, Progress(max(first, missing)), earliest=missing <= first)
+            first = max(first, self._origins.get(feed.source, 0))
+        self._open(feed, Progress(max(first, missing)), earliest=missing <= first)
 
     def _publish(self, now: float) -> None:
-        offsets = {place: feed.delivered for place, feed in self._feeds.items()}
+        offsets = {tp: feed.delivered for tp, feed in self._feeds.items()}
         self._published_at = now
         if offsets and offsets != self._published:
             self._published = offsets

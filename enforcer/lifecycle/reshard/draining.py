@@ -16,6 +16,7 @@ from confluent_kafka import Consumer, Producer
 from enforcer.diagnostics import StateError
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.ingest.router.feed import PartitionFeed, Progress
+from enforcer.ingest.router.feed_state import FeedState
 from enforcer.ingest.router.intake import Intake
 from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
@@ -166,7 +167,8 @@ class _Leveller:
         )
         is_earliest = start <= first
         start = min(max(start, first, deployment.facts.origins.get(source, 0)), end)
-        feed = PartitionFeed(source, topic, partition, Progress(start), earliest=is_earliest)
+        feed = PartitionFeed(source, topic, partition)
+        feed.begin(Progress(start), time.time(), earliest=is_earliest)
         feed.gate_order.settle(end)
         with open_reader(deployment.settings.connection, deployment.facts.topics) as consumer:
             for batch in read_to_end(consumer, topic, partition, start, end):
@@ -174,7 +176,7 @@ class _Leveller:
                 while feed.waiting:
                     feed.gate_order.settle(end + feed.position)
                     self._intake.route(feed, deployment.facts.message_bytes // 4, time.time())
-                    if feed.stall == "decoder":
+                    if feed.state is FeedState.AWAITING_DECODER:
                         message = f"the decoder of {topic} cannot be used at the moment"
                         raise StateError(message, help="run this again once it can")
                     self._tell(roster, lambda shard: [feed.run_for(shard, feed.watermark)])
