@@ -167,10 +167,50 @@ SERVICE = [
         "        self._persist(self._producer.init_transactions)\n",
     ),
 ]
+#: These are for the simulation alone, to show that it reaches the code that runs a cluster.
+CLUSTER = [
+    (
+        "the merge raises no rank",
+        "shard/barriers.py",
+        "    for item in items:\n",
+        "    for item in ():\n",
+    ),
+    (
+        "an owner goes on after a checkpoint has failed",
+        "cluster/ownership.py",
+        "if error := written.exception():",
+        "if error := written.exception() and None:",
+    ),
+    (
+        "a replica takes a shard over without reading its changelog to the end",
+        "cluster/replica.py",
+        "lambda: follower.catch_up(self._keep_waiting)",
+        "list",
+    ),
+    (
+        "the coordinator gives its router only the first orders",
+        "cluster/coordinator.py",
+        "if orders != self._orders:",
+        "if not (self._orders and self._orders.sources):",
+    ),
+    (
+        "a direct answer comes from state that is not fresh",
+        "api/owner.py",
+        "needs_fresh = request.asks or request.inquiry",
+        "needs_fresh = False",
+    ),
+    (
+        "a direct answer does not wait for the caller's receipt",
+        "api/owner.py",
+        "direct.has_judged(request.after)",
+        "True",
+    ),
+]
 #: The tests that must catch each, in the order in which they are tried.
 SUITES = {
     ("tests/properties/test_resharding.py", "tests/properties/test_random_policies.py"): ENGINE,
     ("tests/simulation", "tests/shard"): SERVICE,
+    ("tests/simulation",): CLUSTER,
 }
 
 

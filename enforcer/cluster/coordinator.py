@@ -8,20 +8,18 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from confluent_kafka import TIMESTAMP_LOG_APPEND_TIME, Consumer, Message, Producer
+from confluent_kafka import TIMESTAMP_LOG_APPEND_TIME, Message
 from msgspec.structs import replace
 
+from enforcer.cluster.clients import Clients
 from enforcer.cluster.membership import Duties, Membership
 from enforcer.cluster.status import Contact, Status, WorkerState
 from enforcer.config.settings import Settings
 from enforcer.ingest.router.orders import Orders
 from enforcer.kafka.clock import Clock
-from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
-from enforcer.kafka.topics import warmed
-from enforcer.wire import packing
-from enforcer.wire.batches import SourceSet, Watermark
+from enforcer.wire import formats
 from enforcer.wire.facts import TopicFacts
 
 #: How many statuses a new worker reads back, to learn of the others.
@@ -48,24 +46,19 @@ class Coordinator:
         self,
         settings: Settings,
         facts: TopicFacts,
-        inspector: Inspector,
+        clients: Clients,
         standing: WorkerState,
         on_duties: Callable[[Duties], None],
         on_orders: Callable[[Orders], None],
     ) -> None:
-        connection = settings.connection
         identity = f"{facts.identity} {facts.log_identity}"
         self._status = Status(standing, identity, settings.session_timeout)
         self._membership = Membership(standing.id, identity, facts.shards, settings)
         self._on_duties, self._on_orders = on_duties, on_orders
         self._topic = topic = facts.topics.workers
-        self._outbox = Outbox(
-            warmed(Producer(connection.producer_config(compression_type="lz4")), topic),
-            lambda: None,
-        )
-        consumer = warmed(Consumer(connection.consumer_config(facts.topics.reader_group)), topic)
-        self._tail = PartitionReader(
-            consumer, topic, 0, lambda: inspector.span(topic, 0, lambda: None)
+        self._outbox = Outbox(clients.producer(topic, compression_type="lz4"), lambda: None)
+        self._reader = PartitionReader(
+            clients.consumer(topic), topic, 0, lambda: clients.span(topic, 0, lambda: None)
         )
         self.clock = Clock()
         self._lock = threading.RLock()
@@ -76,13 +69,13 @@ class Coordinator:
         self._orders: Orders | None = None
 
     def run(self) -> None:
-        first, end = self._tail.span()
-        self._tail.seek(max(first, end - _LOOK_BACK))
+        first, end = self._reader.span()
+        self._reader.seek(max(first, end - _LOOK_BACK))
         while True:
             with self._lock:
                 self._act()
                 wait = self._next_heartbeat() - time.monotonic()
-            messages = self._tail.read(min(max(wait, 0.005), self._membership.period))
+            messages = self._reader.read(min(max(wait, 0.005), self._membership.period))
             with self._lock:
                 for message in messages:
                     self._hear(message)

@@ -7,13 +7,13 @@ import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import TopicPartition
 
+from enforcer.cluster.clients import Clients
 from enforcer.cluster.ownership import Ownership
 from enforcer.diagnostics import StateError
-from enforcer.kafka.connection import Connection
 from enforcer.kafka.partition_reader import is_out_of_range, read_waiting
-from enforcer.kafka.topics import Topics, raise_if_lasting, warmed
+from enforcer.kafka.topics import raise_if_lasting
 
 _AT_ONCE = 200
 
@@ -29,17 +29,20 @@ class Fetched(NamedTuple):
 class LogReader:
     """`run` takes a thread. It hands over all that one fetch brings as one *delivery*."""
 
-    def __init__(self, connection: Connection, topics: Topics) -> None:
-        self._topic = topics.shards
-        config = connection.consumer_config(
-            topics.reader_group, auto_offset_reset="error", enable_partition_eof=False
+    def __init__(self, clients: Clients, topic: str) -> None:
+        self._topic = topic
+        self._consumer = clients.consumer(
+            topic, auto_offset_reset="error", enable_partition_eof=False
         )
-        self._consumer = warmed(Consumer(config), self._topic)
         self._owners: dict[int, Ownership] = {}
         self._changes = queue.SimpleQueue[tuple[int, int, Ownership | None]]()
         self._room = threading.Semaphore(2)
         #: The offset after each shard's last batch, as last heard.
         self.ends: dict[int, int] = {}
+
+    @property
+    def is_reading(self) -> bool:
+        return bool(self._owners)
 
     def start(self, shard: int, offset: int, ownership: Ownership) -> None:
         self._changes.put((shard, offset, ownership))
@@ -51,11 +54,11 @@ class LogReader:
         """Say that a delivery has been judged."""
         self._room.release()
 
-    def run(self, deliver: Callable[[list[Fetched]], None]) -> None:
+    def run(self, deliver: Callable[[list[Fetched]], object]) -> None:
         while True:
-            while not self._changes.empty() or not self._owners:
+            if not self.is_reading:
                 self._change(*self._changes.get())
-            if delivery := self._fetch():
+            if delivery := self.fetch():
                 deliver(delivery)
                 self._room.acquire()
 
@@ -67,9 +70,12 @@ class LogReader:
         elif self._owners.pop(shard, None):
             self._consumer.incremental_unassign(place)
 
-    def _fetch(self) -> list[Fetched]:
+    def fetch(self) -> list[Fetched]:
+        """The next batches of the shards that it reads now. It waits a moment for the first."""
+        while not self._changes.empty():
+            self._change(*self._changes.get())
         delivery = []
-        messages = read_waiting(self._consumer, 0.1, _AT_ONCE)
+        messages = read_waiting(self._consumer, 0.1, _AT_ONCE) if self.is_reading else []
         for message in messages:
             shard = message.partition() or 0
             if not (error := message.error()):

@@ -11,17 +11,16 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TypeVar
 
-import rocksdict
-from confluent_kafka import Consumer, KafkaException, Producer
+from confluent_kafka import KafkaException, Producer
 
+from enforcer.cluster.clients import Clients
 from enforcer.cluster.log_reader import LogReader
 from enforcer.cluster.ownership import Ownership
 from enforcer.config.settings import Settings
-from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
-from enforcer.kafka.topics import is_refusal, warmed
-from enforcer.shard.changelog import Changelog, owners_producer
+from enforcer.kafka.topics import is_refusal
+from enforcer.shard.changelog import Changelog
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
 from enforcer.store.rocks import Rocks
@@ -46,17 +45,17 @@ class _GivenUp(Exception):
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class ReplicaContext:
     """What the replicas of a worker share."""
 
     settings: Settings
     facts: TopicFacts
-    inspector: Inspector
+    clients: Clients
     #: For commands, which are gathered for a moment, and for decisions, which are not.
     producers: tuple[Producer, Producer]
     reader: LogReader
     open_shard: Callable[[int, Rocks, int, Outbox], Shard]
-    open_database: Callable[[int], rocksdict.Rdict]
+    open_database: Callable[[int], Rocks]
     cache_rows: Callable[[], int]
     #: Called on the event loop when a replica's state has changed.
     on_change: Callable[[], None]
@@ -65,7 +64,7 @@ class Surroundings:
 class Replica:
     """Judging stays on the event loop. What waits for the broker runs on a thread of its own."""
 
-    def __init__(self, number: int, around: Surroundings) -> None:
+    def __init__(self, number: int, context: ReplicaContext) -> None:
         self.number = number
         self.role = Role.NONE
         #: Whether it is being taken over, judged or let go.
@@ -74,7 +73,7 @@ class Replica:
         #: Set while it is judged.
         self.ownership: Ownership | None = None
         self.recovery_seconds = 0.0
-        self._around = around
+        self._context = context
         self._thread = ThreadPoolExecutor(1, f"shard-{number}")
         self._woken = asyncio.Event()
         self._acting_as = Role.NONE
@@ -103,19 +102,19 @@ class Replica:
 
     async def run(self) -> None:
         """Follow the role that it is given, and return once it has none."""
-        settings, facts = self._around.settings, self._around.facts
-        topic = facts.topics.changelog
-        self._rocks = Rocks(await self._apart(lambda: self._around.open_database(self.number)))
-        config = settings.connection.consumer_config(
-            facts.topics.reader_group, fetch_wait_max_ms=500, auto_offset_reset="error"
+        context, topic = self._context, self._context.facts.topics.changelog
+        self._rocks = await self._in_thread(lambda: context.open_database(self.number))
+        consumer = await self._in_thread(
+            lambda: context.clients.consumer(
+                topic, fetch_wait_max_ms=500, auto_offset_reset="error"
+            )
         )
-        consumer = await self._apart(lambda: warmed(Consumer(config), topic))
-        tail = PartitionReader(consumer, topic, self.number, lambda: self._span(topic))
-        self._follower = follower = Follower(tail, self._rocks, facts.tombstone_life)
+        reader = PartitionReader(consumer, topic, self.number, lambda: self._span(topic))
+        self._follower = follower = Follower(reader, self._rocks, context.facts.tombstone_life)
         producer: Producer | None = None
         while self.role != Role.NONE:
             # It is made ahead of need, so that taking over does not wait for a connection.
-            producer = await self._apart(self._connect) if producer is None else producer
+            producer = await self._in_thread(self._connect) if producer is None else producer
             self._acting_as, self._give_up_at = self.role, None
             try:
                 if self.role == Role.OWNER:
@@ -134,26 +133,26 @@ class Replica:
                 )
                 follower.stop()
                 await asyncio.sleep(0.2)
-        await self._apart(self._rocks.close)
+        await self._in_thread(self._rocks.close)
         # Closing can take as long as the broker is away, and nothing need wait for it.
-        self._thread.submit(consumer.close)
+        asyncio.get_running_loop().run_in_executor(self._thread, consumer.close)
         self._thread.shutdown(wait=False)
 
-    async def _apart(self, work: Callable[[], _Result]) -> _Result:
+    async def _in_thread(self, work: Callable[[], _Result]) -> _Result:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     def _connect(self) -> Producer:
-        settings, facts = self._around.settings, self._around.facts
+        settings = self._context.settings
         # Gated records share it with the changelog, and their readers may lack a codec.
         codec = settings.gate_compression if settings.gates else "lz4"
-        return owners_producer(settings.connection, facts.topics, self.number, codec)
+        return self._context.clients.owners_producer(self.number, codec)
 
     def _keep_waiting(self) -> None:
         if self.role != self._acting_as and time.monotonic() >= (self._give_up_at or 0):
             raise _GivenUp
 
     def _span(self, topic: str) -> tuple[int, int]:
-        return self._around.inspector.span(topic, self.number, self._keep_waiting)
+        return self._context.clients.span(topic, self.number, self._keep_waiting)
 
     async def _follow(self, follower: Follower) -> None:
         def follow_until_news() -> bool:
@@ -163,42 +162,42 @@ class Replica:
                     return not self.is_warm
             return self.is_warm
 
-        self.is_warm = await self._apart(follow_until_news)
-        self._around.on_change()
+        self.is_warm = await self._in_thread(follow_until_news)
+        self._context.on_change()
 
     async def _own(self, follower: Follower, producer: Producer) -> None:
-        around, topics, number = self._around, self._around.facts.topics, self.number
-        outbox = Outbox(around.producers[0], self._keep_waiting, around.producers[1])
+        context, topics, number = self._context, self._context.facts.topics, self.number
+        outbox = Outbox(context.producers[0], self._keep_waiting, context.producers[1])
         changelog = Changelog(
             topics.changelog, number, producer, self._rocks, outbox, self._keep_waiting
         )
-        rows = around.cache_rows()
+        rows = context.cache_rows()
 
         def recover() -> Shard:
             changelog.take_over(lambda: follower.catch_up(self._keep_waiting))
-            shard = around.open_shard(number, self._rocks, rows, outbox)
+            shard = context.open_shard(number, self._rocks, rows, outbox)
             shard.find_place(*self._span(topics.shards))
             return shard
 
         start, self.is_held = time.monotonic(), True
-        around.on_change()
+        context.on_change()
         try:
-            shard = await self._apart(recover)
+            shard = await self._in_thread(recover)
             self.recovery_seconds = time.monotonic() - start
             facts = {"shard": number, "offset": shard.offset}
             log.info("recovered", extra=facts | {"seconds": round(self.recovery_seconds, 3)})
-            interval = around.settings.checkpoint_interval
+            interval = context.settings.checkpoint_interval
             await self._judge(Ownership(shard, changelog, self._thread, interval, self._woken.set))
         finally:
             self.is_held = False
-            around.on_change()
-            await self._apart(producer.purge)
+            context.on_change()
+            await self._in_thread(producer.purge)
 
     async def _judge(self, ownership: Ownership) -> None:
-        around = self._around
+        context = self._context
         self.ownership, self.is_warm = ownership, True
-        around.reader.start(self.number, ownership.shard.offset, ownership)
-        around.on_change()
+        context.reader.start(self.number, ownership.shard.offset, ownership)
+        context.on_change()
         # Until it lets go, a checkpoint waits for the broker however long that takes.
         self._give_up_at = float("inf")
         try:
@@ -206,7 +205,7 @@ class Replica:
                 self._woken.clear()
                 await self._woken.wait()
         finally:
-            around.reader.stop(self.number)
+            context.reader.stop(self.number)
             self.ownership = None
             self._give_up_at = time.monotonic() + _LAST_CHECKPOINT_SECONDS
         await ownership.release()

@@ -1,4 +1,4 @@
-"""All the shards that one worker owns or follows, and the agent that judges their batches."""
+"""All the shards that one worker owns or follows, and judging their batches."""
 
 from __future__ import annotations
 
@@ -6,25 +6,23 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
-from pathlib import Path
 
-from confluent_kafka import KafkaException, Producer
+from confluent_kafka import KafkaException
 
+from enforcer.cluster.clients import Clients
 from enforcer.cluster.coordinator import View
+from enforcer.cluster.figures import Figures, ShardStatus
 from enforcer.cluster.log_reader import Fetched, LogReader
 from enforcer.cluster.membership import Duties, least
 from enforcer.cluster.ownership import Ownership
-from enforcer.cluster.replica import Replica, Role, Surroundings
+from enforcer.cluster.replica import Replica, ReplicaContext, Role
+from enforcer.cluster.troubles import LIMIT, Trouble, late_sources
 from enforcer.config.settings import Settings
-from enforcer.kafka.inspector import Inspector
-from enforcer.kafka.topics import warmed
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.shard import Shard
 from enforcer.shard.shared import Shared
+from enforcer.store.rocks import Rocks
 from enforcer.wire.facts import TopicFacts
-from enforcer.worker.faust_app import App, Options
-from enforcer.worker.health import LIMIT, Trouble, late_sources
-from enforcer.worker.metrics import Metrics, ShardStatus
 
 #: What a cached row takes in memory, about. Rows get half of `cache_mb`, and RocksDB the rest.
 _ROW_BYTES = 300
@@ -42,69 +40,57 @@ class Replicas:
         policy: DeployedPolicy,
         facts: TopicFacts,
         shared: Shared,
-        folder: Path,
-        inspector: Inspector,
-        metrics: Metrics,
+        clients: Clients,
+        open_database: Callable[[int], Rocks],
+        kept: frozenset[int],
+        *,
         on_change: Callable[[], None],
         on_error: Callable[[BaseException], None],
     ) -> None:
+        """Make it on the event loop. ``kept`` are the shards of which the disk has a copy."""
         self.duties = Duties()
+        self.kept = kept
+        #: As of the last `survey`.
+        self.figures = Figures()
+        self._loop = asyncio.get_running_loop()
         self._settings, self._facts, self._shared = settings, facts, shared
-        self._metrics = metrics
         self._on_change, self._on_error = on_change, on_error
         self._replicas: dict[int, Replica] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._was_active = frozenset[int]()
-        self._reader = LogReader(settings.connection, facts.topics)
-        options = Options(settings.cache_mb * 2**20, facts.shards)
-        name = f"{facts.topics.name}.workers"
-        self._app = App(name, folder, options, self._judge, on_error)
-        self.kept = frozenset(filter(self._app.has_shard, range(facts.shards)))
-        config = settings.connection.producer_config
-        self._around = Surroundings(
+        self.reader = LogReader(clients, facts.topics.shards)
+        self._context = ReplicaContext(
             settings=settings,
             facts=facts,
-            inspector=inspector,
+            clients=clients,
             producers=(
-                warmed(Producer(config(**COMMANDS)), facts.topics.commands),
-                warmed(Producer(config()), facts.topics.decisions),
+                clients.producer(facts.topics.commands, **COMMANDS),
+                clients.producer(facts.topics.decisions),
             ),
-            reader=self._reader,
+            reader=self.reader,
             open_shard=lambda number, *storage: Shard(
                 number, settings, policy, facts, shared, *storage
             ),
-            open_database=self._app.open_shard,
+            open_database=open_database,
             cache_rows=self._cache_rows,
             on_change=self._changed,
         )
 
-    async def start(self) -> None:
-        self._loop = asyncio.get_running_loop()
-        await self._app.start()
-
-    def read_logs(self) -> None:
-        """Feed the agent. This takes a thread for good."""
-
-        def deliver(delivery: list[Fetched]) -> None:
-            self._loop.call_soon_threadsafe(self._app.deliver, delivery)
-
-        self._reader.run(deliver)
-
-    async def _judge(self, delivery: list[Fetched]) -> None:
+    async def judge(self, delivery: list[Fetched]) -> None:
         turn_ends = time.monotonic() + _SLICE
         for ownership, offset, data in delivery:
             await ownership.judge(offset, data)
             if time.monotonic() > turn_ends:
-                self._around.producers[0].poll(0)
+                self._context.producers[0].poll(0)
                 await asyncio.sleep(0)
                 turn_ends = time.monotonic() + _SLICE
-        self._reader.done()
+        self.reader.done()
 
     def assign(self, duties: Duties) -> None:
         self.duties = duties
         for number in {*self._replicas, *duties.own, *duties.follow}:
             if not (replica := self._replicas.get(number)):
-                replica = self._replicas[number] = Replica(number, self._around)
+                replica = self._replicas[number] = Replica(number, self._context)
                 task = self._loop.create_task(self._run(replica))
                 self._tasks.add(task)
                 task.add_done_callback(self._tasks.discard)
@@ -161,7 +147,7 @@ class Replicas:
 
     def answer_in(self, partitions: int) -> None:
         """Take note of how many partitions the decisions have. It may block, so not on the loop."""
-        _, express = self._around.producers
+        _, express = self._context.producers
         if partitions not in self._shared.decision_sizes:
             topic = self._facts.topics.decisions
             with contextlib.suppress(KafkaException):
@@ -196,14 +182,14 @@ class Replicas:
         return [*found, *late_sources(view.roster, heard or [view.watermarks], view.stalls, now)]
 
     def _lag(self, shard: Shard) -> int:
-        return max(0, self._reader.ends.get(shard.number, 0) - shard.offset)
+        return max(0, self.reader.ends.get(shard.number, 0) - shard.offset)
 
     def wanted(self) -> dict[str, int]:
         wishes = (wish for each in self._ownerships() for wish in each.shard.merge.wanted.items())
         return dict(sorted(wishes, reverse=True))
 
     def do_chores(self) -> None:
-        for producer in self._around.producers:
+        for producer in self._context.producers:
             producer.poll(0)
         self._changed()
 
@@ -215,17 +201,17 @@ class Replicas:
         self._on_change()
 
     def survey(self) -> None:
-        """Bring the metrics up to date."""
-        metrics, replicas = self._metrics, self._replicas
+        """Bring `figures` up to date."""
+        replicas, duties = self._replicas, self.duties
         # A shard that cannot be taken over again, as in an outage, keeps its last figures.
-        stuck = {n: status for n, status in metrics.shards.items() if n in self.duties.own}
-        metrics.shards = stuck | {
+        stuck = {n: status for n, status in self.figures.shards.items() if n in duties.own}
+        judged = {
             number: self._status(replica, replica.ownership)
             for number, replica in replicas.items()
             if replica.ownership
         }
-        metrics.standbys = {n: replicas[n].lag or 0 for n in self.duties.follow if n in replicas}
-        metrics.recovering = len(self.duties.own - self.active)
+        standbys = {n: replicas[n].lag or 0 for n in duties.follow if n in replicas}
+        self.figures = Figures(stuck | judged, standbys, len(duties.own - self.active))
 
     def _status(self, replica: Replica, ownership: Ownership) -> ShardStatus:
         shard, soon = ownership.shard, int(self._settings.due_soon)

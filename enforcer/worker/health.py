@@ -1,56 +1,17 @@
-"""Whether a request would be answered in time, and if not, why. No reason holds personal data."""
+"""A worker's readiness and liveness, and logging when they change."""
 
 from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
 
+from enforcer.cluster.troubles import LIMIT, Trouble
 from enforcer.kafka.clock import TOLERANCE
-from enforcer.wire.batches import SourceSet, Watermark
-from enforcer.wire.watermarks import NOTHING_KNOWN
 
 log = logging.getLogger(__name__)
 
-#: Callers give up after five seconds, and the news of a delay takes a moment too.
-LIMIT = 3.5
-CAUSES = ("starting", "stopping", "stuck", "broker", "recovery", "source", "hole", "lag")
-_STALLS = {
-    "transaction": "it has an open transaction",
-    "decoder": "its decoder fails, and is tried again",
-    "missing": "the broker does not describe its topic",
-    "order": "a tombstone waits for the records before it",
-}
-_MOST_NAMED = 5
 #: A trouble that passes sooner than this is not logged.
 _QUIET = 2.0
-
-
-class Trouble(NamedTuple):
-    #: One of `CAUSES`.
-    cause: str
-    text: str
-
-
-def late_sources(
-    roster: SourceSet,
-    heard: Iterable[Mapping[str, Watermark]],
-    stalls: Mapping[str, str],
-    now: float,
-) -> Iterator[Trouble]:
-    """The sources that hold decisions back, by any of the watermarks that have been ``heard``."""
-    limit = LIMIT + max(0, roster.skew - 1) * roster.wall_clock
-    views, late = list(heard), []
-    for source, (topic, partition) in roster.sources().items():
-        marks = [view.get(source, NOTHING_KNOWN) for view in views]
-        front = min(max(mark.caught_up, mark.time * roster.wall_clock) for mark in marks)
-        if now - front > limit:
-            why = _STALLS.get(stalls.get(source, ""), "it has not been read to its end")
-            late.append(
-                (source not in stalls, f"{topic}[{partition}] holds back all decisions: {why}")
-            )
-    yield from (Trouble("source", text) for _, text in sorted(late)[:_MOST_NAMED])
 
 
 class Health:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from enforcer import __version__
+from enforcer.cluster.figures import Figures
+from enforcer.cluster.troubles import CAUSES
 from enforcer.config.settings import Settings
 from enforcer.ingest.router.counts import RouterCounts
 from enforcer.language.specification import Specification
@@ -24,23 +25,6 @@ from enforcer.model.logic import events_in
 from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.shard.counts import LATENCY_MS, ShardCounts
 from enforcer.wire.rejections import CODES
-from enforcer.worker.health import CAUSES
-
-
-@dataclass
-class ShardStatus:
-    clock: int
-    lag: int
-    recovery_seconds: float
-    held: int
-    rows: int = 0
-    bytes: int = 0
-    open: Counter[str] = field(default_factory=Counter)
-    due_soon: Counter[str] = field(default_factory=Counter)
-    unconfirmed: Counter[str] = field(default_factory=Counter)
-    overdue: Counter[str] = field(default_factory=Counter)
-    service_unconfirmed: Counter[str] = field(default_factory=Counter)
-    service_overdue: Counter[str] = field(default_factory=Counter)
 
 
 class Metrics(Collector):
@@ -58,10 +42,7 @@ class Metrics(Collector):
         self._settings = settings
         self.router = RouterCounts.zero(specification)
         self.counts = ShardCounts()
-        self.shards: dict[int, ShardStatus] = {}
-        #: How many records each standby is behind.
-        self.standbys: dict[int, int] = {}
-        self.recovering = 0
+        self.figures = Figures()
         #: The causes for which it is not ready.
         self.troubles = {"starting"}
         self.clock_error = 0.0
@@ -146,7 +127,7 @@ class Metrics(Collector):
         yield _gauge("last_rejection_timestamp_seconds", "When, or 0 if never.", [], latest)
 
     def _by_service(self) -> Iterator[Metric]:
-        shards = list(self.shards.values())
+        shards = list(self.figures.shards.values())
         names = {name for services in self._settings.services.values() for name in services}
         for name, attribute, meaning in (
             ("service_unconfirmed_commands", "service_unconfirmed", "That it has not confirmed."),
@@ -157,7 +138,7 @@ class Metrics(Collector):
 
     def _by_rule(self) -> Iterator[Metric]:
         rules = {(rule.name, "; ".join(rule.cites)): rule for rule in self._specification.rules}
-        labels, shards = ("rule", "article"), list(self.shards.values())
+        labels, shards = ("rule", "article"), list(self.figures.shards.values())
         events = self._events()
         read = {
             key: sum(events[name] for name in {event.name for event in events_in(rule.body)})
@@ -182,12 +163,14 @@ class Metrics(Collector):
             yield _gauge(name, meaning, labels, totals)
 
     def _by_shard(self) -> Iterator[Metric]:
-        shards = dict(self.shards)
+        shards = dict(self.figures.shards)
         judged = dict.fromkeys(shards, 0) | dict(self.counts.time_points)
         yield _counter("time_points", "Time-points judged.", ["shard"], _single(judged))
-        lags = _single(self.standbys)
+        lags = _single(self.figures.standbys)
         yield _gauge("standby_lag_records", "Changelog not yet read by a standby.", ["shard"], lags)
-        yield _gauge("recovering_shards", "Shards being recovered.", [], {(): self.recovering})
+        yield _gauge(
+            "recovering_shards", "Shards being recovered.", [], {(): self.figures.recovering}
+        )
         for name, attribute, meaning in (
             ("clock_timestamp_seconds", "clock", "The time up to which deadlines have been met."),
             ("shard_lag_batches", "lag", "Routed, and not yet judged."),

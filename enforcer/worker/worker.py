@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-import math
 import shutil
 import signal
 import sys
@@ -13,7 +12,6 @@ import threading
 import time
 import uuid
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,27 +21,30 @@ from enforcer.analysis.verdict import Verdict
 from enforcer.api.access import Access
 from enforcer.api.authzen import AuthZen
 from enforcer.api.server import Server, bind
-from enforcer.cluster.coordinator import Coordinator, View
-from enforcer.cluster.membership import Duties
+from enforcer.cluster.clients import Clients
+from enforcer.cluster.coordinator import View
+from enforcer.cluster.log_reader import Fetched
+from enforcer.cluster.member import Member
 from enforcer.cluster.replicas import Replicas
 from enforcer.cluster.status import WorkerState
+from enforcer.cluster.troubles import Trouble
 from enforcer.config.settings import Settings, misspelt_variables
 from enforcer.diagnostics import Unavailable
 from enforcer.engine import tune_garbage_collector
-from enforcer.ingest.router.orders import Orders, Report
+from enforcer.ingest.router.orders import Report
 from enforcer.ingest.router.process import RouterProcess
-from enforcer.kafka.inspector import Inspector
 from enforcer.kafka.topics import plain_errors
 from enforcer.lifecycle.preparation import Deployment, prepare
 from enforcer.shard.shared import Shared
+from enforcer.store.rocks import Rocks
 from enforcer.worker.endpoints import serve
+from enforcer.worker.faust_app import App, Options
 from enforcer.worker.folder import locked
-from enforcer.worker.health import Health, Trouble
+from enforcer.worker.health import Health
 from enforcer.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-_ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
 _DRAINING = 2
 _STUCK_SECONDS = 300
 _CHORES_EVERY, _HURRIED = 0.5, 0.03
@@ -64,8 +65,6 @@ class Worker:
         self._is_awaited = False
         self._router_silence = 0.0
         self._announced: list[int] | None = None
-        self._routing: list[str] = []
-        self._is_ending = False
         self._is_working = False
         self._error: BaseException | None = None
         self._api: Server | None = None
@@ -121,18 +120,20 @@ class Worker:
         self._router.start(policy.layout, facts)
         revision = policy.revision
         log.info("starting", extra={"revision": revision, "shards": facts.shards})
-        inspector = Inspector(settings.connection.reach(), timeout=2)
+        clients = Clients(settings.connection, facts.topics)
         shared = Shared.of(settings, policy, facts, self._metrics.counts)
+        options = Options(settings.cache_mb * 2**20, facts.shards)
+        app = App(facts.topics.workers, folder, options, self._judge, self.fail)
         self._replicas = replicas = Replicas(
             settings,
             policy,
             facts,
             shared,
-            folder,
-            inspector,
-            self._metrics,
-            self._replicas_changed,
-            self.fail,
+            clients,
+            lambda shard: Rocks(app.open_shard(shard)),
+            frozenset(filter(app.has_shard, range(facts.shards))),
+            on_change=self._replicas_changed,
+            on_error=self.fail,
         )
         reading = settings.model_dump_json(
             include={"sources", "clock", "mode", "shard_key", "normalize"}
@@ -146,10 +147,17 @@ class Worker:
             skew=settings.skew,
             kept=replicas.kept,
         )
-        self._coordinator = Coordinator(
-            settings, facts, inspector, standing, self._assign, self._order
+        self._member = Member(
+            settings,
+            facts,
+            clients,
+            standing,
+            replicas,
+            self._router.order,
+            lambda: bool(self._error),
         )
-        await replicas.start()
+        self._coordinator = self._member.coordinator
+        await app.start()
         if self._api_port:
             access, listener = self._api_port
             # The first request should not wait for these to be compiled.
@@ -172,7 +180,10 @@ class Worker:
         loop.set_exception_handler(self._on_loop_error)
         self._is_working = True
         for job, work in (
-            ("log", replicas.read_logs),
+            (
+                "log",
+                lambda: replicas.reader.run(lambda d: loop.call_soon_threadsafe(app.deliver, d)),
+            ),
             ("router", lambda: self._router.listen(self._router_reported)),
             ("coordinator", self._coordinator.run),
         ):
@@ -183,6 +194,9 @@ class Worker:
         if self._error:
             raise self._error
         log.info("stopped")
+
+    async def _judge(self, delivery: list[Fetched]) -> None:
+        await self._replicas.judge(delivery)
 
     def _on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         if error := context.get("exception"):
@@ -207,12 +221,6 @@ class Worker:
                 async with asyncio.timeout(pause):
                     await self._stopping.wait()
 
-    async def _until(self, is_over: Callable[[], bool], seconds: float = math.inf) -> None:
-        start = time.monotonic()
-        while not is_over() and time.monotonic() - start < seconds:
-            self._replicas.do_chores()
-            await asyncio.sleep(0.05)
-
     def _refresh_metrics(self) -> None:
         """On the thread of a scrape, which makes do with the last figures if the loop is busy."""
         if self._is_working:
@@ -222,67 +230,30 @@ class Worker:
 
             with contextlib.suppress(TimeoutError):
                 asyncio.run_coroutine_threadsafe(survey(), self._loop).result(_CHORES_EVERY)
+            self._metrics.figures = self._replicas.figures
             self._router.refresh()
         self._metrics.troubles = {trouble.cause for trouble in self._health.troubles}
 
     async def _leave(self) -> None:
         """Go on judging until the others are warm and have taken over. Then let go of the rest."""
-        coordinator, replicas = self._coordinator, self._replicas
-        coordinator.update({"leaving": True})
         start = time.monotonic()
-
-        def is_relieved() -> bool:
-            is_idle = not replicas.holds and not self._routing
-            return is_idle or bool(self._error) or not coordinator.can_hand_over()
-
-        replicas.do_chores()
-        await self._until(is_relieved, self._settings.handover_timeout)
+        await self._member.hand_over()
         if self._api:
             # A load balancer takes a moment to stop sending calls, which others can still answer.
-            left = _DRAINING - (time.monotonic() - start)
-            await self._until(lambda: bool(self._error) or not coordinator.can_hand_over(), left)
+            await self._member.linger(_DRAINING - (time.monotonic() - start))
             await self._api.stop()
-        self._is_ending = True
-        self._router.order(Orders())
-        await self._until(lambda: not self._routing or bool(self._error), _ROUTER_SECONDS)
-        replicas.assign(Duties())
-        await self._until(replicas.is_empty)
-        coordinator.say_goodbye(_GOODBYE_SECONDS)
-
-    def _assign(self, duties: Duties) -> None:
-        def assign() -> None:
-            if not self._is_ending:
-                self._replicas.assign(duties)
-
-        self._loop.call_soon_threadsafe(assign)
-
-    def _order(self, orders: Orders) -> None:
-        if not self._is_ending:
-            self._router.order(orders)
+        await self._member.leave()
 
     def _router_reported(self, report: Report, pressing: bool) -> None:
         self._metrics.router, self._router_silence = report.counts, 0
         self._replicas.answer_in(report.decision_partitions)
         if self._api and report.topics:
             self._api.decisions.topic = report.topics[0]
-        standing = {"topics": report.topics, "routing": frozenset(report.routing)}
-        self._coordinator.update(
-            standing, pressing=pressing, progress=report.progress, stalls=report.stalls
-        )
-        if report.routing != self._routing:
-            self._routing = report.routing
-            if report.routing:
-                log.info("routing", extra={"partitions": len(report.routing)})
+        self._member.router_reported(report, pressing)
 
     def _replicas_changed(self) -> None:
-        replicas, coordinator = self._replicas, self._coordinator
-        coordinator.update(
-            {name: getattr(replicas, name) for name in ("kept", "warm", "holds", "active")},
-            pressing=self._is_awaited,
-            positions=replicas.positions(),
-            wanted=replicas.wanted(),
-            settled=replicas.settled(),
-        )
+        coordinator = self._coordinator
+        self._member.report_replicas(pressing=self._is_awaited)
         view = coordinator.view()
         if view.is_settled and self._settled_at is None:
             self._settled_at = time.monotonic()

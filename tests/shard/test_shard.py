@@ -152,13 +152,17 @@ def test_a_new_owner_reads_what_the_old_one_commits_at_the_last_moment():
     rig.router(0, 1).run()
     broker, disks = rig.broker, [fakes.Disk(), fakes.Disk()]
     outbox = Outbox(fakes.Producer(broker), lambda: None)
-    old, new = (
-        Changelog("t.changelog", 0, fakes.TransactionalProducer(broker, 0), d, outbox, lambda: None)
-        for d in disks
-    )
+    checkpoints = []
+
+    def changelog(disk):
+        producer = fakes.TransactionalProducer(
+            broker, 0, lambda: checkpoints and old.write(checkpoints.pop())
+        )
+        return Changelog("t.changelog", 0, producer, disk, outbox, lambda: None)
+
+    old, new = map(changelog, disks)
     old.take_over(list)
-    checkpoints = [RigShard(rig, disk=disks[0]).run().shard.checkpoint()]
-    broker.meanwhile = lambda: checkpoints and old.write(checkpoints.pop())
+    checkpoints.append(RigShard(rig, disk=disks[0]).run().shard.checkpoint())
     log = broker.logs["t.changelog", 0]
     tail = PartitionReader(
         fakes.Consumer(broker, lambda: 100), "t.changelog", 0, lambda: (0, len(log))

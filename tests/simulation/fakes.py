@@ -55,18 +55,22 @@ class Message:
 
 
 class Broker:
-    def __init__(self, sizes=()):
+    def __init__(self, sizes=(), scheduler=None):
         self.sizes = dict(sizes)
         self.ids = {}
         self.logs = defaultdict(list)
         #: The first offset that has not expired, for each partition.
         self.firsts = defaultdict(int)
         self.epochs = defaultdict(int)
-        #: Called wherever a real client would wait, and so where anything else may happen.
-        self.meanwhile = lambda: None
+        #: How many commits it has refused to a former owner.
+        self.fenced = 0
+        self._scheduler = scheduler
 
     def append(self, topic, partition, value, key=None, stamp=0):
         log = self.logs[topic, partition]
+        if self._scheduler:
+            stamp = stamp or int(self._scheduler.now * 1000)
+            self._scheduler.notify((topic, partition))
         log.append(Message(topic, partition, len(log), value, key, stamp))
         return log[-1]
 
@@ -77,9 +81,8 @@ class Broker:
 class Producer:
     """It keeps the order within each partition, and none between them."""
 
-    def __init__(self, broker, *, blocks=False):
+    def __init__(self, broker):
         self._broker = broker
-        self._blocks = blocks
         self.underway = {}
         self._reports = []
 
@@ -96,10 +99,7 @@ class Producer:
         while self.underway:
             self.deliver(next(iter(self.underway)))
 
-    def poll(self, timeout):
-        if timeout and self._blocks:
-            self._broker.meanwhile()
-            self.deliver_all()
+    def poll(self, _timeout):
         reports, self._reports = self._reports, []
         for report, message in reports:
             report(None, message)
@@ -108,35 +108,38 @@ class Producer:
 class TransactionalProducer:
     """Its records appear when they are committed, as a reader of committed records sees them."""
 
-    def __init__(self, broker, name):
+    def __init__(self, broker, name, meanwhile=lambda: None):
+        """``meanwhile`` is called where a real one would wait, and anything else may happen."""
+        self._meanwhile = meanwhile
         self._broker = broker
         self._name = name
 
     def init_transactions(self, _timeout):
-        self._broker.meanwhile()
+        self._meanwhile()
         self._epoch = self._broker.epochs[self._name] = self._broker.epochs[self._name] + 1
-        self._broker.meanwhile()
+        self._meanwhile()
 
     def list_topics(self, topic, _timeout):
         partitions = range(self._broker.sizes.get(topic, 1))
         return SimpleNamespace(topics={topic: SimpleNamespace(partitions=partitions)})
 
     def begin_transaction(self):
-        self._broker.meanwhile()
+        self._meanwhile()
         self._records = []
 
     def produce(self, topic, value, key, partition, on_delivery=None, **_rest):
         self._records.append((topic, partition, value, key, on_delivery))
 
     def commit_transaction(self, _timeout):
-        self._broker.meanwhile()
+        self._meanwhile()
         if self._broker.epochs[self._name] != self._epoch:
+            self._broker.fenced += 1
             raise KafkaException(KafkaError(KafkaError._FENCED))
         for *record, on_delivery in self._records:
             message = self._broker.append(*record)
             if on_delivery:
                 on_delivery(None, message)
-        self._broker.meanwhile()
+        self._meanwhile()
 
 
 class Consumer:
@@ -236,6 +239,12 @@ class Disk(MemoryDatabase):
 
     def position(self):
         return self._position
+
+    def estimate(self):
+        return 0, 0
+
+    def close(self):
+        """Its rows stay for the next process."""
 
     def write(self, changes, position):
         super().write(changes)

@@ -49,6 +49,8 @@ class Story:
         self.rejected = 0
         #: By request: the guest who, once that is answered, asks to enter, and at what timestamp.
         self.invited = {}
+        #: Whose use is allowed after each number of records, in the story's order.
+        self.allowed = [set()]
         self._consents, self._duties, self._frozen = set(), {}, False
         ts, place, written = START, None, 0
         mix = _MIX | {"invite": draw.choice([2, 30])}
@@ -103,3 +105,4 @@ class Story:
         value = json.dumps({"ts": ts, "meta": number} | body).encode()
         self.gated[value] += passes and record.topic == "raw"
         self.records.append(record._replace(value=value))
+        self.allowed.append(set() if self._frozen else set(self._consents))

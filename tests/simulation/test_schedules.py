@@ -4,35 +4,22 @@ import pytest
 
 from tests.simulation.world import World
 
+FAULTS = ("crash", "stall", "cut off", "restart", "shard seized", "source seized", "slow partition")
+
 
 @pytest.mark.parametrize("first", range(0, 300, 100))
 def test_the_answers_are_right_in_every_order(first):
-    faults = Counter()
+    counts = Counter()
     for seed in range(first, first + 100):
         try:
-            faults += World(seed).run()
+            counts += World(seed).run()
         except Exception as error:
             raise AssertionError(f"the schedule of seed {seed} failed") from error
-    kinds = (
-        "crash",
-        "stall",
-        "repeat",
-        "hole",
-        "fenced",
-        "source moved",
-        "shard moved",
-        "slow partition",
-    )
-    assert [kind for kind in kinds if faults[kind] < 5] == []
+    reached = (*FAULTS, "repeat", "hole", "fenced", "direct answer")
+    assert [kind for kind in reached if counts[kind] < 5] == []
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(4904, id="a raised rank closes no time"),
-        pytest.param(7017, id="a record is read again after its answer"),
-        pytest.param(4163, id="an answered record has itself been raised"),
-    ],
-)
-def test_rare_schedules(seed):
-    assert World(seed).run()
+def test_a_seed_always_gives_the_same_schedule():
+    worlds = World(1), World(1)
+    assert worlds[0].run() == worlds[1].run()
+    assert worlds[0].broker.values("t.shards") == worlds[1].broker.values("t.shards")

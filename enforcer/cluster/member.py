@@ -1,0 +1,118 @@
+"""A worker as a member of the cluster: it joins its coordinator to its replicas and its router."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+
+from enforcer.cluster.clients import Clients
+from enforcer.cluster.coordinator import Coordinator
+from enforcer.cluster.membership import Duties
+from enforcer.cluster.replicas import Replicas
+from enforcer.cluster.status import WorkerState
+from enforcer.config.settings import Settings
+from enforcer.ingest.router.orders import Orders, Report
+from enforcer.wire.facts import TopicFacts
+
+log = logging.getLogger(__name__)
+
+_ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
+
+
+class Member:
+    """It is made on the event loop, and lives there. Only `router_reported` is for any thread."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        facts: TopicFacts,
+        clients: Clients,
+        state: WorkerState,
+        replicas: Replicas,
+        order_router: Callable[[Orders], None],
+        has_failed: Callable[[], bool],
+    ) -> None:
+        """Once its worker ``has_failed``, it waits for no other worker."""
+        self.coordinator = Coordinator(settings, facts, clients, state, self._assign, self._order)
+        self._has_failed = has_failed
+        self._replicas = replicas
+        self._order_router = order_router
+        self._handover_timeout = settings.handover_timeout
+        self._loop = asyncio.get_running_loop()
+        self._routing: list[str] = []
+        self._is_ending = False
+
+    def _assign(self, duties: Duties) -> None:
+        def assign() -> None:
+            if not self._is_ending:
+                self._replicas.assign(duties)
+
+        self._loop.call_soon_threadsafe(assign)
+
+    def _order(self, orders: Orders) -> None:
+        if not self._is_ending:
+            self._order_router(orders)
+
+    def router_reported(self, report: Report, pressing: bool) -> None:
+        self.coordinator.update(
+            {"topics": report.topics, "routing": frozenset(report.routing)},
+            pressing=pressing,
+            progress=report.progress,
+            stalls=report.stalls,
+        )
+        if report.routing != self._routing:
+            self._routing = report.routing
+            if report.routing:
+                log.info("routing", extra={"partitions": len(report.routing)})
+
+    def report_replicas(self, *, pressing: bool = False) -> None:
+        """Tell the other workers what this worker's replicas have, and what they need."""
+        replicas = self._replicas
+        shards = {
+            "kept": replicas.kept,
+            "warm": replicas.warm,
+            "holds": replicas.holds,
+            "active": replicas.active,
+        }
+        self.coordinator.update(
+            shards,
+            pressing=pressing,
+            positions=replicas.positions(),
+            wanted=replicas.wanted(),
+            settled=replicas.settled(),
+        )
+
+    async def hand_over(self) -> None:
+        """Go on judging and routing until the other workers are warm and have taken over."""
+        self.coordinator.update({"leaving": True})
+        self._replicas.do_chores()
+
+        def is_relieved() -> bool:
+            return (not self._replicas.holds and not self._routing) or self._is_alone()
+
+        await self._until(is_relieved, self._handover_timeout)
+
+    async def linger(self, seconds: float) -> None:
+        """Stay for so long, if another worker is there to pass calls to."""
+        await self._until(self._is_alone, seconds)
+
+    async def leave(self) -> None:
+        """Let go of all that it still has, with a last checkpoint, and say so."""
+        self._is_ending = True
+        self._order_router(Orders())
+        await self._until(lambda: not self._routing or self._has_failed(), _ROUTER_SECONDS)
+        self._replicas.assign(Duties())
+        await self._until(self._replicas.is_empty)
+        self.coordinator.say_goodbye(_GOODBYE_SECONDS)
+
+    def _is_alone(self) -> bool:
+        return self._has_failed() or not self.coordinator.can_hand_over()
+
+    async def _until(self, is_over: Callable[[], bool], seconds: float = math.inf) -> None:
+        start = time.monotonic()
+        while not is_over() and time.monotonic() - start < seconds:
+            self._replicas.do_chores()
+            await asyncio.sleep(0.05)

@@ -1,0 +1,142 @@
+"""A simulated worker: the real member, replicas, router and direct answers, on simulated clients.
+
+It leaves out the Faust agent, the router's pipe and HTTP. It can be made to *seize* a shard or a
+source against the plan, since no guarantee may rest on the plan.
+"""
+
+import asyncio
+import dataclasses
+
+from enforcer.api.notes import Notes
+from enforcer.api.owner import Owner
+from enforcer.cluster.member import Member
+from enforcer.cluster.membership import Duties
+from enforcer.cluster.replicas import Replicas
+from enforcer.cluster.status import WorkerState
+from enforcer.ingest.router.orders import Orders
+from enforcer.ingest.router.router import Router
+from enforcer.kafka.outbox import Outbox
+from enforcer.shard.shared import Shared
+from tests.simulation import clients
+from tests.simulation.scheduler import Process
+
+
+class _UnrulyReplicas(Replicas):
+    seized = frozenset()
+    planned = Duties()
+    rows = 1_000
+
+    def assign(self, duties):
+        self.planned = self.planned if duties is self.duties else duties
+        super().assign(Duties(self.planned.own | self.seized, self.planned.follow - self.seized))
+
+    def _cache_rows(self):
+        return self.rows
+
+
+class Node:
+    """One process. A machine's ``name`` and ``disks`` outlive it."""
+
+    def __init__(self, world, name, disks):
+        self.world, self.name, self.disks = world, name, disks
+        self.process = Process(world.scheduler)
+        self.network = clients.Network(
+            self.process, world.broker, world.draw, world.latency, lambda: world.imperil(self)
+        )
+        self.is_leaving = False
+        self.replicas = self.owner = None
+        #: The sources that it routes against the plan, each with where it starts.
+        self.seized_sources = {}
+        self._orders = Orders()
+        self.process.loop.create_task(self._work())
+
+    async def _work(self):
+        world, network, draw = self.world, self.network, self.world.draw
+        settings, policy, facts = deployment = world.deployment
+        self.replicas = replicas = _UnrulyReplicas(
+            *deployment,
+            Shared.of(*deployment),
+            network,
+            self.disks.__getitem__,
+            frozenset(number for number, disk in enumerate(self.disks) if disk.position().offset),
+            on_change=lambda: member.report_replicas(),
+            on_error=self._fail,
+        )
+        replicas.rows = draw.choice([4, 1_000, 1_000])
+        state = WorkerState(
+            id=f"{draw.getrandbits(48):012x}",
+            name=self.name,
+            joined=world.now,
+            revision=policy.revision,
+            wall_clock=world.wall_clock,
+            skew=settings.skew,
+            kept=replicas.kept,
+        )
+        member = Member(settings, facts, network, state, replicas, self._order, lambda: False)
+        self._member, clock = member, member.coordinator.clock.now
+        notes = Notes(settings, facts, network.producer())
+        self.owner = Owner(settings, policy, replicas.ownership, notes, clock)
+        self._deliveries = asyncio.Queue()
+        for task in (self._judge(), notes.run()):
+            self.process.loop.create_task(task)
+        for thread in (self._read_logs, self._route, member.coordinator.run):
+            self.process.spawn(thread)
+        while not self.is_leaving:
+            replicas.do_chores()
+            await asyncio.sleep(0.5)
+        self.release()
+        await member.hand_over()
+        await member.leave()
+        world.scheduler.after(0, lambda: world.replace(self))
+
+    def _fail(self, error):
+        raise error
+
+    async def _judge(self):
+        while True:
+            await self.replicas.judge(await self._deliveries.get())
+
+    def _read_logs(self):
+        reader, loop = self.replicas.reader, self.process.loop
+        while True:
+            if delivery := reader.fetch():
+                loop.call_soon(self._deliveries.put_nowait, delivery)
+                self.process.wait(self.network.delay())
+            elif not reader.is_reading:
+                self.process.wait(0.2)
+
+    def _order(self, orders):
+        self._orders = orders
+
+    def _route(self):
+        world, network = self.world, self.network
+        reader, outbox = clients.SourceReader(network), Outbox(network.producer(), lambda: None)
+        room = world.draw.choice([1_000, 5_000, 10**8])
+        router = Router(*world.deployment, reader, outbox, lambda: world.now, room)
+        obeyed, reported = None, 0
+        while True:
+            if obeyed != (due := (self._orders, dict(self.seized_sources))):
+                obeyed = orders, seized = due
+                router.obey(dataclasses.replace(orders, sources=orders.sources | seized))
+            router.step()
+            if (pressing := router.has_news) or world.now - reported > 0.5:
+                reported, report = world.now, router.report()
+                world.note_progress(report.progress)
+                self._member.router_reported(report, pressing)
+            self.process.wait(world.draw.random() * world.latency)
+
+    def seize_shards(self, shards):
+        def assign():
+            self.replicas.seized = frozenset(shards)
+            self.replicas.assign(self.replicas.planned)
+
+        self.process.loop.call_soon(assign)
+
+    def release(self):
+        """Keep to the plan again."""
+        self.seized_sources = {}
+        self.seize_shards(())
+
+    def ownerships(self):
+        found = map(self.replicas.ownership, range(len(self.disks))) if self.replicas else ()
+        return [ownership for ownership in found if ownership]
