@@ -19,7 +19,8 @@ from enforcer.ingest.router.orders import Orders
 from enforcer.kafka.clock import Clock
 from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
-from enforcer.wire import formats
+from enforcer.wire import packing
+from enforcer.wire.batches import SourceSet, Watermark
 from enforcer.wire.facts import TopicFacts
 
 #: How many statuses a new worker reads back, to learn of the others.
@@ -34,7 +35,7 @@ class View(NamedTuple):
     is_cut_off: bool
     #: Whether it has all that the plan means it to have.
     is_settled: bool
-    roster: SourceSet
+    source_set: SourceSet
     watermarks: dict[str, Watermark]
     stalls: dict[str, str]
 
@@ -47,13 +48,13 @@ class Coordinator:
         settings: Settings,
         facts: TopicFacts,
         clients: Clients,
-        standing: WorkerState,
+        state: WorkerState,
         on_duties: Callable[[Duties], None],
         on_orders: Callable[[Orders], None],
     ) -> None:
         identity = f"{facts.identity} {facts.log_identity}"
-        self._status = Status(standing, identity, settings.session_timeout)
-        self._membership = Membership(standing.id, identity, facts.shards, settings)
+        self._status = Status(state, identity, settings.session_timeout)
+        self._membership = Membership(state.id, identity, facts.shards, settings)
         self._on_duties, self._on_orders = on_duties, on_orders
         self._topic = topic = facts.topics.workers
         self._outbox = Outbox(clients.producer(topic, compression_type="lz4"), lambda: None)
@@ -88,11 +89,11 @@ class Coordinator:
             self.clock.hear(by_broker, sent, time.monotonic())
         self._membership.hear(status, stamp / 1000)
 
-    def update(self, standing: dict[str, Any], *, pressing: bool = False, **status: Any) -> None:
+    def update(self, state: dict[str, Any], *, pressing: bool = False, **status: Any) -> None:
         """Change fields of its status. If ``pressing``, other routers wait for its progress."""
         with self._lock:
-            mine = replace(self._status.standing, **standing)
-            self._status = replace(self._status, standing=mine, **status)
+            mine = replace(self._status.state, **state)
+            self._status = replace(self._status, state=mine, **status)
             self._is_pressed |= pressing
             self._act()
 
@@ -103,12 +104,10 @@ class Coordinator:
 
     def _act(self) -> None:
         membership, status, now = self._membership, self._status, time.monotonic()
-        if not status.standing.prepared and status.standing.topics and membership.is_current(now):
-            self._status = status = replace(
-                status, standing=replace(status.standing, prepared=True)
-            )
-        membership.lead(status.standing, now, self.clock.now())
-        news = status.standing, status.wanted, status.stalls, status.gone, membership.plan.number
+        if not status.state.prepared and status.state.topics and membership.is_current(now):
+            self._status = status = replace(status, state=replace(status.state, prepared=True))
+        membership.lead(status.state, now, self.clock.now())
+        news = status.state, status.wanted, status.stalls, status.gone, membership.plan.number
         if news != self._said or now >= self._next_heartbeat():
             self._said_at, self._is_pressed = now, False
             # While the broker is away, heartbeats must not pile up.
@@ -119,7 +118,7 @@ class Coordinator:
                 )
             self._outbox.poll()
             self._outbox.check()
-        if (duties := membership.duties(status.standing, now)) != self._duties:
+        if (duties := membership.duties(status.state, now)) != self._duties:
             self._duties = duties
             self._on_duties(duties)
         # The offset is rounded, or every heartbeat would make new orders.
@@ -136,8 +135,8 @@ class Coordinator:
             membership, everyone = self._membership, [self._status, *self._membership.peers]
             return View(
                 is_cut_off=membership.is_cut_off(time.monotonic()),
-                is_settled=membership.is_settled(self._status.standing),
-                roster=membership.plan.roster,
+                is_settled=membership.is_settled(self._status.state),
+                source_set=membership.plan.source_set,
                 watermarks=membership.watermarks,
                 stalls={
                     source: why for status in everyone for source, why in status.stalls.items()
@@ -149,14 +148,14 @@ class Coordinator:
         with self._lock:
             shards = self._membership.plan.shards
             planned = shards[shard].owner if shard < len(shards) else None
-            judging = [peer for peer in self._membership.peers if shard in peer.standing.active]
-            judging.sort(key=lambda peer: peer.standing.id != planned)
+            judging = [peer for peer in self._membership.peers if shard in peer.state.active]
+            judging.sort(key=lambda peer: peer.state.id != planned)
             return judging[0].contact if judging else None
 
     def can_hand_over(self) -> bool:
         """Whether some worker stays, and can be reached."""
         with self._lock:
-            staying = any(not peer.standing.leaving for peer in self._membership.peers)
+            staying = any(not peer.state.leaving for peer in self._membership.peers)
             return staying and self._membership.is_current(time.monotonic())
 
     def say_goodbye(self, timeout: float) -> None:

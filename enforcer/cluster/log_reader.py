@@ -63,12 +63,12 @@ class LogReader:
                 self._room.acquire()
 
     def _change(self, shard: int, offset: int, ownership: Ownership | None) -> None:
-        place = [TopicPartition(self._topic, shard, offset)]
+        partition = [TopicPartition(self._topic, shard, offset)]
         if ownership:
             self._owners[shard] = ownership
-            self._consumer.incremental_assign(place)
+            self._consumer.incremental_assign(partition)
         elif self._owners.pop(shard, None):
-            self._consumer.incremental_unassign(place)
+            self._consumer.incremental_unassign(partition)
 
     def fetch(self) -> list[Fetched]:
         """The next batches of the shards that it reads now. It waits a moment for the first."""
@@ -90,6 +90,6 @@ class LogReader:
         # Only a full delivery can have left much behind.
         if len(delivery) > 1:
             for shard in {fetched.ownership.shard.number for fetched in delivery}:
-                place = TopicPartition(self._topic, shard)
-                _, self.ends[shard] = self._consumer.get_watermark_offsets(place, cached=True)
+                partition = TopicPartition(self._topic, shard)
+                _, self.ends[shard] = self._consumer.get_watermark_offsets(partition, cached=True)
         return delivery

@@ -19,7 +19,7 @@ from enforcer.ingest.router.orders import Orders
 from enforcer.wire.batches import NOWHERE, Watermark
 
 #: For how many heartbeats its own last one may be out before a worker distrusts its view.
-_TRUSTED_BEATS = 4
+_TRUSTED_HEARTBEATS = 4
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,12 @@ class Membership:
 
     def is_current(self, now: float) -> bool:
         """Whether it has lately read the topic up to a status of its own."""
-        return self._echoed is not None and now - self._echoed < _TRUSTED_BEATS * self.period
+        return self._echoed is not None and now - self._echoed < _TRUSTED_HEARTBEATS * self.period
 
     def is_cut_off(self, now: float) -> bool:
         """Whether a status of its own is long overdue. A worker that starts or pauses has none."""
         oldest = next(iter(self._underway.values()), now)
-        return now - oldest >= (_TRUSTED_BEATS - 1) * self.period
+        return now - oldest >= (_TRUSTED_HEARTBEATS - 1) * self.period
 
     @property
     def watermarks(self) -> dict[str, Watermark]:
@@ -78,7 +78,7 @@ class Membership:
 
     def sent_at(self, status: Status) -> float | None:
         """When this worker wrote ``status``, if it did."""
-        return self._underway.get(status.serial) if status.standing.id == self._id else None
+        return self._underway.get(status.serial) if status.state.id == self._id else None
 
     def announce(self, status: Status, now: float) -> Status:
         """``status``, made ready to be written."""
@@ -88,26 +88,24 @@ class Membership:
 
     def hear(self, status: Status, stamp: float) -> None:
         """Take in a status, which the broker got at ``stamp``."""
-        standing = status.standing
+        state = status.state
         if status.identity != self._identity:
             return
         if (status.plan.number, status.plan.author) > (self.plan.number, self.plan.author):
             self.plan = status.plan
-        self._board.post(status.progress, standing.routing)
-        if standing.id not in self._known:
-            self._known.add(standing.id)
+        self._board.post(status.progress, state.routing)
+        if state.id not in self._known:
+            self._known.add(state.id)
             # Nobody need wait for the process that this one replaces.
             self._peers = {
-                i: peer
-                for i, peer in self._peers.items()
-                if peer.status.standing.name != standing.name
+                i: peer for i, peer in self._peers.items() if peer.status.state.name != state.name
             }
-        if standing.id == self._id:
+        if state.id == self._id:
             self._echo(status.serial, stamp)
         elif status.gone:
-            self._peers.pop(standing.id, None)
+            self._peers.pop(state.id, None)
         else:
-            self._peers[standing.id] = _Peer(status, self._in_touch, stamp)
+            self._peers[state.id] = _Peer(status, self._in_touch, stamp)
 
     def _echo(self, serial: int, stamp: float) -> None:
         """Silence counts against a peer only while the topic works, and this worker reads it."""
@@ -128,7 +126,7 @@ class Membership:
 
     def lead(self, own: WorkerState, now: float, wall: float) -> None:
         """Bring the plan up to date, if that falls to this worker."""
-        everyone, settings = [own, *(peer.standing for peer in self.peers)], self._settings
+        everyone, settings = [own, *(peer.state for peer in self.peers)], self._settings
         members = [member for member in everyone if member.prepared]
         leader = min(members, key=lambda member: (member.joined, member.id), default=None)
         if leader is not own or not self.is_current(now):
@@ -139,41 +137,41 @@ class Membership:
             plan = next_plan(self.plan, members, self._shards, settings.standbys)
             # Shards compare epochs with those of plans that have long expired.
             number = max(self.plan.number + 1, int(wall * 1000))
-            if plan.roster != self.plan.roster:
-                plan = replace(plan, roster=replace(plan.roster, epoch=number))
+            if plan.source_set != self.plan.source_set:
+                plan = replace(plan, source_set=replace(plan.source_set, epoch=number))
             if plan != self.plan:
                 self.plan = replace(plan, number=number, author=self._id)
 
     def duties(self, own: WorkerState, now: float) -> Duties:
         """It takes a shard over only once the last owner has let go, or has been missed."""
-        places = dict(enumerate(self.plan.shards))
-        planned = {shard for shard, place in places.items() if place.owner == self._id}
-        free = planned.difference(*(peer.standing.holds for peer in self.peers))
+        placements = dict(enumerate(self.plan.shards))
+        planned = {shard for shard, placement in placements.items() if placement.owner == self._id}
+        free = planned.difference(*(peer.state.holds for peer in self.peers))
         owned = planned & own.holds | (free if self.is_current(now) else set())
         followed = planned | {
-            shard for shard, place in places.items() if self._id in place.followers
+            shard for shard, placement in placements.items() if self._id in placement.followers
         }
         return Duties(frozenset(owned), frozenset(followed - owned))
 
     def is_settled(self, own: WorkerState) -> bool:
         """Whether it has all that the plan means it to have."""
         return self._id in self.plan.members and all(
-            (place.goal != self._id or shard in own.active)
-            and (self._id not in place.followers or shard in own.warm)
-            for shard, place in enumerate(self.plan.shards)
+            (placement.goal != self._id or shard in own.active)
+            and (self._id not in placement.followers or shard in own.warm)
+            for shard, placement in enumerate(self.plan.shards)
         )
 
     def orders(self, own: Status, now: float) -> Orders:
         everyone, plan = [own, *self.peers], self.plan
         planned = {source for source, router in plan.routers.items() if router == self._id}
-        free = planned.difference(*(peer.standing.routing for peer in self.peers))
-        sources = planned & own.standing.routing | (free if self.is_current(now) else set())
+        free = planned.difference(*(peer.state.routing for peer in self.peers))
+        sources = planned & own.state.routing | (free if self.is_current(now) else set())
         wanted: dict[str, int] = {}
         for status in everyone:
             wanted |= {s: min(offset, wanted.get(s, offset)) for s, offset in status.wanted.items()}
         judging = self._judging(everyone)
         return Orders(
-            source_set=plan.roster,
+            source_set=plan.source_set,
             sources={source: self._start(source, judging) for source in sorted(sources)},
             watermarks=self.watermarks,
             wanted=wanted,
@@ -182,8 +180,8 @@ class Membership:
 
     def _judging(self, everyone: list[Status]) -> list[Status] | None:
         """Those that judge, if between them they have every shard."""
-        judging = [status for status in everyone if status.standing.active]
-        active = frozenset().union(*(status.standing.active for status in judging))
+        judging = [status for status in everyone if status.state.active]
+        active = frozenset().union(*(status.state.active for status in judging))
         return judging if len(active) == self._shards else None
 
     def _start(self, source: str, judging: list[Status] | None) -> Progress | None:

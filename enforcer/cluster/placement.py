@@ -24,12 +24,12 @@ def next_plan(plan: Plan, members: Sequence[WorkerState], shards: int, standbys:
     goals = _deal(
         range(shards),
         list(staying),
-        {shard: place.goal for shard, place in before.items()},
+        {shard: placement.goal for shard, placement in before.items()},
         Counter(),
         lambda shard, name: _readiness(shard, staying[name]),
     )
     chosen = _standbys(before, goals, staying, min(standbys, len(staying) - 1))
-    places = []
+    placements = []
     for shard in range(shards):
         earlier = before.get(shard)
         owner = _owner(
@@ -39,16 +39,18 @@ def next_plan(plan: Plan, members: Sequence[WorkerState], shards: int, standbys:
         if earlier and any(shard not in staying[name].warm for name in followers):
             former = (name for name in (earlier.owner, *earlier.followers) if name in staying)
             followers |= {name for name in former if shard in staying[name].warm} - {owner}
-        places.append(Placement(owner, goals[shard], (*chosen[shard],), (*sorted(followers),)))
+        placements.append(Placement(owner, goals[shard], (*chosen[shard],), (*sorted(followers),)))
     topics = _topics(plan, list(staying.values()))
     # The worker that came last has the settings that a rollout is bringing in.
     *_, newest = staying.values()
-    roster = replace(plan.roster, topics=topics, wall_clock=newest.wall_clock, skew=newest.skew)
+    source_set = replace(
+        plan.source_set, topics=topics, wall_clock=newest.wall_clock, skew=newest.skew
+    )
     return replace(
         plan,
         members=tuple(everyone),
-        shards=tuple(places),
-        roster=roster,
+        shards=tuple(placements),
+        source_set=source_set,
         routers=_routers(plan, topics, staying),
     )
 
@@ -70,7 +72,7 @@ def _deal(
     counts = Counter(dealt.values())
     each, odd = divmod(len(units), len(workers))
     ranked = sorted(workers, key=lambda name: (load[name], -counts[name]))
-    room = {name: each + (place < odd) - counts[name] for place, name in enumerate(ranked)}
+    room = {name: each + (rank < odd) - counts[name] for rank, name in enumerate(ranked)}
     moves = [(unit, name) for unit in units for name in workers if room[name] > 0]
     for unit, name in sorted(moves, key=lambda move: -merit(*move)):
         holder = dealt.get(unit)
@@ -131,7 +133,7 @@ def _standbys(
 
 def _topics(plan: Plan, members: list[WorkerState]) -> tuple[SourceTopic, ...]:
     """Every source that some worker has. One that was made again changes once all have seen so."""
-    planned = {topic.id for topic in plan.roster.topics}
+    planned = {topic.id for topic in plan.source_set.topics}
     known = sorted(
         (topic for member in members for topic in member.topics),
         key=lambda topic: (topic.name, topic.id in planned, topic.id, topic.partitions),

@@ -157,7 +157,7 @@ class Replicas:
 
     def troubles(self, view: View, now: float) -> list[Trouble]:
         """Why a request to one of its shards would not be answered in time."""
-        found, sources = [], view.roster.sources()
+        found, sources = [], view.source_set.sources()
         for number in sorted(self.duties.own - self.active):
             # A standby takes over in a moment.
             if (replica := self._replicas.get(number)) is None or not replica.is_about_to_judge:
@@ -179,7 +179,10 @@ class Replicas:
                 or not self._replicas[shard.number].is_about_to_judge
             ):
                 heard.append(shard.merge.watermarks())
-        return [*found, *late_sources(view.roster, heard or [view.watermarks], view.stalls, now)]
+        return [
+            *found,
+            *late_sources(view.source_set, heard or [view.watermarks], view.stalls, now),
+        ]
 
     def _lag(self, shard: Shard) -> int:
         return max(0, self.reader.ends.get(shard.number, 0) - shard.offset)

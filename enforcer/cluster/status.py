@@ -6,7 +6,7 @@ the changelog's fence allows one owner, and the shards check what routers send.
 
 from __future__ import annotations
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from enforcer.ingest.router.feed import Progress
 from enforcer.wire.batches import SourceSet, SourceTopic
@@ -30,7 +30,7 @@ class Plan(Struct, frozen=True):
     author: str = ""
     members: tuple[str, ...] = ()
     shards: tuple[Placement, ...] = ()
-    roster: SourceSet = SourceSet()
+    source_set: SourceSet = field(default=SourceSet(), name="roster")
     #: The worker that routes each source.
     routers: dict[str, str] = {}
 
@@ -68,7 +68,7 @@ class Contact(Struct, frozen=True):
 
 
 class Status(Struct, frozen=True):
-    standing: WorkerState
+    state: WorkerState = field(name="standing")
     #: The ids of the changelog and the shard topic. A status about other ones means nothing.
     identity: str
     session_timeout: float

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from enforcer.wire.formats import SourceSet, Watermark
+from enforcer.wire.batches import SourceSet, Watermark
 from enforcer.wire.watermarks import NOTHING_KNOWN
 
 #: Callers give up after five seconds, and the news of a delay takes a moment too.
@@ -27,17 +27,17 @@ class Trouble(NamedTuple):
 
 
 def late_sources(
-    roster: SourceSet,
+    source_set: SourceSet,
     heard: Iterable[Mapping[str, Watermark]],
     stalls: Mapping[str, str],
     now: float,
 ) -> Iterator[Trouble]:
     """The sources that hold decisions back, by any of the watermarks that have been ``heard``."""
-    limit = LIMIT + max(0, roster.skew - 1) * roster.wall_clock
+    limit = LIMIT + max(0, source_set.skew - 1) * source_set.wall_clock
     views, late = list(heard), []
-    for source, (topic, partition) in roster.sources().items():
+    for source, (topic, partition) in source_set.sources().items():
         marks = [view.get(source, NOTHING_KNOWN) for view in views]
-        front = min(max(mark.caught_up, mark.time * roster.wall_clock) for mark in marks)
+        front = min(max(mark.caught_up, mark.time * source_set.wall_clock) for mark in marks)
         if now - front > limit:
             why = _STALLS.get(stalls.get(source, ""), "it has not been read to its end")
             late.append(

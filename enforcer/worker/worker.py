@@ -138,7 +138,7 @@ class Worker:
         reading = settings.model_dump_json(
             include={"sources", "clock", "mode", "shard_key", "normalize"}
         )
-        standing = WorkerState(
+        state = WorkerState(
             id=uuid.uuid4().hex[:12],
             name=settings.instance_id or name,
             joined=time.time(),
@@ -151,7 +151,7 @@ class Worker:
             settings,
             facts,
             clients,
-            standing,
+            state,
             replicas,
             self._router.order,
             lambda: bool(self._error),

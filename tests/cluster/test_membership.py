@@ -20,7 +20,7 @@ class Member:
     def __init__(self, group, name, revision):
         self.group, self.read, self.followed = group, max(0, len(group.log) - 50), Counter()
         own_id = f"{name}@{group.now}"
-        self.standing = WorkerState(own_id, name, group.now, revision, prepared=True, topics=TOPICS)
+        self.state = WorkerState(own_id, name, group.now, revision, prepared=True, topics=TOPICS)
         self.view = Membership(own_id, "x", SHARDS, Settings(session_timeout=5))
 
     def act(self):
@@ -28,22 +28,22 @@ class Member:
         for status, stamp in group.log[self.read :]:
             view.hear(status, stamp)
         self.read = len(group.log)
-        view.lead(self.standing, group.now, group.now)
-        duties = view.duties(self.standing, group.now)
+        view.lead(self.state, group.now, group.now)
+        duties = view.duties(self.state, group.now)
         # A copy takes three turns to become warm.
         self.followed = Counter({s: self.followed[s] + 1 for s in duties.follow | duties.own})
         warm = frozenset(s for s, turns in self.followed.items() if turns > 3) | duties.own
-        group.cold_starts += len(duties.own - self.standing.warm)
-        group.moves += len(duties.own - self.standing.active)
+        group.cold_starts += len(duties.own - self.state.warm)
+        group.moves += len(duties.own - self.state.active)
         self.followed.update(dict.fromkeys(duties.own, 4))
         routing = frozenset(view.orders(self.status(), group.now).sources)
-        self.standing = replace(
-            self.standing, warm=warm, holds=duties.own, active=duties.own, routing=routing
+        self.state = replace(
+            self.state, warm=warm, holds=duties.own, active=duties.own, routing=routing
         )
         group.log.append((view.announce(self.status(), group.now), group.now))
 
     def status(self):
-        return Status(self.standing, "x", 5)
+        return Status(self.state, "x", 5)
 
 
 class Group:
@@ -62,8 +62,8 @@ class Group:
 
     def leave(self, name):
         member = self.members[name]
-        member.standing = replace(member.standing, leaving=True)
-        while member.standing.holds or member.standing.routing:
+        member.state = replace(member.state, leaving=True)
+        while member.state.holds or member.state.routing:
             self.run(1)
         self.log.append((replace(member.status(), gone=True), self.now))
         del self.members[name]
@@ -73,23 +73,23 @@ class Group:
             self.now += 0.5
             for member in self._draw.sample(list(self.members.values()), len(self.members)):
                 member.act()
-                owned = [s for m in self.members.values() for s in m.standing.holds]
+                owned = [s for m in self.members.values() for s in m.state.holds]
                 assert len(owned) == len(set(owned)), "two workers hold one shard"
 
     def owned(self):
-        return {name: member.standing.active for name, member in self.members.items()}
+        return {name: member.state.active for name, member in self.members.items()}
 
     def check_even(self):
-        standings = [member.standing for member in self.members.values()]
+        standings = [member.state for member in self.members.values()]
         assert frozenset().union(*self.owned().values()) == EVERY_SHARD
         for sizes, total in (
             ([len(s.active) for s in standings], SHARDS),
             ([len(s.routing) for s in standings], 8),
         ):
             assert (max(sizes) - min(sizes) <= 1, sum(sizes)) == (True, total), sizes
-        copies = Counter(shard for standing in standings for shard in standing.warm)
+        copies = Counter(shard for state in standings for shard in state.warm)
         assert set(copies.values()) == {min(2, len(standings))}
-        assert all(m.view.is_settled(m.standing) for m in self.members.values())
+        assert all(m.view.is_settled(m.state) for m in self.members.values())
 
 
 def test_a_worker_that_joins_gets_its_share_warm_and_no_other_shard_moves():
@@ -112,7 +112,7 @@ def test_a_worker_that_leaves_is_relieved_by_warm_ones():
 
 def test_standbys_take_over_from_a_silent_worker_after_the_session_timeout():
     group = Group("a", "b", "c")
-    lost = group.members.pop("a").standing.active
+    lost = group.members.pop("a").state.active
     group.run(8)
     assert frozenset().union(*group.owned().values()) == EVERY_SHARD - lost
     group.run(7)
@@ -142,10 +142,10 @@ def test_in_a_rollout_no_shard_goes_back_to_the_earlier_policy():
         for _ in range(turns):
             run(1)
             for member in group.members.values():
-                if member.standing.revision == "r2":
-                    upgraded.update(member.standing.active)
+                if member.state.revision == "r2":
+                    upgraded.update(member.state.active)
                 else:
-                    assert not upgraded & member.standing.active
+                    assert not upgraded & member.state.active
 
     group.run = watched
     for name in "abc":

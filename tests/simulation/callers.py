@@ -4,7 +4,7 @@ import json
 
 from enforcer.api.owner import ShardRequest
 from enforcer.protocol import shard_of
-from enforcer.wire.formats import Ask
+from enforcer.wire.control import Ask
 from tests.simulation.story import SIZES, SKEW, event
 
 #: How far behind a direct answer may be, by the guarantees.

@@ -23,7 +23,7 @@ class Rig:
         self._shard_count, self._settings = shards, settings
         self.deployment = self.deployment_of(text or STARTER.read_text())
         wall_clock, skew = self.deployment.settings.clock == "wall", self.deployment.settings.skew
-        self.roster = SourceSet(1, self.deployment.facts.source_topics, wall_clock, skew)
+        self.source_set = SourceSet(1, self.deployment.facts.source_topics, wall_clock, skew)
         self.now = 10_000.0
         self.board = RouterProgress()
 
@@ -58,7 +58,9 @@ class RigRouter:
     def run(self, rounds=8, seconds=0.1):
         rig = self.rig
         for _ in range(rounds):
-            orders = Orders(rig.roster, dict(self.sources), dict(rig.board.watermarks), self.wanted)
+            orders = Orders(
+                rig.source_set, dict(self.sources), dict(rig.board.watermarks), self.wanted
+            )
             self.router.obey(orders)
             self.router.step()
             self.reader.answer()

@@ -13,7 +13,7 @@ from functools import cache
 from enforcer.analysis.verdict import analyse
 from enforcer.ingest.router.feed import Progress
 from enforcer.protocol import shard_of
-from enforcer.wire.formats import NOWHERE, SourceSet
+from enforcer.wire.batches import NOWHERE, SourceSet
 from tests.simulation import fakes
 from tests.simulation.callers import Callers
 from tests.simulation.node import Node
@@ -189,7 +189,7 @@ class World:
         ends = {source: len(self.broker.logs[place]) for source, place in self._sources.items()}
         return (
             sorted(each.shard.number for each in owned) == list(range(self.deployment.facts.shards))
-            and all(each.shard.admission.closed >= self.story.end for each in owned)
+            and all(each.shard.sequencer.closed >= self.story.end for each in owned)
             and all(each.settled() == ends for each in owned)
             and all(each.shard.merge.delivered(s) == ends[s] for each in owned for s in ends)
             and not any(node.network.is_sending_answers for node in self._nodes)
