@@ -10,7 +10,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import Dirty, Feed, Stored, StoredAggregate, stored_name
+from enforcer.analysis.nodes import Dirty, Feed, Stored, StoredAggregate
+from enforcer.model import names
 from enforcer.model.tree import (
     And,
     Atom,
@@ -30,12 +31,12 @@ class _Unsteady(Exception):
     """The query can change for a key though none of that key's state does."""
 
 
-def stirred(text: str, candidates: tuple[Var, ...], *queries: Formula) -> Dirty | None:
+def stirred(owner: str, candidates: tuple[Var, ...], *queries: Formula) -> Dirty | None:
     """By those ``candidates`` that all state of ``queries`` has. The first must need some state."""
     key = tuple(var for var in candidates if not var.partial and _feeds_of(queries, (var,)))
     if not key or not _needs_state(queries[0]):
         return None
-    name = stored_name("stirred", f"{text} {[candidates.index(var) for var in key]}")
+    name = names.dirty_keys_name(owner, [candidates.index(var) for var in key])
     return Dirty(key, name, _feeds_of(queries, key))
 
 

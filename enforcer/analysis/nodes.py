@@ -2,26 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
-import itertools
-from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from enforcer.model.intervals import Interval
 from enforcer.model.tree import Aggregate, Atom, Formula, Next, Until, Var
-
-
-def stored_name(kind: str, text: str) -> str:
-    """The name under which state is stored, so that an edited policy finds what it can reuse."""
-    return f"{kind}:{hashlib.sha256(text.encode()).hexdigest()[:12]}"
-
-
-def unused_name(kind: str, text: str, taken: Container[str]) -> str:
-    """A `stored_name` for state that no two places of a policy may share."""
-    names = (stored_name(kind, text + "'" * copy) for copy in itertools.count())
-    return next(name for name in names if name not in taken)
 
 
 @dataclass(frozen=True)

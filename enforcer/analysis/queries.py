@@ -21,11 +21,11 @@ from enforcer.analysis.nodes import (
     StoredAggregate,
     Table,
     Undecided,
-    stored_name,
 )
 from enforcer.analysis.steps import ForEach, Oblige
 from enforcer.analysis.timing import is_settled
 from enforcer.analysis.undefined import is_strict, opposite
+from enforcer.model import names
 from enforcer.model.intervals import Interval
 from enforcer.model.logic import (
     can_fail,
@@ -39,7 +39,6 @@ from enforcer.model.logic import (
     negate,
     rebuild,
 )
-from enforcer.model.printer import canonical
 from enforcer.model.tree import (
     FALSE,
     TRUE,
@@ -197,8 +196,8 @@ def _until(formula: Until, sure: bool, promises: Promises) -> Formula:
     later = FALSE if sure else query(formula.left, sure, promises)
     # An obligation can make the formula certain, or rule it out.
     is_plain = formula.left == TRUE and formula.waiver == FALSE
-    names = promises.get((sure, canonical(formula.right)), []) if is_plain else []
-    promised = disjoin(*(Promised(formula.free, name, formula.interval, sure) for name in names))
+    keepers = promises.get((sure, names.canonical(formula.right)), []) if is_plain else []
+    promised = disjoin(*(Promised(formula.free, name, formula.interval, sure) for name in keepers))
     return disjoin(now, promised) if sure else conjoin(disjoin(now, later), negate(promised))
 
 
@@ -242,12 +241,12 @@ def _stored(formula: Previous | Since, sure: bool, terms: Mapping[Var, Term]) ->
     key = begin.free
     if not guards(begin).issuperset((*key, *keep.free, *(operand.free if awaits else ()))):
         return None
-    text, strict = canonical(formula, key), is_strict(formula)
-    name = former = stored_name("past", f"{text} sure={sure}")
+    strict = is_strict(formula)
+    name = former = names.table_name(formula, key, sure=sure)
     if is_knowable(formula):
-        name = stored_name("past", f"{text} sure={strict}" if can_fail(formula) else text)
+        name = names.table_name(formula, key, sure=strict if can_fail(formula) else None)
     elif can_fail(formula) and strict != sure:
-        name = stored_name("past", f"{text} sure={sure} strict={strict}")
+        name = names.table_name(formula, key, sure=sure, strict=strict)
     certain = total_guards(begin)
     table = Table(
         name,
@@ -388,11 +387,10 @@ def _tally_of(formula: Aggregate) -> StoredAggregate | None:
                 table = rows.table
     # What is derived from the user's code, or read another way, must have another name.
     versions = sorted({function.version for function in functions_in(formula)} - {""})
-    marks = [*versions, *(["wider"] if is_strict(formula.body) is False else [])]
-    if formula.operator in ("AVG", "MED", "STD") and type_of(formula.results[0]) is Type.INT:
-        marks.append("whole")
-    text = " ".join([canonical(replace(formula, args=formula.groups)), *marks])
-    name = stored_name("tally", text)
+    is_whole = formula.operator in ("AVG", "MED", "STD") and type_of(formula.results[0]) is Type.INT
+    name = names.aggregate_name(
+        formula, versions, is_upper_bound=is_strict(formula.body) is False, is_whole=is_whole
+    )
     return StoredAggregate(
         formula.args, name, formula, body, table, tests, in_doubt=formula.in_doubt
     )
@@ -411,10 +409,9 @@ def searched(step: ForEach, *, is_first: bool) -> Formula:
     if not is_first or triggers(condition) is not None:
         return condition
     if (key := ("searched", step.sure)) not in step.condition.memo:
-        text = (
-            f"{canonical(step.condition, step.variables)} {step.sure} {is_strict(step.condition)}"
-        )
-        changed = stirred(text, step.variables, condition)
+        strict = is_strict(step.condition)
+        meaning = names.condition_meaning(step.condition, step.variables, step.sure, strict)
+        changed = stirred(meaning, step.variables, condition)
         step.condition.memo[key] = conjoin(changed, condition) if changed else condition
     found: Formula = step.condition.memo[key]
     return found

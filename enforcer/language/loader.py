@@ -17,17 +17,15 @@ from enforcer.language.resolve.parameters import durations_of
 from enforcer.language.resolve.policy_files import read_condition, read_policy
 from enforcer.language.resolve.rules import Resolver
 from enforcer.language.resolve.scenarios import resolve_scenario
+from enforcer.language.revision import revision_of
 from enforcer.language.saved import SavedSpecification
-from enforcer.language.specification import Ontology, Rule, Specification
+from enforcer.language.specification import Rule, Specification
 from enforcer.language.surface import Assumption, Refinement, Reported
 from enforcer.language.syntax.declarations import Declarations
 from enforcer.language.syntax.mfotl import read_mfotl
-from enforcer.model.calendars import Period
 from enforcer.model.functions import run_module
 from enforcer.model.intervals import parse_duration
-from enforcer.model.logic import events_in, functions_in, waivers_in
-from enforcer.model.printer import canonical
-from enforcer.model.tree import BinaryTemporal, UnaryTemporal
+from enforcer.model.logic import functions_in
 
 #: So many characters of imported files.
 _WORTH_SAVING = 20_000
@@ -120,7 +118,7 @@ def _specify(
         tuple(rules),
         tuple(dict.fromkeys(f for rule in rules for f in functions_in(rule.body) if f.span)),
         tuple(dict.fromkeys(resolver.warnings)),
-        _revision(events, rules, functions),
+        revision_of(events, rules, functions),
         tuple(declared.imports),
         tuple(declared.parameters.values()),
         tuple(declared.omissions),
@@ -182,24 +180,3 @@ def _implement(declared: Declarations, functions: Source) -> None:
     for name, function in declared.functions.items():
         if callable(defined.get(name)):
             declared.functions[name] = replace(function, call=defined[name], version=version)
-
-
-def _revision(events: Ontology, rules: list[Rule], functions: Source | None) -> str:
-    """A digest of what the specification means: layout, comments and documentation are left out."""
-    parts: list[object] = [functions.text if functions else ""]
-    for _, event in sorted(events.items()):
-        parts.append((str(event), event.causable, event.suppressable, event.observable))
-    for rule in rules:
-        marks = [getattr(node, "side", None) for node in rule.body.walk()]
-        bars = [sorted(event.barred) for event in events_in(rule.body)]
-        lead = (str(rule.lead) if rule.lead.months else rule.lead.seconds) if rule.lead else 0
-        mode = (rule.initial, rule.monitored, lead, rule.per and rule.per.name)
-        parts.append((rule.name, rule.cites, canonical(rule.body), marks, bars, mode))
-        # Stored names leave these out, so that an edit of them loses no state.
-        parts += (canonical(each, rule.variables) for each in waivers_in(rule.body))
-        intervals = (
-            n.interval for n in rule.body.walk() if isinstance(n, UnaryTemporal | BinaryTemporal)
-        )
-        bounds = (bound for each in intervals for bound in (each.low, each.high))
-        parts += (bound.calendar for bound in bounds if isinstance(bound, Period))
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]

@@ -7,7 +7,8 @@ from enforcer.analysis.timing import reads_past
 from enforcer.engine import Engine
 from enforcer.engine.holdings import Holdings
 from enforcer.language.specification import Specification
-from enforcer.model.printer import brief, canonical
+from enforcer.model.names import canonical
+from enforcer.model.printer import brief
 from enforcer.plan.layout import GroupLayout, Layout, duties_label
 
 

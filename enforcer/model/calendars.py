@@ -123,7 +123,6 @@ class Period(Duration):
         return f"{self._plain.in_words()} (to the end of {end}, in {self.calendar.zone})"
 
     def __str__(self) -> str:
-        """Without the calendar, so that next year's holidays do not rename what is stored."""
         return f"{self._plain} to end of {'working ' * self.to_working_day}day"
 
 

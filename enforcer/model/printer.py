@@ -1,4 +1,7 @@
-"""Formulas as text, in `.mfotl` syntax that reads the same in both dialects."""
+"""Formulas as text for people, in `.mfotl` syntax that reads the same in both dialects.
+
+No stored name depends on this text. `names` has the encoding that must not change.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,7 @@ from enforcer.model.values import show
 
 
 def show_formula(formula: Formula, name: Callable[[Var], str] = lambda var: var.name) -> str:
-    return _Printer(name, exact=False).formula(formula)
+    return _Printer(name).formula(formula)
 
 
 def brief(formula: Formula) -> str:
@@ -42,27 +45,9 @@ def brief(formula: Formula) -> str:
     return text if len(text) <= 85 else text[:84] + "…"
 
 
-def canonical(formula: Formula, parameters: Iterable[Var] = ()) -> str:
-    """A text that formulas share just when they differ in no more than variable names and marks.
-
-    Stored tables are named after it, so a change to it is a change of the stored format.
-    """
-    numbers = {var: number for number, var in enumerate(parameters)}
-    key = ("canonical", *numbers.items())
-
-    def name(var: Var) -> str:
-        return f"{var.type[0]}{numbers.setdefault(var, len(numbers))}"
-
-    if key not in formula.memo:
-        formula.memo[key] = _Printer(name, exact=True).formula(formula)
-    text: str = formula.memo[key]
-    return text
-
-
 class _Printer:
-    def __init__(self, name: Callable[[Var], str], *, exact: bool) -> None:
+    def __init__(self, name: Callable[[Var], str]) -> None:
         self._name = name
-        self._exact = exact
 
     def formula(self, formula: Formula) -> str:
         match formula:
@@ -76,21 +61,17 @@ class _Printer:
                 word = " AND " if isinstance(formula, And) else " OR "
                 return word.join(map(self._operand, parts))
             case Exists(bound, body):
-                named = [var for var in bound if self._exact or var.name != WILDCARD]
+                named = [var for var in bound if var.name != WILDCARD]
                 if not named:
                     return self._operand(body)
                 return f"EXISTS {self._terms(named)}. {self._operand(body)}"
-            case UnaryTemporal(interval, body, scope):
+            case UnaryTemporal(interval, body):
                 word = "PREVIOUS" if isinstance(formula, Previous) else "NEXT"
-                among = f"<{self.formula(scope)}>" if self._exact and scope != TRUE else ""
-                return f"{word}{among}{interval} {self._operand(body)}"
+                return f"{word}{interval} {self._operand(body)}"
             case BinaryTemporal(interval, left, right):
                 past = isinstance(formula, Since)
                 if left == TRUE:
-                    text = f"{'ONCE' if past else 'EVENTUALLY'}{interval} {self._operand(right)}"
-                    # Of a waiver, only the variables shape what is stored.
-                    more = [var for var in formula.free if self._exact and var not in right.free]
-                    return f"{text} WITH {self._terms(more)}" if more else text
+                    return f"{'ONCE' if past else 'EVENTUALLY'}{interval} {self._operand(right)}"
                 word = "SINCE" if past else "UNTIL"
                 return f"{self._operand(left)} {word}{interval} {self._operand(right)}"
         raise TypeError(formula)
@@ -104,8 +85,7 @@ class _Printer:
                 word = "HISTORICALLY" if isinstance(body, Since) else "ALWAYS"
                 return f"{word}{interval} {self._operand(inner)}"
             case Exists(bound, And() as inner) if all(var.name != WILDCARD for var in bound):
-                if not self._exact:
-                    return f"FORALL {self._terms(bound)}. {self._operand(negate(inner))}"
+                return f"FORALL {self._terms(bound)}. {self._operand(negate(inner))}"
         return f"NOT {self._operand(body)}"
 
     def _atom(self, atom: Atom) -> str:
@@ -114,9 +94,9 @@ class _Printer:
                 return f"{name}({self._terms(args)})"
             case Compare((left, right), operator):
                 return f"{self._term(left)} {operator} {self._term(right)}"
-            case Aggregate(groups=groups) if not self._exact and (tallied := _as_written(atom)):
+            case Aggregate(groups=groups) if tallied := _as_written(atom):
                 inner = dict(zip(groups, map(self._term, atom.keys), strict=True))
-                printer = _Printer(lambda var: inner.get(var, var.name), exact=False)
+                printer = _Printer(lambda var: inner.get(var, var.name))
                 term = f"{printer._terms(atom.terms)} for " if tallied != "count" else ""
                 assert isinstance(atom.body, Since)
                 parts = (part for part in conjuncts(atom.body.right) if not _is_label(part))
@@ -127,15 +107,13 @@ class _Printer:
                 results, inputs = self._terms(atom.results), self._terms(terms)
                 if not isinstance(operator, str):
                     operator, results, inputs = operator.name, f"[{results}]", f"[{inputs}]"
-                keys = f"[{self._terms(atom.keys)}]" if self._exact else ""
-                keys += "?" if self._exact and atom.has_default and groups else ""
-                grouped = f"{self._terms(groups)}{keys}"
+                grouped = self._terms(groups)
                 return f"{results} <- {operator}({inputs}; {grouped}; {self.formula(body)})"
         raise TypeError(atom)
 
     def _operand(self, formula: Formula) -> str:
         inner = formula.body if isinstance(formula, Not) else formula
-        if isinstance(inner, Exists) and not self._exact:
+        if isinstance(inner, Exists):
             inner = inner.body if all(v.name == WILDCARD for v in inner.variables) else inner
         text = self.formula(formula)
         return text if isinstance(inner, Truth | Event | Clock) else f"({text})"

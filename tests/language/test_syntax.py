@@ -1,7 +1,8 @@
 import pytest
 
 from enforcer.language.loader import load_specification
-from enforcer.model.printer import canonical, show_formula
+from enforcer.model.names import canonical
+from enforcer.model.printer import show_formula
 from tests.properties.generator import ONTOLOGY
 from tests.support import described, failure, mfotl, policy
 

@@ -5,7 +5,7 @@ import pytest
 
 from enforcer.analysis.verdict import analyse
 from enforcer.language.loader import load_specification
-from enforcer.model.printer import canonical
+from enforcer.model.names import canonical
 from enforcer.review.english import English
 from enforcer.review.notation import rule_formula
 from enforcer.review.report import render_report

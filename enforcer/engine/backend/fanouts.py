@@ -9,7 +9,7 @@ from enforcer.engine.backend.module import guarded, indent, tuple_of
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.runtime.obligations import Obligations
 from enforcer.engine.runtime.rows import DeferralHeader
-from enforcer.model.printer import canonical
+from enforcer.model import names as stored_names
 from enforcer.model.tree import WILDCARD
 
 
@@ -20,7 +20,9 @@ def deferring(
     module, request, row = queries.module, found.request, found.rows.table.key
     named = [var for var in case.variables if var.name != WILDCARD]
     header = DeferralHeader(
-        meaning=f"{found.rows.table.name} {canonical(case.condition, case.variables)}",
+        meaning=stored_names.deferral_meaning(
+            found.rows.table.name, case.condition, case.variables
+        ),
         group=found.places,
         key=tuple(map(row.index, found.duty.formula.free)),
         names=tuple((n, row.index(var)) for n, var in enumerate(named) if var in row),

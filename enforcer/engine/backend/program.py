@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from enforcer.analysis.guards import triggers
-from enforcer.analysis.nodes import unused_name
 from enforcer.analysis.queries import query
 from enforcer.analysis.steps import Change, Concede, Oblige, RulePlan, Step
 from enforcer.analysis.termination import feeding_back
@@ -21,10 +20,9 @@ from enforcer.engine.backend.steps import Place, Steps
 from enforcer.engine.runtime.obligations import AtNext, Obligations, kind_of
 from enforcer.engine.runtime.rows import DutyOrigin
 from enforcer.engine.state import State
+from enforcer.model import names as stored_names
 from enforcer.model.events import Events
-from enforcer.model.intervals import Interval
 from enforcer.model.logic import events_in, negate
-from enforcer.model.printer import canonical
 from enforcer.model.tree import FALSE, TRUE, Until
 
 Pass = Callable[[Events, int], None]
@@ -133,20 +131,18 @@ def _add_obligations(
     for plan in plans:
         for step in plan.obligations:
             formula, rule = step.formula, plan.rule
-            # Entries carry their own windows, so they outlive an edit of the interval.
-            timeless = canonical(replace(formula, interval=Interval()), formula.free)
             can_lapse = isinstance(formula, Until) and formula.waiver != FALSE
-            if can_lapse:
-                # Its entries are judged by the rule as it then stands, so they outlive any edit.
-                timeless = f"{rule.name} {[(var.name, str(var.type)) for var in formula.free]}"
-            kind = "watch" if rule.monitored else "must" if step.truth else "never"
-            name = unused_name(kind, f"{step.truth} {timeless}", state.obligations)
+            name = stored_names.obligations_name(
+                rule.name, formula, step.truth, rule.monitored, state.obligations
+            )
             agenda = state.deadlines if step.has_deadline else state.expiries
             holder = kind_of(rule, step)(name, rule, step, state.storage, state.point, agenda)
             holders[id(step)] = state.obligations[name] = holder
             is_plain = isinstance(formula, Until) and formula.left == TRUE and not can_lapse
             if isinstance(formula, Until) and is_plain and not rule.monitored:
-                promises.setdefault((step.truth, canonical(formula.right)), []).append(name)
+                promises.setdefault((step.truth, stored_names.canonical(formula.right)), []).append(
+                    name
+                )
     return holders, promises
 
 

@@ -10,15 +10,15 @@ from typing import cast
 
 from enforcer.analysis.fanout import Listed
 from enforcer.analysis.guards import Vars, guards, impulses
-from enforcer.analysis.nodes import Dirty, Recall, Stored, StoredAggregate, Undecided, stored_name
+from enforcer.analysis.nodes import Dirty, Recall, Stored, StoredAggregate, Undecided
 from enforcer.engine.backend.conditions import Conditions, clock_of, cost_of_test
 from enforcer.engine.backend.module import Module, guarded, indent
 from enforcer.engine.backend.stores import Stores
 from enforcer.engine.runtime.awaiting import AwaitingTable
 from enforcer.engine.runtime.indexed import IndexedRows, index_name, variants
 from enforcer.engine.state import State
+from enforcer.model import names as stored_names
 from enforcer.model.logic import conjoin, conjuncts, disjoin, disjuncts, functions_in, negate
-from enforcer.model.printer import canonical
 from enforcer.model.tree import (
     FALSE,
     Apply,
@@ -245,8 +245,7 @@ class Queries(Conditions):
         term = _computed_side(equation, bound, frozenset(key))
         assert term
         versions = [function.version for function in functions_in(equation)]
-        text = f"{canonical(Clock((term,), ''), key)} {versions}"
-        name = f"{past.name}/{stored_name('by', text)}"
+        name = stored_names.computed_index_name(past.name, term, key, versions)
         if name not in past.indexes:
             self.require_index(past, name)
             lines = [f"{self.row(key)} = key", f"return {self.row([term])}"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from enforcer.analysis.fanout import fanout
 from enforcer.analysis.guards import guards, triggers
 from enforcer.analysis.lateness import completion_of
-from enforcer.analysis.nodes import Dirty, StoredAggregate, unused_name
+from enforcer.analysis.nodes import Dirty, StoredAggregate
 from enforcer.analysis.queries import Promises, completion, outlook, query, searched, waiver_of
 from enforcer.analysis.steps import (
     Change,
@@ -35,8 +35,8 @@ from enforcer.engine.runtime.watches import PendingVerdicts, Watchlist
 from enforcer.engine.runtime.wording import Template, with_values
 from enforcer.engine.state import State
 from enforcer.language.specification import Rule
+from enforcer.model import names as stored_names
 from enforcer.model.logic import conjoin, conjuncts, disjoin, events_in, negate
-from enforcer.model.printer import canonical
 from enforcer.model.tree import (
     FALSE,
     TRUE,
@@ -245,7 +245,9 @@ class Steps:
         """An expression for whether the obligation is void, if the future can make it so."""
         if step.excuse == FALSE and not place.excuse:
             return None
-        circuit = holder.cancellations = self._state.circuits.add(f"{holder.name}.excuse")
+        circuit = holder.cancellations = self._state.circuits.add(
+            stored_names.cancellations_name(holder.name)
+        )
         circuit.listener = holder.take_cancellations
         own = Residuals(self._queries, circuit).compile(outlook(step.excuse, True) or FALSE)
         either = self._module.constant(some, "some")
@@ -293,8 +295,10 @@ class Steps:
         self.visits.append((holder, triggers(concern)))
 
     def _watch(self, step: Watch, place: Place) -> list[str]:
-        state, queries, meaning = self._state, self._queries, canonical(step.violation, place.bound)
-        name = unused_name("watch", meaning, {*state.watchlists, *state.verdicts})
+        state, queries = self._state, self._queries
+        name = stored_names.watch_name(
+            step.violation, place.bound, {*state.watchlists, *state.verdicts}
+        )
         # Version 1 judged all of these on history. Those that it left open are seen out there.
         if not step.outlook or name in state.left_open:
             state.watchlists[name] = Watchlist(name, self._rule, step, place.bound, state.storage)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from enforcer.analysis.guards import guards, impulses, total_guards, triggers
 from enforcer.analysis.lateness import endings_of
-from enforcer.analysis.nodes import Dirty, Recall, StoredAggregate, Table, Undecided, stored_name
+from enforcer.analysis.nodes import Dirty, Recall, StoredAggregate, Table, Undecided
 from enforcer.engine.backend.module import guarded
 from enforcer.engine.backend.residuals import Residuals
 from enforcer.engine.runtime.aggregates import Recount, RunningAggregate
@@ -18,8 +18,8 @@ from enforcer.engine.runtime.last_seen import LastSeen, Projected
 from enforcer.engine.runtime.tables import PastTable
 from enforcer.engine.runtime.watches import Recalled
 from enforcer.engine.state import State
+from enforcer.model import names as stored_names
 from enforcer.model.logic import conjuncts, disjoin, disjuncts, events_in, negate
-from enforcer.model.printer import canonical
 from enforcer.model.tree import (
     FALSE,
     WILDCARD,
@@ -138,7 +138,7 @@ class Stores:
 
     def sightings(self, query: Formula, key: tuple[Var, ...]) -> Projected:
         """When ``query`` last held, by a key that has all its variables."""
-        name, queries = stored_name("seen", canonical(query, query.free)), self._queries
+        name, queries = stored_names.last_seen_name(query), self._queries
         if name not in self.state.last_seen:
             self.sighted.append((query, new := self.state.add_last_seen(name)))
             new.source = query

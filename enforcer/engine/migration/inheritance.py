@@ -13,7 +13,7 @@ from enforcer.analysis.steps import Choose, ForEach, Oblige, RulePlan, Step, Unl
 from enforcer.engine.migration.carrying import carried_duties, carried_tables
 from enforcer.language.specification import Specification
 from enforcer.model.logic import negate
-from enforcer.model.printer import canonical
+from enforcer.model.names import canonical
 from enforcer.model.tree import And, Event, Exists, Formula, Junction, Not
 from enforcer.plan.layout import GroupLayout, Layout
 

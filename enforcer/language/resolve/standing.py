@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from enforcer.diagnostics import EnforcerError, PolicyError, Span
 from enforcer.model.logic import disjoin, disjuncts, exists, negate, rebuild, substitute
-from enforcer.model.printer import brief, canonical
+from enforcer.model.names import canonical
+from enforcer.model.printer import brief
 from enforcer.model.tree import (
     FALSE,
     TRUE,
