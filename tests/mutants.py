@@ -45,9 +45,9 @@ ENGINE = [
     ),
     (
         "the deadline queue is not saved",
-        "engine/state/state.py",
-        "deadlines=self.deadlines.save()",
-        "deadlines=()",
+        "engine/state/kinds/timers.py",
+        "header[name] = queue.save()",
+        'header[name] = () if name == "deadlines" else queue.save()',
     ),
     (
         "an event without the key goes to one shard",
@@ -75,15 +75,15 @@ ENGINE = [
     ),
     (
         "a change of shards gives rows with no key to one shard only",
-        "lifecycle/reshard/owners.py",
-        "range(0 if shard and is_alike else self.after)",
-        "range(0 if shard and is_alike else 1)",
+        "engine/state/repartition.py",
+        "range(0 if shard and is_replicated else self.after)",
+        "range(0 if shard and is_replicated else 1)",
     ),
     (
         "a change of shards lets two questions have one number",
-        "lifecycle/reshard/pending.py",
-        "*self._bases, end = accumulate(sizes, initial=0)",
-        "self._bases, end = [0] * len(olds), 1",
+        "engine/state/kinds/residuals.py",
+        "*self._bases, self.end = accumulate(sizes, initial=0)",
+        "self._bases, self.end = [0] * len(self._olds), 1",
     ),
 ]
 SERVICE = [

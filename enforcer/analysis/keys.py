@@ -24,6 +24,8 @@ _READERS: dict[Type, Any] = {
 class KeyColumn(NamedTuple):
     position: int
     type: Type
+    #: Whether it was chosen only because it comes first. Rows are shown by it, but never deleted.
+    is_assumed: bool = False
 
     def read(self, key: str) -> Value | None:
         """``key`` as this column stores it, or None if no value of the column is spelt so."""
@@ -33,8 +35,10 @@ class KeyColumn(NamedTuple):
             return None
         return value
 
-    def matches(self, row: Sequence[Any], key: str) -> bool:
-        return (value := self.read(key)) is not None and row[self.position] == value
+    def owns(self, row: Sequence[Any], key: str) -> bool:
+        """Whether ``row`` is to be deleted when ``key`` is dropped."""
+        value = None if self.is_assumed else self.read(key)
+        return value is not None and row[self.position] == value
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,15 @@ class KeyColumns:
         }
         return KeyColumns(events, is_unsharded=not group.key)
 
-    def column_in(self, formula: Formula, variables: Sequence[Var]) -> KeyColumn | None:
+    def column_in(
+        self, formula: Formula, variables: Sequence[Var], *, in_any_event: bool = False
+    ) -> KeyColumn | None:
         """The key column of a table that serves ``formula``, and whose columns are ``variables``.
 
         A shard key is at the key column of every event that has one. Rules with no shard key may
         relate several people, so there one event is enough, and the fallback is the first column.
         """
-        is_enough = any if self.is_unsharded else all
+        is_enough = any if in_any_event or self.is_unsharded else all
         for position, var in enumerate(variables):
             has_key = [
                 self.events[event.name].position in found
@@ -75,7 +81,9 @@ class KeyColumns:
             ]
             if has_key and is_enough(has_key):
                 return KeyColumn(position, var.type)
-        return KeyColumn(0, variables[0].type) if self.is_unsharded and variables else None
+        if self.is_unsharded and variables:
+            return KeyColumn(0, variables[0].type, is_assumed=True)
+        return None
 
 
 def person_in(parameters: Iterable[str]) -> int | None:

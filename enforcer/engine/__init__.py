@@ -3,15 +3,21 @@
 Code outside this package imports only the names below.
 """
 
-from enforcer.engine.dry_run import DryRun, DryRunner, TooFarAhead
+from enforcer.engine.dry_run import DryRun, DryRunner
 from enforcer.engine.engine import Engine, tune_garbage_collector
+from enforcer.engine.listing import Cursor, KeyListing
 from enforcer.engine.memory import MemoryStorage
 from enforcer.engine.migration.inheritance import recovered, starting_empty
+from enforcer.engine.overlay import TooFarAhead
+from enforcer.engine.state.findings import Finding
 
 __all__ = [
+    "Cursor",
     "DryRun",
     "DryRunner",
     "Engine",
+    "Finding",
+    "KeyListing",
     "MemoryStorage",
     "TooFarAhead",
     "recovered",

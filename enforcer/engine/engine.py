@@ -8,17 +8,25 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from enforcer.analysis.keys import KeyColumns
+from enforcer.analysis.sharding import Routes
 from enforcer.analysis.steps import RulePlan
 from enforcer.engine.dry_run import DryRun, DryRunner
 from enforcer.engine.evaluator import Evaluator
+from enforcer.engine.listing import KeyListing, missing_state, query_of
 from enforcer.engine.memory import MemoryStorage
+from enforcer.engine.migration.migrating import migrate
 from enforcer.engine.runtime.calls import Faults
 from enforcer.engine.runtime.rows import EngineClock
 from enforcer.engine.state import State
+from enforcer.engine.state.findings import Finding
+from enforcer.language.specification import Rule, Specification
 from enforcer.model.events import Events
+from enforcer.model.names import canonical
 from enforcer.model.storage import Storage
+from enforcer.model.tree import Formula
 from enforcer.model.values import MAX_TIMESTAMP
 from enforcer.plan.commands import Command
+from enforcer.plan.layout import GroupLayout
 
 
 def tune_garbage_collector() -> None:
@@ -122,12 +130,7 @@ class Engine:
 
     def open_obligations(self) -> Counter[str]:
         """How many duties and pending verdicts each rule has."""
-        counts: Counter[str] = Counter()
-        for each in self._state.open:
-            counts[each.rule.name] += each.count
-        for verdicts in self._state.verdicts.values():
-            counts[verdicts.rule.name] += verdicts.circuit.count
-        return counts
+        return self._state.count_open()
 
     def due_obligations(self, now: int, seconds: int) -> Counter[str]:
         """How many duties of each rule fall due within ``seconds``, to the hour."""
@@ -145,7 +148,7 @@ class Engine:
         storage = self._state.storage
         assert isinstance(storage, MemoryStorage)
         storage.clear()
-        self._state.copy_from(self._untouched)
+        self._state.fork(self._untouched)
 
     @cached_property
     def _untouched(self) -> State:
@@ -157,6 +160,58 @@ class Engine:
         if now > closed:
             commands += self.move_to(now)
         self._state.point.now = now
-        for obligations in self._state.obligations.values():
-            obligations.deferrals.release_all()
+        self._state.prepare_to_move()
         return commands
+
+    @staticmethod
+    def reshard(olds: Sequence[Engine], news: Sequence[Engine], on_row: Callable[[], None]) -> None:
+        """Move the state of one keyed group from the engines of the old shards to the new ones.
+
+        The ``olds`` must be aligned and the ``news`` empty, all with the same plans and keys.
+        ``on_row`` is called between two rows, and may write out what the storages have gathered.
+        """
+        State.adopt([old._state for old in olds], [new._state for new in news], on_row)
+
+    def layout(self, routes: Routes) -> GroupLayout:
+        """What an engine of these plans stores, for a group with these ``routes``."""
+        inventory = self._state.inventory()
+        for rule in (plan.rule for plan in self._evaluator.plans if plan.rule.initial):
+            words = f"the first time-point, for `{rule.name}`,"
+            inventory.recalled[f"initially {canonical(rule.body)}"] = words
+        return GroupLayout(
+            routes=dict(routes),
+            tables=inventory.tables,
+            obligations=inventory.obligations,
+            recalled=inventory.recalled,
+            derived=list(inventory.derived),
+        )
+
+    def migrate(self, specification: Specification, before: GroupLayout, now: GroupLayout) -> None:
+        """Bring the storage from the layout ``before`` to this engine's, which is ``now``.
+
+        Call it before anything is judged. With equal layouts it only deletes obsolete rows.
+        """
+        if before != now:
+            migrate(self._evaluator, specification, before, now)
+        self._state.prune()
+
+    def inspect(self, key: str, now: int, limit: int) -> list[Finding]:
+        """The facts in force and the open duties of ``key``, up to ``limit`` of each kind."""
+        return self._state.scan(key, now, limit)
+
+    def missing_state(self, rule: Rule) -> Formula | None:
+        """A part of the condition that ``rule`` forbids, for which this engine keeps no table."""
+        return missing_state(query_of(rule, self._state), self._state)
+
+    def list_keys(self, rule: Rule) -> KeyListing:
+        """The keys that meet the condition that ``rule`` forbids. No state may be missing."""
+        return KeyListing(rule, self._state)
+
+    def drop_key(self, key: str) -> list[Command]:
+        """Delete all the state of ``key``. Its open duties are neither met nor reported.
+
+        This reads every timer, residual and retained time-point, and not only the key's own rows.
+        The result is empty unless a pending verdict of another key depended on what was dropped.
+        """
+        self._state.drop(key)
+        return self._evaluator.take_violations()

@@ -45,7 +45,7 @@ class Evaluator:
         self.on_time_point: Callable[[int, Events], None] | None = None
         self.plans = plans
         self._point = self.state.point
-        self._is_observed = self.state.keeps_history
+        self._is_observed = bool(self.state.observers)
         self._circuits = self.state.circuits if self.state.circuits.all else None
         self._is_eventful, self._record = self.program.is_eventful, self.program.record
         self._shortcuts = self.program.shortcuts
@@ -166,7 +166,7 @@ class Evaluator:
             state.expire(time + 1)
         if state.watchlists:
             self._review_watchlists()
-            commands += self._take_violations()
+            commands += self.take_violations()
         return commands
 
     def _meet_deadlines(self, time: int) -> list[Command]:
@@ -194,7 +194,7 @@ class Evaluator:
             if isinstance(obligations, Monitored):
                 for key in late:
                     obligations.miss(key, time)
-        return commands + self._take_violations()
+        return commands + self.take_violations()
 
     def _judge(self, now: int, events: Events, due: Due) -> list[Command]:
         point = self._point
@@ -225,20 +225,21 @@ class Evaluator:
     def _conclude(self, now: int, events: Events) -> list[Command]:
         """Take the enforced time-point into the state, and hand over the commands."""
         point = self._point
-        if self._is_observed:
+        if self.state.watchlists:
             self._review_watchlists()
         if point.late:
             self._late_recorder.record(events, now, point.late)
         else:
             self._record(events, now)
         if self._is_observed:
-            self.state.record_history()
+            for kind in self.state.observers:
+                kind.record(point.events, now)
         if self.on_time_point:
             self.on_time_point(now, events)
         if not (point.journal or point.violations):
             return []
         point.journal.clear()
-        commands = point.suppressed + point.caused + self._take_violations()
+        commands = point.suppressed + point.caused + self.take_violations()
         point.suppressed.clear()
         point.caused.clear()
         return commands
@@ -304,6 +305,6 @@ class Evaluator:
             if watchlist.count:
                 watchlist.review(judge, self.state.history, self._point)
 
-    def _take_violations(self) -> list[Command]:
+    def take_violations(self) -> list[Command]:
         taken, self._point.violations = self._point.violations, []
         return taken

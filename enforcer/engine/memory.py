@@ -42,7 +42,17 @@ class MemoryStorage:
     def keys(self, name: str, first: Row) -> Iterator[Row]:
         return (key for key in list(self.rows(name)) if key[: len(first)] == first)
 
+    def page(self, name: str, after: Row | None, size: int) -> tuple[list[Row], Row | None]:
+        keys = sorted(self.rows(name), key=repr)
+        keys = [key for key in keys if after is None or repr(key) > repr(after)][:size]
+        return keys, keys[-1] if len(keys) == size else None
+
+    def drop(self, name: str, *, as_prefix: bool = False) -> None:
+        parts = [*self.tables.items(), *((n, index.sets) for n, index in self.indexes.items())]
+        for stored, part in parts:
+            if stored.startswith(name) if as_prefix else stored == name:
+                part.clear()
+
     def clear(self) -> None:
         """Empty each table and index, for whoever has them open."""
-        for part in (*self.tables.values(), *(index.sets for index in self.indexes.values())):
-            part.clear()
+        self.drop("", as_prefix=True)

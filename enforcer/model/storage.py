@@ -36,7 +36,15 @@ class Storage(Protocol):
     def index(self, name: str, /) -> Index: ...
 
     def keys(self, name: str, first: Row, /) -> Iterator[Row]:
-        """The keys of a table that start with ``first``."""
+        """The keys of a table that start with ``first``. The table must not change meanwhile."""
+        ...
+
+    def page(self, name: str, after: Row | None, size: int, /) -> tuple[list[Row], Row | None]:
+        """About ``size`` keys that a table may have, and the ``after`` of the next page, if any."""
+        ...
+
+    def drop(self, name: str, /, *, as_prefix: bool = False) -> None:
+        """Delete a table or index that nothing will read again, or all whose names start so."""
         ...
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -86,6 +86,13 @@ class TimerQueue:
             return (self._rows.get((lane.number, n)) for n in range(lane.head, lane.tail))
 
         return heapq.merge(*map(lane_of, self._lanes), key=attrgetter("due"))
+
+    def blank(self, is_unwanted: Callable[[Timer], bool]) -> None:
+        """Erase the owner and key of some timers. A lane can have no gap, so their rows stay."""
+        for lane in self._lanes:
+            for row_key in ((lane.number, n) for n in range(lane.head, lane.tail)):
+                if (timer := self._rows.get(row_key)).owner and is_unwanted(timer):
+                    self._rows[row_key] = Timer(timer.due, "", ())
 
     def pop(self) -> list[tuple[str, Row]]:
         """Take out every entry that is due at `next_due`."""

@@ -63,7 +63,7 @@ class Answers:
         self._withheld_rows = cache.rows("withheld", WithheldDecision)
         #: The offsets of those rows, by source.
         self._withheld: dict[str, deque[int]] = {}
-        for source, offset in sorted(cache.stored_keys("withheld")):
+        for source, offset in sorted(cache.keys("withheld", ())):
             self._withheld.setdefault(str(source), deque()).append(int(offset))
 
     def send(self, commands: list[Command], group: str, at: float) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import orjson
 
-from enforcer.analysis.sharding import PERSON
+from enforcer.analysis.keys import person_in
 from enforcer.model.storage import Storage
 from enforcer.model.timers import TimerQueue
 from enforcer.model.values import Row
@@ -29,7 +29,7 @@ class Unconfirmed:
         self._rows = storage.rows(UNCONFIRMED, UnconfirmedCommand)
         self._header = storage.rows("unconfirmed.counts", UnconfirmedHeader)
         header: UnconfirmedHeader = self._header.get(()) or UnconfirmedHeader()
-        self.agenda = TimerQueue("unconfirmed.agenda", storage, header.lanes)
+        self.timers = TimerQueue("unconfirmed.agenda", storage, header.lanes)
         self._by_owner = storage.index("unconfirmed/owner")
         for identifier in () if header.is_indexed else storage.keys(UNCONFIRMED, ()):
             self._by_owner.add(_owner(self._rows.get(identifier)), identifier)
@@ -44,7 +44,7 @@ class Unconfirmed:
         counters = self.counts, self.overdue, self.service_counts, self.service_overdue
         counts, overdue, by_service, overdue_by_service = (tuple((+c).items()) for c in counters)
         self._header[()] = UnconfirmedHeader(
-            self.agenda.save(), counts, overdue, by_service, overdue_by_service, is_indexed=True
+            self.timers.save(), counts, overdue, by_service, overdue_by_service, is_indexed=True
         )
 
     def track(self, command: dict[str, Any], key: bytes, data: bytes, at: int) -> None:
@@ -58,13 +58,13 @@ class Unconfirmed:
         # With no lead, the deadline is the moment of sending. The handler still gets one pause.
         allowed = max(self._pause, command.get("due", 0) - command["ts"])
         if allowed == self._pause:
-            self.agenda.push(at + allowed, _BOTH, identifier)
+            self.timers.push(at + allowed, _BOTH, identifier)
         else:
-            self.agenda.push(at + self._pause, _RESEND, identifier)
-            self.agenda.push(at + allowed, _OVERDUE, identifier)
+            self.timers.push(at + self._pause, _RESEND, identifier)
+            self.timers.push(at + allowed, _OVERDUE, identifier)
 
     def adopt(self, identifier: Row, row: UnconfirmedCommand) -> None:
-        """Take a command over from another shard, but for its reminders."""
+        """Take a command over from another shard, but for its timers."""
         self._change(identifier, None, row)
 
     def _change(
@@ -107,14 +107,14 @@ class Unconfirmed:
 
     def due(self, at: int) -> Iterator[UnconfirmedCommand]:
         """The commands to send again."""
-        while self.agenda.next_due <= at:
-            for chore, identifier in self.agenda.pop():
+        while self.timers.next_due <= at:
+            for chore, identifier in self.timers.pop():
                 row: UnconfirmedCommand | None = self._rows.get(identifier)
                 if row and chore != _RESEND:
                     self._change(identifier, row, row := row._replace(overdue=True))
                 if row and chore != _OVERDUE and self._pause:
                     pause = min(2 * row.pause, max(_LONGEST_PAUSE, self._pause))
-                    self.agenda.push(at + pause, _RESEND, identifier)
+                    self.timers.push(at + pause, _RESEND, identifier)
                     # A service that is no longer named is no longer waited for.
                     named = self._named_for(row) if row.awaiting else ()
                     rest = tuple(name for name in row.awaiting if name in named)
@@ -128,5 +128,4 @@ def _owner(row: UnconfirmedCommand) -> Row:
     if row.key != row.rule:
         return (row.key,)
     args: dict[str, Any] = orjson.loads(row.json)["event"]["args"]
-    person = next(filter(PERSON.search, args), next(iter(args), ""))
-    return (str(args.get(person, "")),)
+    return (str(list(args.values())[person_in(args) or 0]) if args else "",)

@@ -2,58 +2,50 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
-from enforcer.analysis.queries import query
 from enforcer.diagnostics import EnforcerError, PolicyError
-from enforcer.engine import Engine
-from enforcer.engine.holdings import Holdings
+from enforcer.engine import Engine, KeyListing
 from enforcer.language.loader import parse_condition
-from enforcer.model.logic import negate
+from enforcer.language.specification import Rule
 from enforcer.model.printer import brief
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.shard.census import KeyListing, missing_state, served
 from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.inspection import inspect_key
-from enforcer.store.cache import Namespace
 from enforcer.wire.control import Inquiry
 
 
 class Inquiries:
     def __init__(self, policy: DeployedPolicy, engines: dict[str, Engine]) -> None:
         self._specification = policy.specification
-        self._groups = policy.shard_plan.groups
         self._engines = engines
-        self._storages = {name: cast(Namespace, e._state.storage) for name, e in engines.items()}
-        self._holdings = {g.name: Holdings(engines[g.name]._state, g) for g in self._groups}
-        self._last: tuple[str, KeyListing, Namespace] | None = None
+        self._last: tuple[str, KeyListing] | None = None
 
     def answer(self, inquiry: Inquiry, now: int, unconfirmed: Unconfirmed) -> dict[str, Any]:
         """With `error` and `help`, if the condition is at fault."""
         common = {"as_of": now, "revision": self._specification.revision}
         if inquiry.key is not None:
-            groups = [(self._engines[name], holdings) for name, holdings in self._holdings.items()]
-            report = inspect_key(inquiry.key, now, groups, unconfirmed, self._specification.events)
+            engines, ontology = self._engines.values(), self._specification.events
+            report = inspect_key(inquiry.key, now, engines, unconfirmed, ontology)
             return {"key": inquiry.key, **common, **report}
         try:
-            census, storage = self._census(inquiry.where)
-            matches, cursor = census.page(storage, inquiry.cursor)
+            matches, cursor = self._listing(inquiry.where).page(inquiry.cursor)
         except EnforcerError as error:
             return {"error": error.diagnostic.message, "help": error.diagnostic.help}
         return {**common, "matches": matches, "cursor": cursor}
 
-    def _census(self, text: str) -> tuple[KeyListing, Namespace]:
+    def _listing(self, text: str) -> KeyListing:
+        """The last listing is kept, since its pages are asked for one after another."""
         if not self._last or self._last[0] != text:
             rule = parse_condition(text, self._specification)
-            engines, condition = self._engines, negate(rule.body)
-            sure = {name: query(served(condition, each), True) for name, each in engines.items()}
-            missing = {name: missing_state(sure[name], each) for name, each in engines.items()}
-            group = next((g for g in self._groups if missing[g.name] is None), None)
-            if group is None:
-                parts = [f"`{brief(part)}`" for part in missing.values() if part]
-                message = f"no rule keeps the history of {next(iter(parts), 'this condition')}"
-                raise PolicyError(message, help="use the definitions that the rules use")
-            name = group.name
-            census = KeyListing(rule, sure[name], group, self._engines[name], self._holdings[name])
-            self._last = text, census, self._storages[name]
-        return self._last[1:]
+            self._last = text, self._engine_for(rule).list_keys(rule)
+        return self._last[1]
+
+    def _engine_for(self, rule: Rule) -> Engine:
+        parts = []
+        for engine in self._engines.values():
+            if (missing := engine.missing_state(rule)) is None:
+                return engine
+            parts.append(f"`{brief(missing)}`")
+        message = f"no rule keeps the history of {next(iter(parts), 'this condition')}"
+        raise PolicyError(message, help="use the definitions that the rules use")

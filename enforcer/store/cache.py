@@ -194,18 +194,19 @@ class Cache:
             self._indexes[name] = CachedIndex(self._database, name.encode() + SEPARATOR)
         return self._indexes[name]
 
-    def stored_keys(self, name: str) -> Iterator[Row]:
-        """The keys of a table as of the last checkpoint."""
-        prefix = name.encode() + SEPARATOR
-        return (decode(key[len(prefix) :]) for key in self._database.scan(prefix))
-
     def keys(self, name: str, first: Row) -> Iterator[Row]:
-        """The keys of an open table that start with ``first``, as it is now."""
-        rows, prefix = self._rows[name], name.encode() + SEPARATOR
-        starts = (prefix + start for start in starts_of(first))
-        stored = (decode(key[len(prefix) :]) for s in starts for key in self._database.scan(s))
-        keys = dict.fromkeys(itertools.chain(stored, rows.unwritten))
-        return (key for key in keys if key[: len(first)] == first and key in rows)
+        """The keys of a table that start with ``first``. Only the unwritten ones are held."""
+        rows, prefix = self._rows.get(name), name.encode() + SEPARATOR
+        unwritten = (
+            {}
+            if rows is None
+            else {key: key in rows for key in rows.unwritten if key[: len(first)] == first}
+        )
+        for start in starts_of(first):
+            for stored in self._database.scan(prefix + start):
+                if (key := decode(stored[len(prefix) :])) not in unwritten:
+                    yield key
+        yield from (key for key, is_present in unwritten.items() if is_present)
 
     def page(self, name: str, after: Row | None, size: int) -> tuple[list[Row], Row | None]:
         """Some keys that an open table may have, and what to go on after if there are more."""
@@ -216,9 +217,10 @@ class Cache:
         unwritten = self._rows[name].unwritten if after is None else []
         return keys + unwritten, keys[-1] if len(keys) == size else None
 
-    def drop(self, prefix: str) -> None:
-        """Delete every stored key that starts with ``prefix``, and that nothing will read again."""
-        self._dropped += [(key, None) for key in self._database.scan(prefix.encode())]
+    def drop(self, name: str, *, as_prefix: bool = False) -> None:
+        """The rows go with the next checkpoint, so nothing may read them again."""
+        prefix = name.encode() if as_prefix else name.encode() + SEPARATOR
+        self._dropped += [(key, None) for key in self._database.scan(prefix)]
 
     @property
     def _parts(self) -> list[CachedRows | CachedIndex]:
@@ -264,3 +266,6 @@ class Namespace:
 
     def page(self, name: str, after: Row | None, size: int) -> tuple[list[Row], Row | None]:
         return self._cache.page(self.prefix + name, after, size)
+
+    def drop(self, name: str, *, as_prefix: bool = False) -> None:
+        self._cache.drop(self.prefix + name, as_prefix=as_prefix)

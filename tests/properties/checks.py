@@ -8,6 +8,7 @@ from decimal import Decimal
 from unittest import mock
 
 from enforcer.analysis.directness import Directness, directness
+from enforcer.analysis.keys import KeyColumns
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
@@ -16,11 +17,10 @@ from enforcer.engine.backend import blueprints
 from enforcer.engine.runtime import deferrals, ordered, point, queues
 from enforcer.language.loader import parse_specification
 from enforcer.language.saved import pickled
-from enforcer.lifecycle.reshard.engines import move_state
-from enforcer.lifecycle.reshard.owners import Old
 from enforcer.plan.splitter import Splitter
 from enforcer.store.cache import Cache
 from tests.properties.allowed import fits_table, has_terms, is_allowed
+from tests.properties.dropping import check_dropping
 from tests.properties.generator import (
     EVENTS,
     FUNCTIONS,
@@ -185,12 +185,16 @@ def sharded(verdict, trace, until, shards):
 def resharded(verdict, trace, until, sizes):
     """The commands, with the keyed groups moved to the next of ``sizes`` at even steps."""
     plan, commands = plan_shards(verdict.plans, verdict.specification.events), []
+    keys = {g.name: KeyColumns.of(g, verdict.specification.events) for g in plan.groups}
     engines = {
-        g.name: [Engine(g.plans) for _ in range(sizes[0] if g.key else 1)] for g in plan.groups
+        g.name: [Engine(g.plans, keys=keys[g.name]) for _ in range(sizes[0] if g.key else 1)]
+        for g in plan.groups
     }
     for part, shards in enumerate(sizes):
         for group in (group for group in plan.groups if group.key and part):
-            engines[group.name] = moved(group, engines[group.name], shards, commands)
+            engines[group.name] = moved(
+                group, keys[group.name], engines[group.name], shards, commands
+            )
         for ts, events in trace[
             len(trace) * part // len(sizes) : len(trace) * (part + 1) // len(sizes)
         ]:
@@ -200,20 +204,17 @@ def resharded(verdict, trace, until, sizes):
     return commands + [c for each in engines.values() for e in each for c in e.close(until)]
 
 
-def moved(group, engines, shards, commands):
+def moved(group, keys, engines, shards, commands):
     now = max(engine.clock.now for engine in engines)
     closed = max(engine.clock.closed for engine in engines)
-    olds = []
     for engine in engines:
         commands += engine.align(now, closed)
-        rows = engine._state.storage.rows
-        olds.append(Old(engine._state, lambda name, _, rows=rows: iter(list(rows(name).items()))))
     storages = [MemoryStorage() for _ in range(shards)]
-    news = [Engine(group.plans, storage)._state for storage in storages]
-    move_state(group, olds, news, lambda: None)
+    news = [Engine(group.plans, storage, keys=keys) for storage in storages]
+    Engine.reshard(engines, news, lambda: None)
     for new in news:
         new.save()
-    return [Engine(group.plans, storage) for storage in storages]
+    return [Engine(group.plans, storage, keys=keys) for storage in storages]
 
 
 def copier(verdict):
@@ -270,6 +271,7 @@ def check_any_layout(verdict, trace, until, commands, counts, *, restart):
     if restart:
         assert restarted(verdict, trace, until) == commands, "a restart changed the commands"
         check_dry_runs(verdict, trace, until, counts)
+        check_dropping(verdict, [(ts, observed(events)) for ts, events in trace], until, counts)
 
 
 def check_enforcement(rules, verdict, traces, counts):

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from enforcer.shard import census
+from enforcer.engine import listing
 from enforcer.traces.records import subject_of
 from enforcer.wire import packing
 from enforcer.wire.batches import Batch
@@ -164,7 +164,7 @@ def test_inspecting_reads_only_what_the_key_holds(is_stored, monkeypatch):
     assert all(fact["bindings"]["u"] == 3 for fact in report["facts"])
     assert [(d["what"], d["due"] - d["since"]) for d in report["duties"]] == [("erase(3)", 3)]
     assert shard.shard.inspect(Inquiry("no number"))["facts"] == []
-    monkeypatch.setattr(census, "PAGE", 100)
+    monkeypatch.setattr(listing, "PAGE", 100)
     found, cursor = set(), (0, None)
     while cursor:
         page = shard.shard.inspect(

@@ -18,7 +18,6 @@ from enforcer.language.specification import Carry, Specification
 from enforcer.model.tree import Since, Var
 from enforcer.model.values import Row, Value
 from enforcer.plan.layout import GroupLayout, duties_label
-from enforcer.store.cache import Cache, Namespace
 
 
 def table_of(formula: Since) -> Table | None:
@@ -68,22 +67,19 @@ def _duties_of(rule: str, layout: GroupLayout) -> list[str]:
 class Carrier:
     """For one group of rules on one shard."""
 
-    def __init__(self, cache: Cache, storage: Namespace, state: State, before: GroupLayout) -> None:
-        self._cache = cache
-        self._storage = storage
+    def __init__(self, state: State, before: GroupLayout) -> None:
+        self._storage = state.storage
         self._state = state
         self._before = before
 
-    def fill(self, name: str, carries: list[Carry]) -> list[Row]:
-        """Return the keys that the table now has. Its indexes are not told."""
-        keys: dict[Row, None] = {}
+    def fill(self, name: str, carries: list[Carry]) -> None:
+        """The table's indexes and listeners are not told."""
         for carry in carries:
             variables = cast(Table, table_of(carry.target)).key
             fixed = constants_for(carry.target, carry.source)
             for values, time in self._facts(carry):
-                keys[key := _key(variables, fixed | values, carry.rule or "")] = None
+                key = _key(variables, fixed | values, carry.rule or "")
                 self._state.tables[name].take_over(key, time)
-        return list(keys)
 
     def move(self, old: str, new: str) -> None:
         duties = self._state.obligations[new]
@@ -108,7 +104,7 @@ class Carrier:
         return ((key, entry) for key in self._keys(name) for entry in queues.entries(key))
 
     def _keys(self, name: str) -> Iterator[Row]:
-        return self._cache.stored_keys(self._storage.prefix + name)
+        return self._storage.keys(name, ())
 
 
 def _key(variables: Sequence[Var], values: Mapping[str, Value], rule: str) -> Row:

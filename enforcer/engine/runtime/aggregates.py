@@ -93,7 +93,8 @@ class RunningAggregate(Recount):
         self.table = table
         self._operator = SummaryOperator(aggregate)
         self._rows = storage.rows(name, SavedSummary)
-        self._nodes = storage.rows(f"{name}.nodes", Node)
+        self.nodes_name = f"{name}.nodes"
+        self._nodes = storage.rows(self.nodes_name, Node)
         self._counts_present = isinstance(table.source, Since) and table.interval.has_zero
         self._position = self._followed = -2
         #: By group: the value of each key that this time-point adds (1) or removes (-1).

@@ -42,7 +42,7 @@ class AwaitingTable(PastTable):
         ended, abandoned = self.ended(events, now), self.abandoned(events, now)
         asked, self._asked = self._asked, []
         for key in ended:
-            self._drop(key)
+            self.remove(key)
         for key in abandoned:
             self.awaited.rewrite(key, [(number, ()) for number, _ in self.awaited.pages(key)])
         for key, answer in asked:

@@ -81,7 +81,8 @@ class Circuit:
     def __init__(self, name: str, circuits: Circuits, storage: Storage) -> None:
         self.name = name
         self.point = circuits.point
-        self.gates = storage.rows(f"{name}.gates", Gate)
+        self._gates_name = f"{name}.gates"
+        self.gates = storage.rows(self._gates_name, Gate)
         self.waitings: list[Waiting] = []
         self._circuits = circuits
         self._storage = storage
@@ -93,6 +94,8 @@ class Circuit:
         self._saved: tuple[int, int] = self._counts.get(()) or (_OUT, 0)
         self._serial: int = self._saved[0]
         self.count: int = self._saved[1]
+        for waiting in self.waitings:
+            waiting.reload()
 
     def save(self) -> None:
         if (self._serial, self.count) != self._saved:
@@ -112,6 +115,25 @@ class Circuit:
     def next_gate(self) -> int:
         """The number that the next question will have."""
         return self._serial + 1
+
+    def all_gates(self) -> Iterator[tuple[int, Gate]]:
+        keys = self._storage.keys(self._gates_name, ())
+        return ((int(key[0]), self.gates.get(key)) for key in keys)
+
+    def root_of(self, wire: int) -> int | None:
+        """The topmost gate that ``wire`` leads to, or None if a gate on the way is decided."""
+        while (gate := self.gates.get((abs(wire),))) and not gate.is_topmost:
+            wire = gate.wire
+        return abs(wire) if gate else None
+
+    def discard(self, is_unwanted: Callable[[int, Any], bool]) -> list[tuple[str, int]]:
+        """Remove the gates of residuals, by topmost gate and subject. Return the links they had."""
+        gates = dict(self.all_gates())
+        roots = {n for n, gate in gates.items() if gate.is_topmost and is_unwanted(n, gate.subject)}
+        for number in [number for number in gates if self.root_of(number) in roots]:
+            del self.gates[number,]
+        self.count -= len(roots)
+        return [link for root in sorted(roots) for link in gates[root].links]
 
     def adopt(self, number: int, gate: Gate) -> None:
         self.gates[number,] = gate
@@ -282,6 +304,18 @@ class Circuits:
         progress = self.preview(events, now)
         self._version, self._progress, self.ending = None, CircuitChanges(self.all), {}
         self._advanced = self._advanced if events is None else self.point.position
+        self._store(progress)
+
+    def falsify(self, links: list[tuple[str, int]]) -> None:
+        """Between time-points: send false along links whose residuals have been discarded."""
+        progress = CircuitChanges(self.all)
+        for name, wire in links:
+            if name in self.all:
+                progress.send(self.all[name], wire, False)
+        self._version = None
+        self._store(progress)
+
+    def _store(self, progress: CircuitChanges) -> None:
         for waiting, key, pages in progress.queues:
             waiting.rewrite(key, pages)
         told = {

@@ -8,19 +8,29 @@ matter: when its first duty runs out, when it leaves its table, or when a late e
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from enforcer.engine.runtime.point import OpenTimePoint
 from enforcer.engine.runtime.rows import Crowd, DeferralHeader, DutyOrigin, Obligation, Parked
-from enforcer.model.storage import Index, Storage
+from enforcer.engine.runtime.tables import PastTable
+from enforcer.language.specification import Rule
+from enforcer.model.storage import Index, Rows, Storage
 from enforcer.model.values import Row
-
-if TYPE_CHECKING:
-    from enforcer.engine.runtime.obligations import Obligations
-    from enforcer.engine.runtime.tables import PastTable
 
 #: A group of fewer rows is simply visited.
 MANY = 64
+
+
+class DutyHolder(Protocol):
+    """What deferrals need of the `Obligations` that they belong to."""
+
+    name: str
+    rule: Rule
+    rows: Rows
+    count: int
+
+    def entry(self, origin: DutyOrigin, start: int, /) -> Obligation: ...
+    def add(self, key: Row, new: Obligation, cancellation: bool, /) -> None: ...
 
 
 class Deferrals:
@@ -29,7 +39,7 @@ class Deferrals:
     _table: PastTable
     _members: Index
 
-    def __init__(self, holder: Obligations, storage: Storage, point: OpenTimePoint) -> None:
+    def __init__(self, holder: DutyHolder, storage: Storage, point: OpenTimePoint) -> None:
         self._holder = holder
         self._point = point
         name = f"{holder.name}.deferred"

@@ -53,11 +53,12 @@ class DirtyKeys(IndexedRows):
 
 
 class DirtyFeed:
-    """Follows a table, and stirs the key of each row that comes or goes."""
+    """Listens to a table, and marks the key of each row that comes or goes."""
 
-    def __init__(self, stir: DirtyKeys, places: tuple[int, ...]) -> None:
-        self._stir = stir
-        self._places = places
+    def __init__(self, dirty: DirtyKeys, columns: tuple[int, ...]) -> None:
+        self._dirty = dirty
+        #: The columns of the table that make up a dirty key.
+        self.columns = columns
 
     def change(self, key: Row, _by: int = 1) -> None:
-        self._stir.stir(tuple([key[place] for place in self._places]))
+        self._dirty.stir(tuple([key[column] for column in self.columns]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from enforcer.engine.runtime.point import OpenTimePoint
 from enforcer.engine.runtime.rows import RetainedTimePoint
@@ -17,9 +17,11 @@ from enforcer.model.values import Row
 class RetainedHistory:
     """The time-points from `first` to the one under judgement, by their index."""
 
+    name = "history"
+
     def __init__(self, storage: Storage, point: OpenTimePoint) -> None:
         self.names: dict[str, None] = {}
-        self._rows = storage.rows("history", RetainedTimePoint)
+        self._rows = storage.rows(self.name, RetainedTimePoint)
         self._point = point
         self.load(0)
 
@@ -67,6 +69,18 @@ class RetainedHistory:
         kept = tuple((n, tuple(rows)) for n, rows in point.events.items() if n in self.names)
         self._rows[point.position,] = RetainedTimePoint(point.now, kept)
         self._recorded = point.position
+
+    def discard(self, is_unwanted: Callable[[str, Row], bool]) -> None:
+        """Remove events, by name and arguments. Their time-points stay."""
+        for position in range(self.first, self.last + 1):
+            point = self._rows.get((position,))
+            kept = tuple(
+                (name, rest)
+                for name, rows in point.events
+                if (rest := tuple(row for row in rows if not is_unwanted(name, row)))
+            )
+            if kept != point.events:
+                self._rows[position,] = point._replace(events=kept)
 
     def forget(self, readers: Iterable[tuple[Formula, int]]) -> None:
         """Drop what no formula can read, each being judged at its position or later."""

@@ -40,7 +40,7 @@ class LastSeen:
     def copy_from(self, other: LastSeen) -> None:
         self.started, self._forgotten = other.started, other._forgotten
 
-    def doubt_like(self, other: LastSeen) -> None:
+    def know_no_more_than(self, other: LastSeen) -> None:
         """Know no more of the past than ``other`` does."""
         self.started = max(self.started, other.started)
         self._forgotten = max(self._forgotten, other._forgotten)

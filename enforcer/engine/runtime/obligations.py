@@ -263,6 +263,13 @@ class Obligations(Queues):
         self._count((entry,), 1)
         return self.append(key, entry)
 
+    def discard(self, key: Row, is_unwanted: Callable[..., bool]) -> list[Any]:
+        """Remove entries that are neither met nor missed. Deferred requests are opened first."""
+        if self.deferrals.count:
+            self.deferrals.release(key)
+        self._count(removed := super().discard(key, is_unwanted), -1)
+        return removed
+
     def _count(self, entries: Iterable[Obligation], by: int) -> None:
         by_hour = self._by_hour
         for entry in entries:

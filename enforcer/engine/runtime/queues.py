@@ -117,6 +117,10 @@ class Queues(IndexedRows):
             self.rewrite(key, [(n, tuple(e for e in p if not is_it(e))) for n, p in pages if p])
         return taken
 
+    def discard(self, key: Row, is_unwanted: Callable[..., bool]) -> list[Any]:
+        """Remove entries from a key's whole queue, and return them."""
+        return self.take_out(key, [number for number, _ in self.pages(key)], is_unwanted)
+
     def without(self, key: Row, is_over: Callable[..., bool]) -> tuple[list[Page], list[Any]]:
         """The pages that change if the first entries that are over are taken out, and those."""
         changed, taken = list[Page](), list[Any]()

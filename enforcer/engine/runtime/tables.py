@@ -43,19 +43,22 @@ class PastTable(IndexedRows):
         self.keeps_latest = False
         self.former_name = table.former_name
         #: The keys that are within the window, as far as followers have been told.
-        self.counted = self.rows
+        self.counted, self.counted_name = self.rows, self.name
         self._followers: list[TableListener] = []
         self.interval = interval = table.interval
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)
         self._expiries = expiries
-        self._withdrawals = storage.rows(f"{table.name}.ended")
+        #: When a row was last withdrawn, for the reason of a command.
+        self.ended_name = f"{table.name}.ended"
+        self._withdrawals = storage.rows(self.ended_name)
         #: After its window, a row would have ended anyway.
         self._kept = min(KEPT, interval.high.longest) if interval.high else KEPT
 
     def follow(self, follower: TableListener) -> None:
         self._followers.append(follower)
         if not self.interval.has_zero:
-            self.counted = self._storage.rows(f"{self.name}.counted")
+            self.counted_name = f"{self.name}.counted"
+            self.counted = self._storage.rows(self.counted_name)
 
     def holds(self, key: Row, now: int) -> bool:
         return self.began_at(key, now, None) is not None
@@ -107,7 +110,7 @@ class PastTable(IndexedRows):
         return latest
 
     def _end(self, key: Row, events: Events, now: int, time: int, *, is_begun: bool) -> None:
-        self._drop(key)
+        self.remove(key)
         if self.withdrawn and not is_begun and self.withdrawn(events, time, *key):
             self._withdrawals[key] = time
             self._expiries.push(now + self._kept, self.name, key)
@@ -201,11 +204,12 @@ class PastTable(IndexedRows):
             if ended is not None and ended + self._kept < now:
                 del self._withdrawals[key]
         elif high and high.after(row if self._single else max(row, key=high.after)) < now:
-            self._drop(key)
+            self.remove(key)
         elif self.counted is not self.rows:
             self._recount(key, now)
 
-    def _drop(self, key: Row) -> None:
+    def remove(self, key: Row) -> None:
+        """Delete a row, and tell the listeners."""
         self.delete(key)
         if self.counted is not self.rows:
             self._recount(key, 0)

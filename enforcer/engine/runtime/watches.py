@@ -99,6 +99,10 @@ class Watchlist(IndexedRows):
         self.insert(key, ())
         self.count += 1
 
+    def close(self, key: Row) -> None:
+        self.delete(key)
+        self.count -= 1
+
     def review(self, judge: Judge, history: RetainedHistory, point: OpenTimePoint) -> None:
         """Report what has become certain, and drop what can no longer become so."""
         violation, wanted = self.step.violation, self.step.variables
@@ -117,5 +121,4 @@ class Watchlist(IndexedRows):
                     reason = f"{text} at {show_time(history.time(at))}"
                     point.report(self.rule, history.time(at), at, bindings_of(instance), reason)
             if not undecided or judge.is_final(violation, at):
-                self.delete(key)
-                self.count -= 1
+                self.close(key)

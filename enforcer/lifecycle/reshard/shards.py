@@ -11,12 +11,11 @@ from typing import Any
 from confluent_kafka import Producer
 
 from enforcer.analysis.sharding import UNSHARDED
+from enforcer.engine import Engine
 from enforcer.kafka.outbox import Outbox
 from enforcer.lifecycle.preparation import Deployment
 from enforcer.lifecycle.reshard.draining import CACHED_ROWS, OldShard
-from enforcer.lifecycle.reshard.engines import move_state
 from enforcer.lifecycle.reshard.held import held_rows, joint_state
-from enforcer.lifecycle.reshard.owners import Old
 from enforcer.model.values import Row
 from enforcer.protocol import shard_of
 from enforcer.shard.changelog import MARKER
@@ -69,9 +68,11 @@ class Builder:
             rocks.write([(MARKER, packing.pack(marker))], 0)
             self._news.append(Shard(number, *deployment, shared, rocks, rows, outbox))
         for group in (group for group in deployment.policy.shard_plan.groups if group.key):
-            sources = [self._source(old, group.name) for old in olds]
-            states = [new.engines[group.name]._state for new in self._news]
-            move_state(group, sources, states, self._on_row)
+            Engine.reshard(
+                [old.shard.engines[group.name] for old in olds],
+                [new.engines[group.name] for new in self._news],
+                self._on_row,
+            )
         self._move_unconfirmed()
         self._move_taken()
         for new, rocks in zip(self._news, targets, strict=True):
@@ -93,12 +94,6 @@ class Builder:
             self._targets[0].write(some, 0)
             self._on_rows(len(some))
 
-    def _source(self, old: OldShard, group: str) -> Old:
-        prefix = prefix_of(group, old.shard.generations)
-        return Old(
-            old.shard.engines[group]._state, lambda name, kind: _scan(old, prefix + name, kind)
-        )
-
     def _on_row(self) -> None:
         self._count += 1
         if not self._count % _AT_ONCE:
@@ -116,9 +111,9 @@ class Builder:
         def home(row: UnconfirmedCommand) -> int:
             return 0 if row.key == row.rule else shard_of(row.key, len(news))
 
-        def reminders(old: OldShard) -> Iterator[tuple[int, int, str, Row]]:
+        def timers(old: OldShard) -> Iterator[tuple[int, int, str, Row]]:
             unconfirmed = old.shard.answers.unconfirmed
-            for due, chore, identifier in unconfirmed.agenda.entries():
+            for due, chore, identifier in unconfirmed.timers.entries():
                 if row := unconfirmed.get(identifier[0]):
                     yield due, home(row), chore, identifier
 
@@ -126,8 +121,8 @@ class Builder:
             for identifier, row in _scan(old, UNCONFIRMED, UnconfirmedCommand):
                 news[home(row)].adopt(identifier, row)
                 self._on_row()
-        for due, shard, chore, identifier in heapq.merge(*map(reminders, self._olds)):
-            news[shard].agenda.push(due, chore, identifier)
+        for due, shard, chore, identifier in heapq.merge(*map(timers, self._olds)):
+            news[shard].timers.push(due, chore, identifier)
             self._on_row()
 
     def _move_taken(self) -> None:

@@ -1,4 +1,4 @@
-"""Everyone on a shard for whom a condition holds, a page at a time, from the rules' own tables."""
+"""The keys for which a condition holds, a page at a time, from the rules' own tables."""
 
 from __future__ import annotations
 
@@ -10,11 +10,9 @@ from typing import Any
 from enforcer.analysis.guards import guards, is_decided
 from enforcer.analysis.nodes import StoredAggregate, Table
 from enforcer.analysis.queries import query, state_in
-from enforcer.analysis.sharding import Group
 from enforcer.diagnostics import PolicyError
-from enforcer.engine import Engine
 from enforcer.engine.backend.listing import compile_listing
-from enforcer.engine.holdings import Holding, Holdings, owner_in
+from enforcer.engine.state import State
 from enforcer.language.specification import Rule
 from enforcer.model.logic import events_in, lowest_serial, negate, rebuild, substitute
 from enforcer.model.printer import brief
@@ -30,7 +28,6 @@ from enforcer.model.tree import (
     type_of,
 )
 from enforcer.model.values import Row
-from enforcer.store.cache import Namespace
 
 #: So many rows are looked at for one page, so that no decision waits long for it.
 PAGE = 1_000
@@ -39,12 +36,17 @@ _MOST_CONSTANTS = 6
 Cursor = tuple[int, Row | None]
 
 
-def served(formula: Formula, engine: Engine) -> Formula:
+def query_of(rule: Rule, state: State) -> Formula:
+    """The query for the condition that ``rule`` forbids."""
+    return query(_served(negate(rule.body), state), True)
+
+
+def _served(formula: Formula, state: State) -> Formula:
     """``formula``, with each constant inside a past operator looked up in a table that has all."""
     if isinstance(formula, Atom):
         return formula
     if not isinstance(formula, Previous | Since):
-        return rebuild(formula, lambda child: served(child, engine))
+        return rebuild(formula, lambda child: _served(child, state))
     found = (arg for event in events_in(formula) for arg in event.args if isinstance(arg, Const))
     constants = list(dict.fromkeys(found))[:_MOST_CONSTANTS]
     serials = itertools.count(lowest_serial(formula) - 1, -1)
@@ -52,7 +54,7 @@ def served(formula: Formula, engine: Engine) -> Formula:
         for chosen in itertools.combinations(constants, size):
             stand_ins = {each: Var("value", type_of(each), next(serials)) for each in chosen}
             general = query(_with_terms(formula, stand_ins), True)
-            if missing_state(general, engine) is None:
+            if missing_state(general, state) is None:
                 return substitute(general, {var: each for each, var in stand_ins.items()})
     return formula
 
@@ -63,9 +65,8 @@ def _with_terms(formula: Formula, terms: Mapping[Any, Var]) -> Formula:
     return rebuild(formula, lambda child: _with_terms(child, terms))
 
 
-def missing_state(sure: Formula, engine: Engine) -> Formula | None:
+def missing_state(sure: Formula, state: State) -> Formula | None:
     """A part of a query that this engine keeps nothing for."""
-    state = engine._state
     for piece in state_in(sure):
         if not isinstance(piece, Table | StoredAggregate):
             return piece.body
@@ -75,18 +76,15 @@ def missing_state(sure: Formula, engine: Engine) -> Formula | None:
 
 
 class KeyListing:
-    """``rule`` forbids the condition, and ``sure`` is its query, with no state missing."""
+    """``rule`` forbids the condition, and ``state`` has all that its query reads."""
 
-    def __init__(
-        self, rule: Rule, sure: Formula, group: Group, engine: Engine, holdings: Holdings
-    ) -> None:
-        condition = negate(rule.body)
-        self._engine = engine
-        self._holdings = holdings
-        self._by_name = {holding.rows.name: holding for holding in holdings.tables}
-        owner = owner_in(condition, rule.variables, group)
-        tables = (self._by_name[each.name] for each in state_in(sure) if isinstance(each, Table))
-        self._tables = [holding for holding in tables if holding.place is not None]
+    def __init__(self, rule: Rule, state: State) -> None:
+        condition, sure, keys = negate(rule.body), query_of(rule, state), state.keys
+        self._state = state
+        column = keys.column_in(condition, rule.variables, in_any_event=True)
+        owner = None if column is None else rule.variables[column.position]
+        tables = (state.keyed[each.name] for each in state_in(sure) if isinstance(each, Table))
+        self._tables = [(table, table.column.position) for table in tables if table.column]
         if not is_decided(condition):
             raise PolicyError("the future, or what cannot be observed, decides this condition")
         if owner is None or not self._tables or not guards(sure).issuperset(rule.variables):
@@ -94,26 +92,25 @@ class KeyListing:
             raise PolicyError(
                 "this condition does not pick out keys from stored facts", help=advice
             )
-        routes = ((event, group.routes.get(event.name)) for event in events_in(condition))
-        if any(place is not None and event.args[place] != owner for event, place in routes):
+        columns = ((event, keys.events.get(event.name)) for event in events_in(condition))
+        if not keys.is_unsharded and any(at and e.args[at.position] != owner for e, at in columns):
             raise PolicyError(f"each event of `{brief(condition)}` must be about `{owner.name}`")
         others = tuple(var for var in rule.variables if var != owner)
-        self._matches = compile_listing(engine._state, sure, owner, others, self._find)
+        self._matches = compile_listing(state, sure, owner, others, self._find)
         self._names = [var.name for var in (owner, *others)]
 
-    def page(
-        self, storage: Namespace, cursor: Cursor
-    ) -> tuple[list[dict[str, Any]], Cursor | None]:
+    def page(self, cursor: Cursor) -> tuple[list[dict[str, Any]], Cursor | None]:
         """A match may come again on a later page."""
         number, after = cursor
         if not 0 <= number < len(self._tables):
             raise PolicyError("this page belongs to another condition")
-        holding = self._tables[number]
-        keys, last = storage.page(holding.rows.name, after, PAGE)
-        now = self._engine.earliest
+        table, column = self._tables[number]
+        keys, last = self._state.storage.page(table.name, after, PAGE)
+        now = self._state.history.soonest
+        owners = dict.fromkeys(key[column] for key in keys)
         rows = [
             dict(zip(self._names, (owner, *values), strict=True))
-            for owner in dict.fromkeys(key[holding.place or 0] for key in keys)
+            for owner in owners
             for values in self._matches({}, now, owner)
         ]
         matches = [{name: value for name, value in row.items() if name != WILDCARD} for row in rows]
@@ -121,11 +118,10 @@ class KeyListing:
             return matches, (number, last)
         return matches, (number + 1, None) if number + 1 < len(self._tables) else None
 
-    def _find(self, name: str, places: tuple[int, ...], values: Row) -> list[Row]:
-        holding: Holding = self._by_name[name]
-        given = dict(zip(places, values, strict=True))
-        if holding.place is not None and holding.place in given:
-            keys = self._holdings.keys_of(holding, given[holding.place])
+    def _find(self, name: str, columns: tuple[int, ...], values: Row) -> list[Row]:
+        table, given = self._state.keyed[name], dict(zip(columns, values, strict=True))
+        if table.column and table.column.position in given:
+            keys = table.with_value(given[table.column.position])
         else:
-            keys = list(self._holdings.all_keys(holding))
+            keys = list(table.row_keys())
         return [key for key in keys if all(key[at] == value for at, value in given.items())]

@@ -1,0 +1,104 @@
+"""Bringing one engine's storage from the layout of an earlier policy to its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from enforcer.analysis.steps import RulePlan
+from enforcer.engine.evaluator import Evaluator
+from enforcer.engine.memory import MemoryStorage
+from enforcer.engine.migration.carrying import Carrier, carried_duties, carried_tables
+from enforcer.engine.migration.inheritance import Inherited, inheritance
+from enforcer.engine.runtime.indexed import index_name
+from enforcer.engine.state import State
+from enforcer.language.specification import Specification
+from enforcer.model.storage import Storage
+from enforcer.plan.layout import GroupLayout
+
+
+def migrate(
+    evaluator: Evaluator, specification: Specification, before: GroupLayout, now: GroupLayout
+) -> None:
+    """Fill the new tables, build what is derived, and then delete what no rule reads any more."""
+    state, plans = evaluator.state, evaluator.plans
+    carrier = Carrier(state, before)
+    filled = _fill_tables(state, plans, specification, before, carrier)
+    for old, new in carried_duties(specification, plans, before, now).items():
+        carrier.move(old, new)
+    for name, backfill in state.inventory().derived.items():
+        if backfill and (backfill.table in filled or name not in before.derived):
+            for row_key in state.storage.keys(backfill.table, ()):
+                backfill.take_in(row_key)
+    _drop_unused(state.storage, before, now)
+
+
+def _fill_tables(
+    state: State,
+    plans: Sequence[RulePlan],
+    specification: Specification,
+    before: GroupLayout,
+    carrier: Carrier,
+) -> set[str]:
+    """Return the tables that got rows. Their indexes and listeners have not been told."""
+    inherited = inheritance(specification, plans, before)
+    relived = [name for name, how in inherited.items() if how is Inherited.FROM_HISTORY]
+    filled = _from_history(state, plans, relived) if relived else set()
+    for name in (name for name, how in inherited.items() if how is Inherited.RENAMED):
+        table = state.tables[name]
+        assert table.former_name
+        former = state.storage.rows(table.former_name)
+        for row_key in state.storage.keys(table.former_name, ()):
+            table.adopt(row_key, former.get(row_key))
+        filled.add(name)
+    for name, carries in carried_tables(specification, before).items():
+        if inherited.get(name) is Inherited.CARRIED:
+            carrier.fill(name, carries)
+            filled.add(name)
+    return filled
+
+
+def _from_history(state: State, plans: Sequence[RulePlan], names: list[str]) -> set[str]:
+    """Fill these tables and their parts by going through the retained history again."""
+    scratch, history = Evaluator(plans, memory := MemoryStorage()), state.history
+    scratch.state.point.position = history.first - 1
+    scratch.state.history.skip_to(history.first)
+    for position in range(history.first, history.last + 1):
+        scratch.relive(history.time(position), history.events_at(position))
+    scratch.close(state.point.closed)
+    scratch.state.save()
+    filled, derived = set(), state.inventory().derived
+    for name, rows in memory.tables.items():
+        if name in names:
+            for row_key, row in rows.items():
+                state.tables[name].adopt(row_key, row)
+        elif _table_of(name) in names and name not in derived:
+            target = state.storage.rows(name)
+            for row_key, row in rows.items():
+                target[row_key] = row
+        else:
+            continue
+        filled.add(name)
+    # What an awaited row waits for has its deadlines, and its table holds counts in memory.
+    while (due := scratch.state.deadlines.next_due) < math.inf:
+        for owner, row_key in scratch.state.deadlines.pop():
+            if _table_of(owner) in names:
+                state.deadlines.push(int(due), owner, row_key)
+    for table in (each for each in state.awaiting if each.name in names):
+        table.circuit.reload()
+        table.awaited.reload()
+    return filled
+
+
+def _table_of(part: str) -> str:
+    """The parts of a table are stored under its name, a dot and more."""
+    return part.partition(".")[0]
+
+
+def _drop_unused(storage: Storage, before: GroupLayout, now: GroupLayout) -> None:
+    for gone in {*before.tables, *before.obligations} - {*now.tables, *now.obligations}:
+        storage.drop(gone, as_prefix=True)
+    # What version 1 left open on history is listed in an index that no layout names now.
+    lists = {index_name(name, ()) for name in now.obligations if name.startswith("watch:")}
+    for gone in set(before.derived) - set(now.derived) - lists:
+        storage.drop(gone)
