@@ -9,7 +9,10 @@ from enforcer.model.values import Row
 
 
 class Rows(Protocol):
-    """A mapping. Its values are scalars or nested tuples of them, and never None."""
+    """A mapping. Its values are scalars or nested tuples of them, and never None.
+
+    Look `get` up for each read: a cache replaces it when it evicts rows.
+    """
 
     def __contains__(self, key: Row, /) -> bool: ...
     def get(self, key: Row, /) -> Any: ...

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, Protocol
 
 from enforcer.model.storage import in_order
@@ -25,14 +25,28 @@ class Database(Protocol):
         ...
 
 
-class CachedRows(dict[Row, Any]):
-    """A table that is wholly in memory, so that reading it is as quick as reading a dict.
+class _ReadThrough(dict[Row, Any]):
+    """The rows that have been read or written, with None for a row known to be absent."""
 
-    Once it must be evicted, or if it is too large to load, it turns into `_PartlyCachedRows`.
-    """
+    def __init__(self, database: Database, prefix: bytes, decode: Callable[[bytes], Any]) -> None:
+        self._read = database.get
+        self._prefix = prefix
+        self._decode = decode
+
+    def __missing__(self, key: Row) -> Any:
+        data = self._read(self._prefix + encode(key))
+        self[key] = value = data and self._decode(data)
+        return value
+
+
+class CachedRows:
+    """One table. It is wholly in memory until it is evicted, unless it is too large to load."""
+
+    #: The lookup of the dict that holds the rows, so that reading a cached row runs no Python.
+    get: Callable[[Row], Any]
 
     def __init__(self, database: Database, prefix: bytes, room: int, kind: object) -> None:
-        self._read = database.get
+        self._database = database
         self._decode = decoder(kind)
         self._prefix = prefix
         #: Whether it holds queues or duties, whose rows are seldom read soon after writing.
@@ -41,21 +55,41 @@ class CachedRows(dict[Row, Any]):
         self._dirty: dict[Row, bool] = {}
         #: Those that a checkpoint has taken, and that the database may not show yet.
         self._underway: Collection[Row] = ()
+        self._rows: dict[Row, Any] = {}
+        #: Whether a row that is not in `_rows` does not exist.
+        self._is_complete, self.get = True, self._rows.get
         keys = list(itertools.islice(database.scan(prefix), room + 1))
         if len(keys) > room:
-            self.__class__ = _PartlyCachedRows
+            self._keep_only(())
         else:
-            self.update(
-                (decode(key[len(prefix) :]), self._decode(self._read(key) or b"")) for key in keys
-            )
+            for key in keys:
+                self._rows[decode(key[len(prefix) :])] = self._decode(database.get(key) or b"")
+
+    def _keep_only(self, rows: Iterable[tuple[Row, Any]]) -> None:
+        """From now on, any other row is read from the database."""
+        self._rows = _ReadThrough(self._database, self._prefix, self._decode)
+        self._rows.update(rows)
+        self._is_complete, self.get = False, self._rows.__getitem__
+
+    def __len__(self) -> int:
+        """How many rows are held in memory."""
+        return len(self._rows)
+
+    def __contains__(self, key: Row) -> bool:
+        return key in self._rows if self._is_complete else self._rows[key] is not None
 
     def __setitem__(self, key: Row, value: Any) -> None:
-        if key not in self._dirty:
-            self._dirty[key] = _holds(self, key)
-        _put(self, key, value)
+        if not self._is_complete:
+            self._dirty[key] = True
+        elif key not in self._dirty:
+            self._dirty[key] = key in self._rows
+        self._rows[key] = value
 
     def __delitem__(self, key: Row) -> None:
-        self.pop(key)
+        if not self._is_complete:
+            self._dirty[key], self._rows[key] = True, None
+            return
+        del self._rows[key]
         # A row that comes and goes between two checkpoints is never written.
         if not self._dirty.setdefault(key, True):
             del self._dirty[key]
@@ -74,38 +108,10 @@ class CachedRows(dict[Row, Any]):
 
     def evict(self) -> None:
         """Forget the older half, or all if it is cold, but for what has not been written."""
-        half, dirty = len(self) // (1 if self.is_cold else 2), self._dirty
-        kept = [item for n, item in enumerate(self.items()) if n > half or item[0] in dirty]
-        deleted = dirty.keys() - self.keys()
-        self.clear()
-        self.update(kept)
-        self.update(dict.fromkeys(deleted))
-        self.__class__ = _PartlyCachedRows
-
-
-class _PartlyCachedRows(CachedRows):
-    """The dict holds what has been read or written, with None for a row known to be absent."""
-
-    def __missing__(self, key: Row) -> Any:
-        data = self._read(self._prefix + encode(key))
-        value = data and self._decode(data)
-        _put(self, key, value)
-        return value
-
-    get = dict.__getitem__  # type: ignore[assignment]
-
-    def __contains__(self, key: Any) -> bool:
-        return self[key] is not None
-
-    def __setitem__(self, key: Row, value: Any) -> None:
-        self._dirty[key] = True
-        _put(self, key, value)
-
-    def __delitem__(self, key: Row) -> None:
-        self[key] = None
-
-
-_put, _holds = dict.__setitem__, dict.__contains__
+        rows = self._rows
+        half = len(rows) // (1 if self.is_cold else 2)
+        self._keep_only(itertools.islice(rows.items(), half + 1, None))
+        self._rows.update({key: rows.get(key) for key in self._dirty})
 
 
 class CachedIndex:

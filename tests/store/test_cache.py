@@ -27,6 +27,9 @@ def test_a_small_cache_over_rocksdb_acts_like_a_dict_while_checkpoints_are_under
         roll = draw.random()
         if roll < 0.1:
             assert cache.index("t/0").members(key[:1]) == model.index("t/0").members(key[:1])
+        elif roll < 0.15:
+            first = key[: draw.randrange(3)]
+            assert sorted(cache.keys("t", first)) == sorted(model.keys("t", first))
         elif roll < 0.6:
             for storage in (cache, model):
                 if present:
@@ -44,6 +47,30 @@ def test_a_small_cache_over_rocksdb_acts_like_a_dict_while_checkpoints_are_under
             if step % 7 == 0:
                 rocks.write(cache.take_changes(), step)
                 cache = Cache(rocks, 20)
+
+
+def test_a_table_that_fits_is_read_from_the_database_only_after_an_eviction(rocks):
+    cache, reads, get = Cache(rocks, 100), [], rocks.get
+    rocks.get = lambda key: reads.append(key) or get(key)
+    rows = cache.rows("t")
+    for count in (50, 100):
+        for n in range(count):
+            rows[n,] = n
+        rocks.write(cache.take_changes(), 0)
+        cache.written()
+        assert rows.get((0,)) == 0 and (-1,) not in rows
+        assert len(reads) == (0 if count == 50 else 2)
+
+
+def test_dropping_takes_one_table_or_all_with_its_prefix(rocks):
+    cache = Cache(rocks, 100)
+    for name in ("a", "a.part", "b", "b.part"):
+        cache.rows(name)[1,] = 1
+    rocks.write(cache.take_changes(), 0)
+    cache.drop("a")
+    cache.drop("b", as_prefix=True)
+    rocks.write(cache.take_changes(), 0)
+    assert [key.partition(b"\0")[0] for key, _ in rocks.rows()] == [b"a.part"]
 
 
 def test_the_cache_stays_within_its_capacity(rocks):
