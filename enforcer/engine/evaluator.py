@@ -12,7 +12,8 @@ from enforcer.engine.backend.blueprints import draft_of
 from enforcer.engine.late import LateRecorder
 from enforcer.engine.memory import MemoryStorage
 from enforcer.engine.runtime.calls import Faults
-from enforcer.engine.runtime.obligations import Monitored, Obligations
+from enforcer.engine.runtime.future_operators import Monitored
+from enforcer.engine.runtime.obligations import Obligations
 from enforcer.engine.runtime.recall import Judge
 from enforcer.model.events import Events, Late, events_of
 from enforcer.model.storage import Storage, in_order
@@ -214,12 +215,12 @@ class Evaluator:
         return commands
 
     def _advance(self, events: Events, now: int) -> None:
-        """New questions have had this time-point already, so they are stored after it."""
+        """New residuals have had this time-point already, so they are stored after it."""
         for table in self.state.awaiting:
             table.ask(events, now)
         self.state.circuits.advance(events, now)
-        for circuit, question, subject in self._point.asked:
-            circuit.open(question, subject)
+        for circuit, residual, subject in self._point.asked:
+            circuit.open(residual, subject)
         self._point.asked.clear()
 
     def _conclude(self, now: int, events: Events) -> list[Command]:
@@ -248,7 +249,7 @@ class Evaluator:
         """Apply the rules until a pass changes nothing: suppressions first, and then causes.
 
         An event is only caused or only suppressed, so each pass moves one way. If causing leads
-        to a suppression, the causes start over, lest one stand for an event that never happened.
+        to a suppression, the causes start over, so that no cause stands for a suppressed event.
         """
         point, program = self._point, self.program
         suppressions = -1

@@ -34,16 +34,16 @@ class LateRecorder:
             tables = [
                 table for table in reversed(self._state.tables.values()) if name in table.reads
             ]
-            sightings = [
+            last_seen = [
                 each
                 for each in self._state.last_seen.values()
                 if any(event.name == name for event in events_in(each.source))
             ]
-            found = self._readers[name] = tables, sightings, name not in self._permissive
-        tables, sightings, is_safe = found
+            found = self._readers[name] = tables, last_seen, name not in self._permissive
+        tables, last_seen, is_safe = found
         for table in tables:
             table.record_late(events, now, late, is_safe=is_safe)
-        for each in sightings:
+        for each in last_seen:
             each.record(events, _remembered_from(now, late), late.dated)
 
     def record(self, events: Events, now: int, late: Late) -> None:
@@ -62,7 +62,7 @@ class LateRecorder:
         cautious = {name: rows for name, rows in events.items() if name not in withheld}
         cautious |= {name: caused[name] for name in withheld.intersection(caused)}
 
-        def doubt(read: Collection[str]) -> None:
+        def note_uncertain(read: Collection[str]) -> None:
             late.in_doubt |= not came.keys().isdisjoint(read)
             late.is_applied &= withheld.isdisjoint(read)
 
@@ -71,19 +71,19 @@ class LateRecorder:
             if table.endings is not None and table.reads.isdisjoint(caused):
                 table.record_late(came, now, late, is_safe=withheld.isdisjoint(table.reads))
             else:
-                doubt(table.reads)
+                note_uncertain(table.reads)
                 if isinstance(table, AwaitingTable) and not withheld.isdisjoint(table.reads):
                     table.ask(cautious, now)
                 table.record(cautious, now)
-        for stir in state.dirty_keys.values():
-            stir.record(events)
-        for sightings in state.last_seen.values():
-            sightings.record(came, _remembered_from(now, late), late.dated)
-            sightings.record(caused, now)
-        # A question may have been answered already, for want of these events.
+        for dirty in state.dirty_keys.values():
+            dirty.record(events)
+        for last_seen in state.last_seen.values():
+            last_seen.record(came, _remembered_from(now, late), late.dated)
+            last_seen.record(caused, now)
+        # A residual may have been answered already, for want of these events.
         late.in_doubt |= not came.keys().isdisjoint(self._awaited)
         if state.keeps_history:
-            doubt(state.history.names)
+            note_uncertain(state.history.names)
             point.events = cautious
 
 

@@ -51,7 +51,7 @@ class Late:
     #: The rules for which it has given rise to a duty.
     opened_for: set[str] = field(default_factory=set)
 
-    def despite_doubt(self, is_safe: bool) -> bool:
+    def despite_uncertainty(self, is_safe: bool) -> bool:
         """Whether to apply it though the state cannot say what came first."""
         if self.load and self.load.is_complete:
             return True

@@ -15,7 +15,7 @@ from enforcer.model.values import Row
 
 
 class Timer(NamedTuple):
-    """A row of an agenda: at ``due``, look at ``key`` in the table named ``owner``."""
+    """A row of a timer queue: at ``due``, look at ``key`` in the table named ``owner``."""
 
     due: int
     owner: str
@@ -24,7 +24,7 @@ class Timer(NamedTuple):
 
 
 class SavedLane(NamedTuple):
-    """A sorted stretch of an agenda. Its rows are ``(number, head)`` up to ``(number, tail)``."""
+    """A sorted part of a timer queue. Its rows are ``(number, head)`` up to ``(number, tail)``."""
 
     number: int
     head: int

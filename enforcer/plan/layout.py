@@ -25,11 +25,11 @@ class GroupLayout:
     obligations: dict[str, str]
     #: The formulas that need the retained history, or the first time-point.
     recalled: dict[str, str]
-    #: What may be missing with no loss: indexes, running tallies and sightings.
+    #: What may be missing with no loss: indexes, running aggregates and last-seen times.
     derived: list[str]
 
     def is_keyed_like(self, other: GroupLayout) -> bool:
-        return all(other.routes.get(name, place) == place for name, place in self.routes.items())
+        return all(other.routes.get(name, column) == column for name, column in self.routes.items())
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ class Layout:
         """How the rules store a key that someone has typed. Groups of rules may differ in that."""
         found: dict[tuple[str, ...], None] = {}
         for group in self.groups.values():
-            is_keyed = any(place is not None for place in group.routes.values())
-            for event, place in group.routes.items():
+            is_keyed = any(column is not None for column in group.routes.values())
+            for event, column in group.routes.items():
                 forms = self.forms.get(event) or ((),) * len(self.shapes[event])
                 found |= dict.fromkeys(
-                    [forms[place]] if place is not None else forms * (not is_keyed)
+                    [forms[column]] if column is not None else forms * (not is_keyed)
                 )
         return list(dict.fromkeys(in_form(normal_text(key), steps) for steps in found or [()]))
 

@@ -19,14 +19,14 @@ from enforcer.json_text import dump_wide_json
 
 SEPARATOR = b"\0"
 #: Version 1, and version 1 with an integer beyond 64 bits, which orjson would round.
-_PLAIN, _WIDE = b"1", b"w"
+_NARROW, _WIDE = b"1", b"w"
 #: orjson asks what to do with a named tuple.
 _fields: Callable[[Any], Any] = tuple
 
 
 def encode(value: object) -> bytes:
     try:
-        return _PLAIN + orjson.dumps(value, _fields)
+        return _NARROW + orjson.dumps(value, _fields)
     except orjson.JSONEncodeError:
         return _WIDE + dump_wide_json(value)
 
@@ -35,12 +35,12 @@ def encode_rows(
     prefix: bytes, keys: Collection[Any], value_of: Callable[[Any], Any]
 ) -> list[tuple[bytes, bytes | None]]:
     """Each key after ``prefix``, with its value or None. It is `encode`, with fewer calls."""
-    start, dumps = prefix + _PLAIN, orjson.dumps
+    start, dumps = prefix + _NARROW, orjson.dumps
     try:
         return [
             (
                 start + dumps(key),
-                None if (v := value_of(key)) is None else _PLAIN + dumps(v, _fields),
+                None if (v := value_of(key)) is None else _NARROW + dumps(v, _fields),
             )
             for key in keys
         ]
@@ -55,11 +55,11 @@ def starts_of(first: tuple[Any, ...]) -> list[bytes]:
     if not first:
         return [b""]
     start = encode(first)[1:-1]
-    return [version + start + end for version in (_PLAIN, _WIDE) for end in (b",", b"]")]
+    return [version + start + end for version in (_NARROW, _WIDE) for end in (b",", b"]")]
 
 
 def decode(data: bytes) -> Any:
-    if data[:1] == _PLAIN:
+    if data[:1] == _NARROW:
         return frozen(orjson.loads(data[1:]))
     if data[:1] == _WIDE:
         return frozen(json.loads(data[1:]))

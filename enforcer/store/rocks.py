@@ -48,7 +48,7 @@ def storage_error(error: Exception, path: object) -> EnforcerError:
     if "No space left" in str(error) or "Disk quota" in str(error):
         advice = "free or add space and start again; the changelog holds all that was judged"
         return Unavailable(f"the disk of {path} is full", help=advice)
-    advice = "mend the disk or delete the folder; the changelog holds all that was in it"
+    advice = "fix the disk or delete the folder; the changelog holds all that was in it"
     return Unavailable(f"cannot use the state in {path}: {error}", help=advice)
 
 

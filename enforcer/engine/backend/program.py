@@ -17,7 +17,8 @@ from enforcer.engine.backend.module import Module, guarded, indent
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.backend.shortcuts import Shortcuts
 from enforcer.engine.backend.steps import Place, Steps
-from enforcer.engine.runtime.obligations import AtNext, Obligations, kind_of
+from enforcer.engine.runtime.future_operators import AtNext, kind_of
+from enforcer.engine.runtime.obligations import Obligations
 from enforcer.engine.runtime.rows import DutyOrigin
 from enforcer.engine.state import State
 from enforcer.model import names as stored_names

@@ -17,8 +17,8 @@ from enforcer.analysis.steps import Choose, Concede, ForEach, RulePlan
 from enforcer.engine.backend.queries import Queries
 from enforcer.engine.backend.quiet import calls_own_code, eventful, record
 from enforcer.engine.backend.steps import Place, Steps
+from enforcer.engine.runtime.future_operators import AtNext
 from enforcer.engine.runtime.indexed import IndexedRows
-from enforcer.engine.runtime.obligations import AtNext
 from enforcer.engine.state import State
 from enforcer.model.events import new_tuple
 from enforcer.model.logic import negate

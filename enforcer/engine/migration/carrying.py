@@ -48,9 +48,9 @@ def carried_duties(
     found = {old: new for old, new in found.items() if new not in before.obligations}
     for name in {plan.rule.name for plan in plans}.intersection(specification.carried_rules):
         old, new = _duties_of(name, before), _duties_of(name, now)
-        for place, stored in enumerate(old if new else ()):
+        for number, stored in enumerate(old if new else ()):
             if stored not in now.obligations:
-                found[stored] = new[min(place, len(new) - 1)]
+                found[stored] = new[min(number, len(new) - 1)]
     return found
 
 

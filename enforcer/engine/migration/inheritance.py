@@ -80,7 +80,7 @@ def inheritance(
     if not missing:
         return {}
     steps = [step for plan in plans for step in plan.steps]
-    found = dict.fromkeys(missing.intersection(_only_excusing(steps)), Inherited.DISPENSABLE)
+    found = dict.fromkeys(missing.intersection(_only_cancelling(steps)), Inherited.DISPENSABLE)
     carried = missing.intersection(carried_tables(specification, before))
     found |= dict.fromkeys(carried, Inherited.CARRIED)
     found |= {n: Inherited.RENAMED for n in missing if tables[n].former_name in before.tables}
@@ -107,7 +107,7 @@ def _tables_of(formula: Formula) -> set[str]:
     return {each.name for each in state_in(*filter(None, readings)) if isinstance(each, Table)}
 
 
-def _only_excusing(steps: list[Step]) -> set[str]:
+def _only_cancelling(steps: list[Step]) -> set[str]:
     excuses = (outlook(step.excuse, True) for step in steps if isinstance(step, Oblige))
     signs = {pair for excuse in excuses if excuse for pair in _signs(excuse, helps=True)}
     read = (query(f, sure) for step in steps for f in _formulas_of(step) for sure in (True, False))

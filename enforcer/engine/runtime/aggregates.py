@@ -24,11 +24,11 @@ class Recount:
     inputs: Callable[..., Iterable[Row]]
 
     def __init__(self, aggregate: Aggregate, point: OpenTimePoint) -> None:
-        #: Counts the rows that may belong, if that can be in doubt.
+        #: Counts the rows that may belong, if an undefined value can leave that open.
         self.wider: Recount | None = None
         self._aggregate = aggregate
         self._point = point
-        self._open_places = tuple(i for i, var in enumerate(aggregate.groups) if var.partial)
+        self._open_columns = tuple(i for i, var in enumerate(aggregate.groups) if var.partial)
         self._void: list[Any] = [(None,) * len(aggregate.results)]
         self._version: object = None
         self._events: Events | None = None
@@ -52,7 +52,7 @@ class Recount:
         if None in group:
             return None
         if wider := self.wider:
-            most = sum(wider.size(events, now, g) for g in variants(group, self._open_places))
+            most = sum(wider.size(events, now, g) for g in variants(group, self._open_columns))
             if most != self.size(events, now, group):
                 return None
         return self._results(events, now, group)

@@ -19,9 +19,9 @@ from enforcer.model.values import Row
 
 
 class AwaitingTable(PastTable):
-    """A beginning waits as a question. If that comes true, it becomes a row of its own time."""
+    """A beginning waits as a residual. If that comes true, it becomes a row of its own time."""
 
-    #: Compiled: the operand's outlook, and the keys that await a row but whose left operand fails.
+    #: Compiled: the operand's residual, and the keys that await a row but whose left operand fails.
     residual: Callable[..., Ternary]
     abandoned: KeyQuery
 

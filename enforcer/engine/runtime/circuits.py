@@ -1,8 +1,8 @@
-"""Questions that the future will answer, stored so that an event touches only those it concerns.
+"""Residual formulas, stored so that an event touches only the residuals that it concerns.
 
-A question is a small circuit. Its leaves wait in a queue for each key, as obligations do. Each gate
+A residual is a small circuit. Its leaves wait in a queue for each key, as obligations do. Each gate
 is an OR that counts its open inputs, and a wire may negate. An answer travels from a leaf upwards,
-so its cost does not depend on how many questions are open, or how wide they are.
+so its cost does not depend on how many residuals are open, or how wide they are.
 """
 
 from __future__ import annotations
@@ -35,18 +35,18 @@ from enforcer.model.values import Row
 #: A wire is the number of the gate that it leads to, negative if it negates. This one leads out.
 _OUT = 1
 
-#: Takes the subject and the answer of each question that a time-point has decided.
+#: Takes the subject and the answer of each residual that a time-point has decided.
 Listener = Callable[[list[tuple[int, Any, bool]]], None]
 
 
 class Waiting(Queues):
     """The leaves of one future operator, by the values of its free variables."""
 
-    #: Compiled: the keys whose leaves this time-point may concern, and the operands' outlooks.
+    #: Compiled: the keys whose leaves this time-point may concern, and the operands' residuals.
     touched: KeyQuery
     completes: Callable[..., Ternary]
     lasts: Callable[..., Ternary]
-    #: Compiled, if the operator has a waiver: whether that holds.
+    #: Compiled, if the operator has an expiry condition: whether that holds.
     lapses: Callable[..., bool] | None = None
 
     def __init__(self, name: str, node: Awaited, circuit: Circuit, storage: Storage) -> None:
@@ -74,7 +74,7 @@ class Waiting(Queues):
 
 
 class Circuit:
-    """The questions of one place in a policy."""
+    """The residuals of one place in a policy."""
 
     listener: Listener
 
@@ -90,7 +90,7 @@ class Circuit:
         self.reload()
 
     def reload(self) -> None:
-        #: The number of its newest gate, and how many questions are open.
+        #: The number of its newest gate, and how many residuals are open.
         self._saved: tuple[int, int] = self._counts.get(()) or (_OUT, 0)
         self._serial: int = self._saved[0]
         self.count: int = self._saved[1]
@@ -113,7 +113,7 @@ class Circuit:
         return waiting
 
     def next_gate(self) -> int:
-        """The number that the next question will have."""
+        """The number that the next residual will have."""
         return self._serial + 1
 
     def all_gates(self) -> Iterator[tuple[int, Gate]]:
@@ -140,22 +140,22 @@ class Circuit:
         self.count += gate.is_topmost
 
     def skip_to(self, number: int) -> None:
-        """Let no later question have a number below this."""
+        """Let no later residual have a number below this."""
         self._serial = max(self._serial, number)
 
-    def open(self, question: Residual, subject: Any) -> int:
+    def open(self, residual: Residual, subject: Any) -> int:
         self.count += 1
         wire = _OUT
-        if isinstance(question, Opposite):
-            question, wire = question.question, -_OUT
-        return self._gate(question, wire, subject)
+        if isinstance(residual, Opposite):
+            residual, wire = residual.residual, -_OUT
+        return self._gate(residual, wire, subject)
 
-    def connect(self, question: Residual, wire: int) -> None:
-        match question:
+    def connect(self, residual: Residual, wire: int) -> None:
+        match residual:
             case Opposite(inner):
                 self.connect(inner, -wire)
             case Either():
-                self._gate(question, wire, None)
+                self._gate(residual, wire, None)
             case Window(waiting, key, first, last, since):
                 waiting.append(key, Leaf(first, last, wire, since))
                 if last is not None:
@@ -164,8 +164,8 @@ class Circuit:
                 gate = other.gates.get((number,))
                 other.gates[number,] = gate._replace(links=(*gate.links, (self.name, wire)))
 
-    def _gate(self, question: Residual, wire: int, subject: Any) -> int:
-        options = question.options if isinstance(question, Either) else (question,)
+    def _gate(self, residual: Residual, wire: int, subject: Any) -> int:
+        options = residual.options if isinstance(residual, Either) else (residual,)
         self._serial = number = self.next_gate()
         self.gates[number,] = Gate(len(options), wire, subject)
         for option in options:
@@ -176,7 +176,7 @@ class Circuit:
         return self in self._circuits.preview(events, now).answers
 
     def answer(self, gate: int, events: Events | None, now: int) -> Ternary:
-        """How a question stands if the time-point stays as it is. One that is gone is false."""
+        """The value of a residual if the time-point stays as it is. If it is gone, false."""
         if (gate,) not in self.gates:
             return False
         decided = self._circuits.preview(events, now).answers.get(self, {}).get(gate)
@@ -192,7 +192,7 @@ class CircuitChanges:
         self.inputs: dict[tuple[Circuit, int], int] = {}
         self.answers: dict[Circuit, dict[int, bool]] = {}
         self.queues: list[tuple[Waiting, Row, list[Page]]] = []
-        #: The leaves whose operands have raised questions of their own.
+        #: The leaves whose operands have left residuals of their own.
         self.grown: list[tuple[Circuit, Residual, int]] = []
 
     def send(self, circuit: Circuit, wire: int, value: bool) -> None:
@@ -300,7 +300,7 @@ class Circuits:
             progress.queues.append((waiting, key, pages))
 
     def advance(self, events: Events | None, now: int) -> None:
-        """Store the progress, and tell each place of its answers."""
+        """Store the progress, and tell the listener of each circuit of its answers."""
         progress = self.preview(events, now)
         self._version, self._progress, self.ending = None, CircuitChanges(self.all), {}
         self._advanced = self._advanced if events is None else self.point.position
@@ -327,9 +327,9 @@ class Circuits:
                 circuit.gates[number,] = circuit.gates.get((number,))._replace(inputs=left)
             else:
                 del circuit.gates[number,]
-        for circuit, question, wire in progress.grown:
+        for circuit, residual, wire in progress.grown:
             if (abs(wire),) in circuit.gates:
-                circuit.connect(question, wire)
+                circuit.connect(residual, wire)
         for circuit, answers in told.items():
             circuit.count -= len(answers)
             circuit.listener(answers)

@@ -146,7 +146,7 @@ class Deferrals:
         """The table has gained or lost a row."""
         if not self.count or not self._stored:
             return
-        group = tuple(row[place] for place in self._stored.group)
+        group = tuple(row[column] for column in self._stored.group)
         if by < 0 and any(p.row == row for p in self._parked.get(self._key_of(row)) or ()):
             self.release(self._key_of(row), only=row)
         if group in self._crowds:
@@ -189,16 +189,16 @@ class Deferrals:
 
     def _for_row(self, entry: Obligation, row: Row) -> Obligation:
         assert self._stored
-        places = dict(self._stored.names)
+        columns = dict(self._stored.names)
         bindings = tuple(
-            (name, row[places[n]] if n in places else value)
+            (name, row[columns[n]] if n in columns else value)
             for n, (name, value) in enumerate(entry.origin.bindings)
         )
         return entry._replace(origin=entry.origin._replace(bindings=bindings))
 
     def _key_of(self, row: Row) -> Row:
         assert self._wanted
-        return tuple(row[place] for place in self._wanted.key)
+        return tuple(row[column] for column in self._wanted.key)
 
     def _count(self, more: int) -> None:
         self.count += more

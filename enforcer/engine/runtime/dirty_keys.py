@@ -12,13 +12,13 @@ from enforcer.model.values import Row
 
 
 class DirtyKeys(IndexedRows):
-    """A row is the position of the time-point at or after which its key was stirred."""
+    """A row is the position of the time-point at or after which its key became dirty."""
 
     def __init__(self, name: str, storage: Storage, point: OpenTimePoint) -> None:
         super().__init__(name, storage)
-        #: The events that stir a key, each with the places at which it has that.
+        #: The events that make a key dirty, each with the columns that make up the key.
         self.events: list[tuple[str, tuple[int, ...]]] = []
-        #: The tables that do.
+        #: The tables whose changes make a key dirty.
         self.feeds: list[tuple[str, DirtyFeed]] = []
         self._point = point
         self._stored = self.index(()).members
@@ -32,8 +32,8 @@ class DirtyKeys(IndexedRows):
 
     def _of(self, events: Events) -> list[Row]:
         return [
-            tuple([row[place] for place in places])
-            for name, places in self.events
+            tuple([row[column] for column in columns])
+            for name, columns in self.events
             for row in events.get(name, ())
         ]
 

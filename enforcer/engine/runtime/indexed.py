@@ -10,16 +10,16 @@ from enforcer.model.storage import Index, Storage
 from enforcer.model.values import Row
 
 
-def variants(key: Row, open_places: tuple[int, ...]) -> list[Any]:
-    """``key``, and the keys that stand for it by having no value at some of ``open_places``."""
+def variants(key: Row, open_columns: tuple[int, ...]) -> list[Any]:
+    """``key``, and the keys that stand for it by having no value at some of ``open_columns``."""
     found: list[Any] = [key]
-    for place in open_places:
-        found += [(*k[:place], None, *k[place + 1 :]) for k in found if k[place] is not None]
+    for column in open_columns:
+        found += [(*k[:column], None, *k[column + 1 :]) for k in found if k[column] is not None]
     return found
 
 
-def index_name(table: str, places: tuple[int, ...]) -> str:
-    return f"{table}/{','.join(map(str, places))}"
+def index_name(table: str, columns: tuple[int, ...]) -> str:
+    return f"{table}/{','.join(map(str, columns))}"
 
 
 class IndexedRows:
@@ -32,9 +32,9 @@ class IndexedRows:
         self.indexes: dict[str, tuple[Index, Callable[[Row], Row]]] = {}
         self._storage = storage
 
-    def index(self, places: tuple[int, ...]) -> Index:
-        """Lists the keys under their values at ``places``."""
-        return self.index_by(index_name(self.name, places), picker(places))
+    def index(self, columns: tuple[int, ...]) -> Index:
+        """Lists the keys under their values at ``columns``."""
+        return self.index_by(index_name(self.name, columns), picker(columns))
 
     def index_by(self, name: str, prefix_of: Callable[[Row], Row]) -> Index:
         if name not in self.indexes:
@@ -56,7 +56,7 @@ class IndexedRows:
             index.remove(prefix_of(key), key)
 
 
-def picker(places: tuple[int, ...]) -> Callable[[Row], Row]:
-    if len(places) > 1:
-        return itemgetter(*places)
-    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
+def picker(columns: tuple[int, ...]) -> Callable[[Row], Row]:
+    if len(columns) > 1:
+        return itemgetter(*columns)
+    return itemgetter(slice(columns[0], columns[0] + 1) if columns else slice(0))

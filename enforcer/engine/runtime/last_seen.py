@@ -69,9 +69,9 @@ class LastSeen:
 class Projected:
     """LastSeen, looked up by a longer key."""
 
-    def __init__(self, sightings: LastSeen, places: tuple[int, ...]) -> None:
-        self.last_seen = sightings
-        self._pick = picker(places)
+    def __init__(self, last_seen: LastSeen, columns: tuple[int, ...]) -> None:
+        self.last_seen = last_seen
+        self._pick = picker(columns)
 
     def last(self, key: Row) -> int:
         return self.last_seen.last(self._pick(key))

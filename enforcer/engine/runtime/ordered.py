@@ -27,14 +27,14 @@ class Ordered:
         self._group = group
         self._rank = rank
 
-    def at(self, place: int) -> Any:
+    def at(self, rank: int) -> Any:
         node = self.root
         while True:
             totals = list(accumulate(node.sizes, initial=0))
-            index = bisect_right(totals, place) - 1
+            index = bisect_right(totals, rank) - 1
             if not node.children:
                 return node.values[index]
-            node, place = self._child(node, index), place - totals[index]
+            node, rank = self._child(node, index), rank - totals[index]
 
     def change(self, value: Any, by: int) -> None:
         root = self._changed(self.root, value, self._rank(value) if self._rank else value, by)

@@ -33,7 +33,7 @@ class OpenTimePoint:
         self.reviewed: dict[tuple[Any, Row], Any] = {}
         self.opened: list[tuple[Any, Row, Any, Any]] = []
         self.deferred: dict[Any, dict[Row, list[Any]]] = {}
-        #: The questions that monitored rules raise, to be stored once the circuits have moved on.
+        #: The residuals that monitored rules raise, to be stored once the circuits have moved on.
         self.asked: list[tuple[Any, Any, Any]] = []
         #: Each event that has been taken out of this time-point or put into it, in turn.
         self.journal: list[tuple[str, Row]] = []
@@ -107,14 +107,14 @@ class OpenTimePoint:
         return self.calls.guard(function)
 
     def matching(
-        self, rows: Collection[Row], name: str, places: tuple[int, ...], values: Row
+        self, rows: Collection[Row], name: str, columns: tuple[int, ...], values: Row
     ) -> Collection[Row]:
-        """Present events, among which are all that have ``values`` at ``places``."""
+        """Present events, among which are all that have ``values`` at ``columns``."""
         if len(rows) <= _FEW:
             return rows
-        index = self._indexes.get((name, places))
+        index = self._indexes.get((name, columns))
         if index is None or index.rows is not rows or index.position != self.position:
-            index = self._indexes[name, places] = _Present(rows, places, self)
+            index = self._indexes[name, columns] = _Present(rows, columns, self)
         for changed, row in self.journal[index.followed :]:
             if changed == name:
                 index.take(row)
@@ -126,17 +126,17 @@ class _Present:
     """An index of one event's rows in a large time-point."""
 
     def __init__(
-        self, rows: Collection[Row], places: tuple[int, ...], point: OpenTimePoint
+        self, rows: Collection[Row], columns: tuple[int, ...], point: OpenTimePoint
     ) -> None:
         self.rows = rows
         self.position, self.followed = point.position, len(point.journal)
         self.found: dict[Row, dict[Row, None]] = {}
-        self._places = places
+        self._columns = columns
         for row in rows:
             self.take(row)
 
     def take(self, row: Row) -> None:
-        alike = self.found.setdefault(tuple([row[place] for place in self._places]), {})
+        alike = self.found.setdefault(tuple([row[column] for column in self._columns]), {})
         if row in self.rows:
             alike[row] = None
         else:
@@ -145,5 +145,5 @@ class _Present:
 
 def fitting(rows: Iterable[Row], pattern: Row) -> list[Row]:
     """The rows that ``pattern`` may mean, where an argument with no value may be any."""
-    known = [(place, value) for place, value in enumerate(pattern) if value is not None]
-    return [row for row in rows if all(row[place] == value for place, value in known)]
+    known = [(column, value) for column, value in enumerate(pattern) if value is not None]
+    return [row for row in rows if all(row[column] == value for column, value in known)]

@@ -1,6 +1,6 @@
-"""What the present leaves of a formula that the future decides: true, false, or a *question*.
+"""What is left of a formula that the future decides: true, false, or a residual formula.
 
-Compiled outlooks build these. `circuits` stores them, and follows them to their answers.
+Compiled code builds residuals. `circuits` stores them, and follows each to its verdict.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ class Window(NamedTuple):
 
 
 class GateLink(NamedTuple):
-    """The answer of a question that is stored already."""
+    """The answer of a residual that is stored already."""
 
     circuit: Any
     gate: int
@@ -34,7 +34,7 @@ class Either(NamedTuple):
 
 
 class Opposite(NamedTuple):
-    question: Residual
+    residual: Residual
 
 
 Residual = Window | GateLink | Either | Opposite
@@ -44,7 +44,7 @@ Ternary = bool | Residual
 def opposite(answer: Ternary) -> Ternary:
     if isinstance(answer, bool):
         return not answer
-    return answer.question if isinstance(answer, Opposite) else Opposite(answer)
+    return answer.residual if isinstance(answer, Opposite) else Opposite(answer)
 
 
 def some(answers: Iterable[Ternary]) -> Ternary:

@@ -32,7 +32,7 @@ class Obligation(NamedTuple):
     due: Any
     #: The latest timestamp of a duty that this one implies, and so stands for. Else 0.
     renewed: int = 0
-    #: The gate of the question whether it is void. Else 0.
+    #: The gate of the residual that may cancel it. Else 0.
     cancellation: int = 0
 
     @property
@@ -57,7 +57,7 @@ class Leaf(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """An OR of a circuit. The topmost stands for the question, and says what that is about."""
+    """An OR of a circuit. The topmost stands for the residual, and says what that is about."""
 
     #: How many of them are open.
     inputs: int
@@ -72,7 +72,7 @@ class Gate(NamedTuple):
 
 
 class AwaitedRow(NamedTuple):
-    """A beginning at ``ts`` that counts within a window, if the question at ``gate`` comes true."""
+    """A beginning at ``ts`` that counts within a window, if the residual at ``gate`` comes true."""
 
     first: int
     last: Any
@@ -125,7 +125,10 @@ class EngineClock(NamedTuple):
 
 
 class Header(NamedTuple):
-    """What changes too often to be written each time. It is stored as pairs of name and value."""
+    """What changes too often to be written each time. It is stored as pairs of name and value.
+
+    A further kind of state may add pairs after these.
+    """
 
     clock: EngineClock = EngineClock()
     deadlines: tuple[SavedLane, ...] = ()
@@ -134,6 +137,7 @@ class Header(NamedTuple):
     history: int = 0
     #: How many obligations each table holds.
     open: tuple[tuple[str, int], ...] = ()
+    #: The state of each `LastSeen`. The name of the field is stored.
     sightings: tuple[SavedLastSeen, ...] = ()
 
 
@@ -142,10 +146,10 @@ class DeferralHeader(NamedTuple):
 
     #: The table and the request, so that an edit of either is noticed.
     meaning: str
-    #: The places of a table's row that give its group, and its duty's key.
+    #: The columns of a table's row that give its group, and its duty's key.
     group: tuple[int, ...]
     key: tuple[int, ...]
-    #: Places of the bindings, each with the place of the row that fills it.
+    #: Positions in the bindings, each with the column of the row that fills it.
     names: tuple[tuple[int, int], ...]
     crowds: int = 0
 

@@ -42,9 +42,9 @@ class PastTable(IndexedRows):
         #: Whether a row is the latest beginning, though the first would do if no event were late.
         self.keeps_latest = False
         self.former_name = table.former_name
-        #: The keys that are within the window, as far as followers have been told.
+        #: The keys that are within the window, as far as listeners have been told.
         self.counted, self.counted_name = self.rows, self.name
-        self._followers: list[TableListener] = []
+        self._listeners: list[TableListener] = []
         self.interval = interval = table.interval
         self._single = not interval.is_calendar and (interval.has_zero or interval.high is None)
         self._expiries = expiries
@@ -54,8 +54,8 @@ class PastTable(IndexedRows):
         #: After its window, a row would have ended anyway.
         self._kept = min(KEPT, interval.high.longest) if interval.high else KEPT
 
-    def follow(self, follower: TableListener) -> None:
-        self._followers.append(follower)
+    def follow(self, listener: TableListener) -> None:
+        self._listeners.append(listener)
         if not self.interval.has_zero:
             self.counted_name = f"{self.name}.counted"
             self.counted = self._storage.rows(self.counted_name)
@@ -84,15 +84,17 @@ class PastTable(IndexedRows):
             self.begin(key, now)
 
     def record_late(self, events: Events, now: int, late: Late, *, is_safe: bool) -> None:
-        """Take in events as of an earlier time. If in doubt, do so only if that ``is_safe``."""
+        """Take in events as of an earlier time. In an uncertain order, only if that ``is_safe``."""
         dated, endings, high = late.dated, self.endings or (), self.interval.high
         # History has no order within a second, so there what would allow more comes first.
         yields = late.load is not None and not is_safe
         begun = self.begun(events, dated)
         for key in self.ended(events, dated):
-            # Before the sightings started, a row kept its first beginning and not its latest.
+            # Before last-seen times were kept, a row had its first beginning and not its latest.
             is_sure = all(each.last_seen.started <= dated for each in endings)
-            if self._latest(key) + yields <= dated and (is_sure or late.despite_doubt(is_safe)):
+            if self._latest(key) + yields <= dated and (
+                is_sure or late.despite_uncertainty(is_safe)
+            ):
                 self._end(key, events, now, dated, is_begun=key in begun)
         for key in begun if high is None or high.after(dated) >= now else ():
             ended, is_sure = self._withdrawals.get(key) or -1, True
@@ -101,7 +103,7 @@ class PastTable(IndexedRows):
                     ended = last
                 is_sure &= each.last_seen.knows_all_after(dated)
             is_newest = ended + yields <= dated and self._latest(key) < dated
-            if not endings or (is_newest and (is_sure or late.despite_doubt(is_safe))):
+            if not endings or (is_newest and (is_sure or late.despite_uncertainty(is_safe))):
                 self.begin(key, now, dated)
 
     def _latest(self, key: Row) -> int:
@@ -122,8 +124,8 @@ class PastTable(IndexedRows):
             if self.withdrawn and key in self._withdrawals:
                 del self._withdrawals[key]
             if self.counted is self.rows:
-                for follower in self._followers:
-                    follower.change(key, 1)
+                for listener in self._listeners:
+                    listener.change(key, 1)
         elif self._single:
             # With no bound and no ending, the first beginning reaches furthest.
             if not (time > row if high or self.keeps_latest else time < row):
@@ -150,11 +152,11 @@ class PastTable(IndexedRows):
                 self.counted[key] = 1
             else:
                 del self.counted[key]
-            for follower in self._followers:
-                follower.change(key, 1 if counts else -1)
+            for listener in self._listeners:
+                listener.change(key, 1 if counts else -1)
 
     def start_counting(self, key: Row, now: int) -> None:
-        """Take in a row from before the table had followers. They are not told."""
+        """Take in a row from before the table had listeners. They are not told."""
         if self.holds(key, now):
             self.counted[key] = 1
         for time in self._times(self.rows.get(key)):
@@ -162,14 +164,14 @@ class PastTable(IndexedRows):
                 self._expiries.push(start - 1, self.name, key)
 
     def adopt(self, key: Row, row: Any) -> None:
-        """Take a row over from another table. Indexes and followers are not told."""
+        """Take a row over from another table. Indexes and listeners are not told."""
         self.rows[key] = row
         if high := self.interval.high:
             for time in self._times(row):
                 self._expiries.push(high.after(time), self.name, key)
 
     def take_over(self, key: Row, time: int) -> None:
-        """Add a beginning that another table knew of. Indexes and followers are not told."""
+        """Add a beginning that another table knew of. Indexes and listeners are not told."""
         times = sorted({*self.times(key), time})
         is_latest = self.interval.high or self.keeps_latest
         self.adopt(key, times[-1 if is_latest else 0] if self._single else tuple(times))
@@ -214,5 +216,5 @@ class PastTable(IndexedRows):
         if self.counted is not self.rows:
             self._recount(key, 0)
         else:
-            for follower in self._followers:
-                follower.change(key, -1)
+            for listener in self._listeners:
+                listener.change(key, -1)

@@ -38,13 +38,13 @@ from enforcer.shard.changelog import MARKER, owners_producer
 from enforcer.store.rocks import Rocks, scratch
 
 #: Given a label and a total, it yields the function that is told of so many more.
-Progress = Callable[[str, int], contextlib.AbstractContextManager[Callable[[int], None]]]
+ProgressBars = Callable[[str, int], contextlib.AbstractContextManager[Callable[[int], None]]]
 _AT_ONCE = 20_000
 _KEPT_WHOLE = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
 
 
 class Resharding:
-    def __init__(self, settings: Settings, progress: Progress) -> None:
+    def __init__(self, settings: Settings, progress: ProgressBars) -> None:
         self._connection = connection = settings.connection
         self._topics = topics = Topics(settings.name)
         self._progress = progress

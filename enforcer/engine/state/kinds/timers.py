@@ -35,7 +35,7 @@ class TimerState(StateKind):
 
     @classmethod
     def adopt(cls, olds: Sequence[Self], news: Sequence[Self], repartition: Repartition) -> None:
-        """A timer that finds nothing to do does no harm, so in doubt a timer is copied."""
+        """A timer with no key goes to every shard. If it finds nothing there, it does no harm."""
         keyed = news[0].structures.keyed
         for name in news[0]._queues:
             each = (old._timers(name, shard) for shard, old in enumerate(olds))
