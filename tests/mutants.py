@@ -120,13 +120,13 @@ SERVICE = [
     (
         "an event may overtake one that was answered before it was sent",
         "shard/barriers.py",
-        "if item.extra and item.extra.shared:",
+        "if is_shared(item):",
         "if False:",
     ),
     (
         "an answer goes out before the other shards have their shares",
         "shard/answers.py",
-        "if extra.shared:",
+        "if shared:",
         "if False:",
     ),
     (

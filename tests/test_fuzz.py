@@ -17,9 +17,9 @@ from enforcer.analysis.verdict import analyse
 from enforcer.config.settings import load_settings
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine import Engine
+from enforcer.ingest.trace_files import read_trace
 from enforcer.language.syntax.formatter import format_policy
 from enforcer.review.report import render_report
-from enforcer.traces.reader import read_trace
 from tests.harness import ROOT, STARTER
 from tests.properties.generator import Generator, as_mfotl, as_policy
 from tests.support import SIGNATURE, mfotl, policy

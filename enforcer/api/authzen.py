@@ -6,11 +6,11 @@ from typing import Any
 
 from enforcer.config.settings import Settings
 from enforcer.config.sources import RecordMapping
+from enforcer.ingest.admission import subject_of
 from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.language.specification import Ontology
 from enforcer.traces.items import BadRecord
 from enforcer.traces.output import time_point_record
-from enforcer.traces.records import subject_of
 
 EVALUATION, EVALUATIONS = "/access/v1/evaluation", "/access/v1/evaluations"
 #: For each way to take a list: the decision after which it stops.

@@ -43,13 +43,13 @@ class Decisions:
         owner: Owner,
         peers: Peers,
         contact: Callable[[int], Contact | None],
-        line: RequestClient,
+        client: RequestClient,
         clock: Callable[[], float],
         counts: dict[str, int],
     ) -> None:
         """``counts`` takes the decisions by how they were made."""
         self._owner, self._peers, self._contact = owner, peers, contact
-        self._line = line
+        self._client = client
         self._clock = clock
         self._counts = counts
         self._revision = policy.revision
@@ -79,7 +79,7 @@ class Decisions:
         self, records: list[Incoming], receipt: Receipt, deadline: float
     ) -> list[DecisionRecord]:
         shard, now, asks = records[0].shard, self._clock(), []
-        requests = [self._line.new_request(each.record.get("request", "")) for each in records]
+        requests = [self._client.new_request(each.record.get("request", "")) for each in records]
         for each, request in zip(records, requests, strict=True):
             is_dry = each.record.get("dry_run", False)
             is_local = is_dry or each.shards <= {shard}
@@ -137,7 +137,7 @@ class Decisions:
     async def report(self, each: Incoming, receipt: Receipt, deadline: float) -> None:
         """Write a record, and let ``receipt`` stand for it too."""
         partition = await self._await_others([each], receipt, deadline)
-        written = self._line.write(each.record, partition)
+        written = self._client.write(each.record, partition)
         await _wait([written], deadline)
         if failure := self._failure(written):
             raise NoAnswer(f"{failure}, but the record may yet arrive")
@@ -156,8 +156,8 @@ class Decisions:
                 "request": request,
                 "expires": min(expires, each.record.get("expires", expires)),
             }
-            answer = self._line.expect(request)
-            pending.append((self._line.write(each.record | more, partition, answer), answer))
+            answer = self._client.expect(request)
+            pending.append((self._client.write(each.record | more, partition, answer), answer))
         await _wait([future for pair in pending for future in pair], deadline)
         decisions = []
         for each, request, (written, answer) in zip(records, requests, pending, strict=True):

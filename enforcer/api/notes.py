@@ -11,7 +11,7 @@ from enforcer.config.settings import Settings
 from enforcer.kafka.outbox import Outbox, Receipt
 from enforcer.wire import packing
 from enforcer.wire.batches import Batch
-from enforcer.wire.control import ControlMessage, Note
+from enforcer.wire.control import Note, NotesMessage
 from enforcer.wire.facts import TopicFacts
 
 #: For how long notes are gathered. A crash loses these, and those that are on their way.
@@ -26,7 +26,7 @@ class Notes:
         self._topic = facts.topics.shards
         self._is_audited = settings.audit
         self._outbox = Outbox(producer, lambda: None)
-        self._pending: defaultdict[int, ControlMessage] = defaultdict(ControlMessage)
+        self._pending: defaultdict[int, NotesMessage] = defaultdict(NotesMessage)
         self._bytes = self._unconfirmed_bytes = 0
         self._woken = asyncio.Event()
         self._is_awaited = asyncio.Event()
@@ -77,7 +77,7 @@ class Notes:
             written.set_result(None)
 
     def _produce(self) -> None:
-        pending, self._pending = self._pending, defaultdict(ControlMessage)
+        pending, self._pending = self._pending, defaultdict(NotesMessage)
         for shard, control in pending.items():
             self._outbox.send(
                 self._topic, packing.pack(Batch(0, b"", [], control=control)), None, shard

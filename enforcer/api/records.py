@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from enforcer.config.settings import Settings
+from enforcer.ingest.admission import Channel, Confirmation, Request, admit, check_size
+from enforcer.ingest.source_records import limits_of
 from enforcer.json_text import dump_json
 from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.protocol import shard_of
-from enforcer.traces.items import BadRecord, LateTimePoint, Tick
-from enforcer.traces.records import (
-    check_request,
-    in_the_future,
-    read_record,
-    subject_of,
-    too_large,
-)
+from enforcer.traces.items import BadRecord, LateTimePoint, Tick, TimePoint
 from enforcer.wire.facts import TopicFacts
+from enforcer.wire.items import Subject
 
 #: Room for the fields that are added on the way to the log.
 _ADDED_BYTES = 400
@@ -33,45 +30,52 @@ class Incoming:
     shards: set[int]
     ts: int = 0
     events: list[tuple[str, Row]] | None = None
-    subject: tuple[str, Row] | None = None
+    subject: Subject | None = None
 
 
 class Records:
-    def __init__(self, settings: Settings, policy: DeployedPolicy, facts: TopicFacts) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        policy: DeployedPolicy,
+        facts: TopicFacts,
+        slow_by: Callable[[], float] = lambda: 0,
+    ) -> None:
+        """``slow_by`` gives the seconds by which the worker's clock is behind the broker's."""
+        self._slow_by = slow_by
         self._ontology = policy.specification.events
         self._splitter = policy.splitter
         self._shards = facts.shards
         self._addresses = facts.addresses
-        self._most_bytes = facts.record_bytes
-        self._is_wall = settings.clock == "wall"
-        self._max_future = settings.most_ahead
+        self._limits = limits_of(settings, facts)
 
     def read(self, record: Any, now: float, size: int, *, is_request: bool) -> Incoming:
         """``size`` is that of the whole call. Raises `BadRecord`."""
-        if type(record) is not dict:
-            raise BadRecord("bad_record", "a record must be a JSON object")
-        record = {field: value for field, value in record.items() if field != "after"}
+        limits, channel = self._limits, Channel.ASKED if is_request else Channel.REPORTED
+        if type(record) is dict:
+            record = {field: value for field, value in record.items() if field != "after"}
+            if record.get("dry_run") is True and not is_request:
+                raise BadRecord("bad_record", "a dry run is a question", "send it to /v1/decide")
         # Writing it again can make a number some times longer.
-        if size * 8 > self._most_bytes and len(dump_json(record)) > self._most_bytes - _ADDED_BYTES:
-            raise too_large(self._most_bytes)
-        if "confirm" in record and not is_request:
-            shards = self._addresses.confirmed(record)
-            return Incoming(record, shards[0], set(shards))
-        item = read_record(record, self._ontology, int(now))
-        if isinstance(item, Tick):
-            if is_request or self._is_wall:
-                raise BadRecord("bad_record", "a tick is only reported, and under the event clock")
-            return Incoming(record, 0, set(range(self._shards)))
-        check_request(record)
-        if record.get("dry_run") and not is_request:
-            raise BadRecord("bad_record", "a dry run is a question", "send it to /v1/decide")
-        ts = item.dated if isinstance(item, LateTimePoint) else item.ts
-        if ts > now + self._max_future:
-            raise in_the_future(ts, now + self._max_future)
-        is_answered = is_request or "request" in record
-        subject = subject_of(item.events, self._ontology) if is_answered else None
-        shares = self._splitter.split(item.events)
-        events = [(name, row) for name, rows in item.events.items() for row in rows]
+        if size * 8 > limits.record_bytes:
+            check_size(len(dump_json(record)), limits, _ADDED_BYTES)
+        match admit(record, self._ontology, limits, now + self._slow_by(), int(now), channel):
+            case Request(point, subject) if point:
+                return self._incoming(record, point, subject)
+            case TimePoint() | LateTimePoint() as point:
+                return self._incoming(record, point, None)
+            case Confirmation(command):
+                shards = self._addresses.shards_for(command)
+                return Incoming(record, shards[0], set(shards))
+            case tick:
+                assert isinstance(tick, Tick)
+                return Incoming(record, 0, set(range(self._shards)))
+
+    def _incoming(
+        self, record: dict[str, Any], point: TimePoint | LateTimePoint, subject: Subject | None
+    ) -> Incoming:
+        shares = self._splitter.split(point.events)
+        events = [(name, row) for name, rows in point.events.items() for row in rows]
         if (decider := self._splitter.decider(subject, shares)) is None:
             decider = shard_of(repr(events), self._shards)
-        return Incoming(record, decider, set(shares), ts, events, subject)
+        return Incoming(record, decider, set(shares), point.dated, events, subject)

@@ -20,7 +20,6 @@ from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.inspection import joined, places_of
 from enforcer.traces.items import BadRecord
 from enforcer.wire.control import Inquiry
-from enforcer.wire.facts import TopicFacts
 
 MOST_AT_ONCE = 1_000
 _LONGEST_CONDITION = 2_000
@@ -33,7 +32,7 @@ class ApiRoutes:
         self,
         settings: Settings,
         policy: DeployedPolicy,
-        facts: TopicFacts,
+        records: Records,
         decisions: Decisions,
         rate: RateLimit,
         clock: Callable[[], float],
@@ -42,7 +41,7 @@ class ApiRoutes:
         self._decisions = decisions
         self._rate = rate
         self._clock = clock
-        self._records = Records(settings, policy, facts)
+        self._records = records
         self._authzen = AuthZen(settings, policy.specification.events)
         #: An older record is in order with what is written now, by its timestamp alone.
         self._memory = max(60, 2 * settings.skew)

@@ -23,6 +23,7 @@ from enforcer.api.decisions import Decisions, NoAnswer
 from enforcer.api.fast_path import FastPath, Head, HttpResponse
 from enforcer.api.notes import Notes
 from enforcer.api.owner import Owner
+from enforcer.api.records import Records
 from enforcer.api.routes import ApiRoutes, Reply
 from enforcer.cluster.coordinator import Coordinator
 from enforcer.cluster.replicas import Replicas
@@ -87,7 +88,7 @@ class Server:
         self._notes = Notes(settings, facts, producer)
         self._owner = Owner(settings, policy, replicas.ownership, self._notes, clock)
         self._peers = peers.Peers(access.peer_tls)
-        self._line = RequestClient(topics.name, connection, fetch_wait_ms=100)
+        self._client = RequestClient(topics.name, connection, fetch_wait_ms=100)
         self.decisions = Decisions(
             settings,
             policy,
@@ -95,11 +96,14 @@ class Server:
             self._owner,
             self._peers,
             coordinator.contact,
-            self._line,
+            self._client,
             clock,
             decisions,
         )
-        routes = ApiRoutes(settings, policy, facts, self.decisions, access.rate, clock)
+        records = Records(
+            settings, policy, facts, lambda: max(0, round(-coordinator.clock.error()))
+        )
+        routes = ApiRoutes(settings, policy, records, self.decisions, access.rate, clock)
         self._routes: dict[str, tuple[Callable[[Any, int], Awaitable[Reply]], Tokens]] = {
             "/v1/decide": (routes.decide, access.tokens),
             "/v1/decide-many": (routes.decide_many, access.tokens),

@@ -22,6 +22,7 @@ from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import InputError
 from enforcer.engine import Engine
 from enforcer.files import bundled
+from enforcer.ingest.trace_files import read_trace
 from enforcer.json_text import dump_json
 from enforcer.kafka.connection import Connection
 from enforcer.kafka.embedded import embedded_broker
@@ -32,7 +33,6 @@ from enforcer.model.values import show_time
 from enforcer.traces.items import Tick, TraceEntry
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record
-from enforcer.traces.reader import read_trace
 
 _TOPICS = Topics("demo")
 _PATIENCE = 60

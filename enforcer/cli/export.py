@@ -26,9 +26,9 @@ from enforcer.kafka.topics import (
 from enforcer.lifecycle.record import LayoutRecord, read_record
 from enforcer.model.values import Row
 from enforcer.shard.merge import Merge
-from enforcer.shard.sequencer import Sequencer
+from enforcer.shard.sequencer import LateItem, Sequencer
 from enforcer.wire.batches import NOWHERE
-from enforcer.wire.items import Item
+from enforcer.wire.items import DryRunItem, EventItem, Item, parts_of, unwrapped
 from enforcer.wire.rows import Marker, MergeState
 
 
@@ -82,17 +82,18 @@ def _admitted(
     sequencer = Sequencer(merge, lambda *_: None, Marker(), dict[Row, int]())
 
     def time_points(item: Item, ts: int, **more: object) -> Iterator[dict[str, Any]]:
-        is_read = item.event in record.layout.groups[group].routes
-        if (events := item.events_by_group(group if is_read else "").get(group)) is not None:
+        is_read = isinstance(item, EventItem) and item.event in record.layout.groups[group].routes
+        if (events := parts_of(item, group if is_read else "").get(group)) is not None:
             listed = [{"name": name, "args": row} for name in events for row in events[name]]
             yield {"ts": ts, "events": listed} | {k: v for k, v in more.items() if v is not None}
 
     for message in messages:
-        for item in sequencer.take(message.value(), f"offset {message.offset()}"):
-            if not (item.extra and item.extra.dry_run):
-                yield from time_points(item, item.ts, dated=item.extra and item.extra.dated)
+        for found in sequencer.take(message.value(), f"offset {message.offset()}"):
+            item, dated = found if isinstance(found, LateItem) else (found, None)
+            if not isinstance(item, DryRunItem):
+                yield from time_points(item, item.ts, dated=dated)
         if load := sequencer.load:
-            for item in sequencer.history:
+            for item in map(unwrapped, sequencer.history):
                 yield from time_points(item, sequencer.now, dated=item.ts, loaded=load._asdict())
     if sequencer.closed >= 0:
         yield {"tick": sequencer.closed}

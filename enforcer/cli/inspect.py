@@ -21,7 +21,7 @@ from enforcer.lifecycle.shard_client import ShardClient
 from enforcer.model.values import show, show_time
 from enforcer.shard.inspection import MOST, joined, places_of
 from enforcer.traces.log import show_event
-from enforcer.wire.control import ControlMessage, Inquiry
+from enforcer.wire.control import Inquiry, InquiryMessage
 
 _DUTIES = {"must": "must happen", "must_not": "must not happen", "awaited": "is awaited"}
 
@@ -70,7 +70,7 @@ def command(
 
 
 def _ask(asker: ShardClient, shard: int, inquiry: Inquiry) -> dict[str, Any]:
-    asker.ask(shard, ControlMessage(inquiry=inquiry))
+    asker.ask(shard, InquiryMessage(inquiry))
     _, report = asker.report()
     return report
 

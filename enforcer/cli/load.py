@@ -27,6 +27,8 @@ from enforcer.config.sources import RecordMapping
 from enforcer.diagnostics import EnforcerError, InputError, did_you_mean, plural
 from enforcer.engine import tune_garbage_collector
 from enforcer.files import read_source
+from enforcer.ingest.admission import Limits
+from enforcer.ingest.source_records import limits_of
 from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.json_text import dump_json
 from enforcer.kafka.topics import MESSAGE_BYTES, Topics, partition_counts, plain_errors
@@ -101,12 +103,13 @@ def command(
         specification, plan = planned(settings, verdict := configured_verdict(settings), None)
     tune_garbage_collector()
     with Sorter(plan) as sorter:
-        reading = _reading(settings, specification.events, **how)
+        limits = limits_of(settings, deployment.facts if deployment else None)
+        reading = _reading(limits, specification.events, **how)
         bad = _read(files, reading, sorter, math.inf if dry_run else _SHOWN)
         if dry_run:
             counts = _rehearse(settings, specification, plan, sorter, as_json)
         elif bad and not skip_bad:
-            advice = "mend them, or leave them out with `--skip-bad`; one may be a withdrawal"
+            advice = "fix them, or leave them out with `--skip-bad`; one may be a withdrawal"
             raise InputError(f"nothing was loaded, for {plural(bad, 'bad row')}", help=advice)
         else:
             deployment = deployment or prepare(settings, verdict)
@@ -129,7 +132,7 @@ def _find(settings: Settings) -> tuple[Deployment | None, WorkerActivity | None]
     return join(settings, configured_verdict(settings), record, admin), activity
 
 
-def _reading(settings: Settings, ontology: Ontology, **how: str | None) -> Reading:
+def _reading(limits: Limits, ontology: Ontology, **how: str | None) -> Reading:
     if (event := how["event"]) and event not in ontology:
         raise InputError(f"unknown event `{event}`", help=did_you_mean(event, ontology))
     try:
@@ -141,9 +144,8 @@ def _reading(settings: Settings, ontology: Ontology, **how: str | None) -> Readi
         mapping = _mapping(file, ontology)
         zone = zone or mapping.time_zone
         mapper = EventMapper(mapping.model_copy(update={"time_zone": zone}), ontology, file)
-    latest = time.time() + settings.most_ahead
     spelling = Spelling(event, how["time_format"], zone_named(zone) if zone else None)
-    return Reading(ontology, latest, mapper, how["encoding"], spelling)
+    return Reading(ontology, limits, time.time(), mapper, how["encoding"], spelling)
 
 
 def _mapping(file: str, ontology: Ontology) -> RecordMapping:

@@ -22,10 +22,10 @@ from enforcer.diagnostics import (
     printable,
 )
 from enforcer.files import STDIN
-from enforcer.ingest.entries import Entries
+from enforcer.ingest.admission import Request, check_size
+from enforcer.ingest.source_records import READING_ERRORS, SourceRecords, limits_of, unreadable
 from enforcer.ingest.sources.mappers import mappers_of
 from enforcer.kafka.topics import (
-    MESSAGE_BYTES,
     Topics,
     open_reader,
     partition_counts,
@@ -34,11 +34,9 @@ from enforcer.kafka.topics import (
     watermarks,
 )
 from enforcer.model.values import show_time
-from enforcer.traces.items import BadRecord, TimePoint, plain_value
+from enforcer.traces.items import BadRecord, LateTimePoint, TimePoint, plain_value
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record
-from enforcer.traces.records import MAX_RECORD_BYTES, subject_of, too_large
-from enforcer.wire.facts import GROWTH
 from enforcer.wire.rejections import Original, original_of
 
 
@@ -94,28 +92,24 @@ class _Previewer:
         specification = normalised(configured_verdict(settings).specification, settings)
         mappers = mappers_of(settings, specification)
         self._topic, self._mapper, self._ontology = topic, mappers[topic], specification.events
-        self._entries = Entries(settings, self._ontology, mappers, MESSAGE_BYTES // GROWTH)
-        self._is_gated = any(source.gate for source in settings.sources if source.topic == topic)
-        self._latest = time.time() + settings.most_ahead
+        self._limits = limits_of(settings)
+        self._records = SourceRecords(settings, self._ontology, mappers, self._limits)
 
     def outcome(self, original: Original) -> dict[str, Any]:
         key, value, headers, timestamp = original
         found: dict[str, Any] = {}
         try:
-            if len(value or b"") > MAX_RECORD_BYTES:
-                raise too_large(MAX_RECORD_BYTES)
+            check_size(len(value or b""), self._limits)
             if value is not None:
                 found["decoded"] = self._mapper.open(key, value, headers)
-            record = self._entries.plain_record(self._topic, original)
-            item = self._entries.entry(
-                self._topic, original, record, timestamp // 1000, self._latest
-            )
-            if not isinstance(item, TimePoint):
+            record = self._records.decode(self._topic, original, timestamp // 1000)
+            admitted = self._records.admit(self._topic, record, time.time(), timestamp // 1000)
+            point = admitted.point if isinstance(admitted, Request) else admitted
+            if not isinstance(point, TimePoint | LateTimePoint):
                 return found | {"events": []}
-            if self._is_gated:
-                subject_of(item.events, self._ontology)
-            return found | time_point_record(item.ts, item.events, self._ontology)
-        except BadRecord as fault:
+            return found | time_point_record(point.dated, point.events, self._ontology)
+        except (BadRecord, *READING_ERRORS) as error:
+            fault = error if isinstance(error, BadRecord) else unreadable(error)
             return found | {"rejected": fault.code, "reason": str(fault)}
         except TryAgain as error:
             raise Unavailable(f"a worker would wait here: {error}") from None

@@ -18,13 +18,13 @@ from enforcer.cli.options import load_verdict, mode_option, print_diagnostics, s
 from enforcer.diagnostics import plural, warning
 from enforcer.engine import Engine, tune_garbage_collector
 from enforcer.files import STDIN, refuse_to_overwrite
+from enforcer.ingest.trace_files import Trace
 from enforcer.json_text import dump_json
 from enforcer.model.logic import events_in
 from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION
 from enforcer.traces.items import BadRecord, EventRun, TraceEntry
 from enforcer.traces.log import show_time_point
 from enforcer.traces.output import command_record, describe
-from enforcer.traces.reader import Trace
 from enforcer.traces.records import read_timestamp
 from enforcer.traces.replay import replay
 

@@ -55,9 +55,9 @@ def command(
     config: str | None,
     **flags: Any,
 ) -> None:
-    """Send rejected records again, with their own time, once their cause is mended.
+    """Send rejected records again, with their own time, once their cause is fixed.
 
-    To mend the records themselves, save what --dry-run prints, edit it, and give it as FILE.
+    To fix the records themselves, save what --dry-run prints, edit it, and give it as FILE.
     A record counts once, however often it is sent. It exits 1 if any is still rejected.
     """
     settings = load_settings(config, flags)
@@ -114,7 +114,7 @@ def _in_topic(connection: Connection, consumer: Consumer, topics: Topics) -> Ite
 def _completed(
     each: Rejection, written: int, consumer: Consumer, sizes: dict[str, int]
 ) -> Rejection:
-    """Format version 1 kept neither its time nor its headers, but its topic may still have it."""
+    """A rejection may lack the record's value, time or headers. Its topic may still have them."""
     topic, partition, offset = each.origin
     if partition < sizes.get(topic, 0) and offset in range(*watermarks(consumer, topic, partition)):
         batches = read_to_end(consumer, topic, partition, offset, offset + 1)
@@ -130,10 +130,10 @@ def _send(
     """Yield the outcome of each."""
     identity = describe_all(connection.reach(), [topics.shards])[topics.shards].id
     underway: deque[tuple[Rejection, Future[Record]]] = deque()
-    with contextlib.closing(RequestClient(topics.name, connection)) as line:
+    with contextlib.closing(RequestClient(topics.name, connection)) as client:
         for each in chosen:
-            answer = line.expect(request := line.new_request())
-            line.write(envelope(each, request, identity), answer=answer)
+            answer = client.expect(request := client.new_request())
+            client.write(envelope(each, request, identity), answer=answer)
             underway.append((each, answer))
             if len(underway) >= _UNDERWAY:
                 yield _outcome(*underway.popleft(), timeout)

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Protocol, TypeVar
 
+from confluent_kafka import KafkaError, KafkaException
+
 from enforcer.client._http import Api, HttpLink
 from enforcer.client._link import KafkaLink, Record, Transport
-from enforcer.client._records import Command, Decision, Event, NotDelivered
+from enforcer.client._records import Command, Decision, Event, NotDelivered, Rejected
 from enforcer.kafka.connection import Connection
 from enforcer.protocol import AWAITING
 
@@ -169,7 +171,8 @@ class BaseClient:
 
     def _decision(self, future: Future[Record]) -> Decision:
         if failure := self._failure(future):
-            return Decision(allow=False, reason=failure)
+            is_bad = not future.cancelled() and _is_bad_record(future.exception())
+            return Decision(allow=False, reason=failure, unanswered=not is_bad)
         answer = future.result()
         return Decision._from_record({**answer, "allow": answer.get("allow") is True})
 
@@ -206,6 +209,13 @@ class BaseClient:
         elif not self._closed:
             named = {"service": self._service} if self._service else {}
             self._link.send({"confirm": command.id, **named}, answered=False)
+
+
+def _is_bad_record(error: BaseException | None) -> bool:
+    """Whether the record could not be sent for a fault of its own, so that it never will be."""
+    if isinstance(error, KafkaException):
+        return bool(error.args[0].code() == KafkaError.MSG_SIZE_TOO_LARGE)
+    return isinstance(error, Rejected)
 
 
 class BaseGuard:

@@ -1,4 +1,4 @@
-"""The client's line to an enforcer over its HTTP API."""
+"""The client's connection to an enforcer over its HTTP API."""
 
 from __future__ import annotations
 
@@ -19,12 +19,14 @@ from urllib.parse import urlsplit
 import orjson
 
 from enforcer.client._link import Record, Transport
+from enforcer.client._records import Rejected
 from enforcer.config.secrets import read_secrets
 from enforcer.diagnostics import SettingsError, Unavailable
 from enforcer.json_text import plain_json
 from enforcer.kafka.request_client import finish
 
 _THREADS = 64
+_BAD_RECORD = (400, 413)
 #: A worker closes a connection that has been idle for longer.
 _IDLE_SECONDS = 60
 
@@ -123,7 +125,8 @@ class HttpLink:
             if status == 200 or answer.get("allow") is False:
                 finish(future, answer if path == "/v1/decide" else {})
             else:
-                finish(future, ConnectionError(f"{status}: {answer.get('error')}"))
+                kind = Rejected if status in _BAD_RECORD else ConnectionError
+                finish(future, kind(f"{status}: {answer.get('error')}"))
 
     def _post(self, path: str, body: bytes, deadline: float) -> tuple[int, dict[str, Any]]:
         """It is never sent twice, since the first may have counted."""

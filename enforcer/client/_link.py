@@ -1,4 +1,4 @@
-"""The client's line to an enforcer, and its form over Kafka."""
+"""The client's connection to an enforcer, and its form over Kafka."""
 
 from __future__ import annotations
 

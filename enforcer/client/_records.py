@@ -47,6 +47,8 @@ class Decision(_Received):
         ts: When it was judged, in seconds.
         revision: Of the policy that decided.
         commands: For a dry run, those that it would have led to, as records with no `id`.
+        unanswered: Whether it is a refusal only because no answer came, so that asking again may
+            help. It is false for a bad record.
     """
 
     allow: bool
@@ -56,6 +58,7 @@ class Decision(_Received):
     ts: int | None = None
     revision: str = ""
     commands: tuple[Mapping[str, Any], ...] = field(default=(), hash=False)
+    unanswered: bool = False
 
     def __bool__(self) -> bool:
         return self.allow
@@ -114,3 +117,7 @@ class Denied(EnforcerError):
 
 class NotDelivered(EnforcerError):
     """A report was rejected, or not acknowledged in time. In the second case it may yet arrive."""
+
+
+class Rejected(Exception):
+    """Ends the future of a record that the API has found bad. It never reaches the caller."""

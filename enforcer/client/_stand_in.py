@@ -7,11 +7,13 @@ import threading
 import time
 from concurrent.futures import Future
 from datetime import datetime, timedelta
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
+from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.client._async import AsyncClient
 from enforcer.client._link import Record
@@ -19,19 +21,34 @@ from enforcer.client._records import Command
 from enforcer.client._sync import Client
 from enforcer.diagnostics import InputError
 from enforcer.engine import Engine
+from enforcer.ingest.admission import (
+    Admitted,
+    Channel,
+    Confirmation,
+    Limits,
+    Request,
+    admit,
+    check_size,
+)
 from enforcer.json_text import plain_json
 from enforcer.language.loader import load_specification
-from enforcer.model.events import Late
+from enforcer.model.events import Events, Late
+from enforcer.model.values import Row
 from enforcer.plan.commands import Command as EngineCommand
-from enforcer.traces.items import BadRecord, Tick
+from enforcer.plan.splitter import Splitter
+from enforcer.traces.items import BadRecord, LateTimePoint, Tick, TimePoint
+from enforcer.traces.lateness import JudgingTime, is_only_pending
 from enforcer.traces.output import command_record, decision_record
-from enforcer.traces.records import read_record, subject_of
+from enforcer.traces.records import MAX_FUTURE, load_json
+from enforcer.wire.addressing import Addresses
 
 
 class StandIn:
     """The real engine inside your process, for unit tests. Its clock stands until you move it.
 
-    Its clients raise `InputError` at once for an event that does not fit the policy.
+    It admits and judges records as a deployment with one shard and a `skew` of 0 does. Its clients
+    raise `InputError` at once for a record that such a deployment would reject: an event that does
+    not fit the policy, a record that is too large, or a timestamp too far ahead of the clock.
 
     Args:
         spec: The policy's file.
@@ -40,11 +57,14 @@ class StandIn:
         functions: The Python file with the functions that the policy declares.
         mode: ``enforce`` or ``monitor``.
         now: Where the clock starts. The default is the present.
-        config: A worker's config file, to normalise arguments as that does.
+        config: A worker's config file, for its normalisation, its `clock` and its `max_future`.
+        clock: ``wall`` or ``event``, in the place of the config's. Under the event clock, a
+            timestamp that is ahead of the clock moves it.
 
     Raises:
         PolicyError: If the policy has a fault, or cannot be enforced.
         InputError: If a file cannot be read.
+        ValueError: If ``clock`` is neither of the two.
     """
 
     def __init__(
@@ -57,18 +77,28 @@ class StandIn:
         mode: str = "enforce",
         now: int | datetime | None = None,
         config: str | Path | None = None,
+        clock: Literal["wall", "event"] | None = None,
     ) -> None:
+        if clock not in (None, "wall", "event"):
+            raise ValueError("`clock` must be `wall` or `event`")
         verdict = analyse(load_specification(spec, sig, dialect, functions), mode)
         verdict.require_runnable()
         self._specification = verdict.specification
+        max_future: float = MAX_FUTURE
         if config:
-            from enforcer.config.normalising import normalised_by
+            from enforcer.config.normalising import normalised
+            from enforcer.config.settings import load_settings
 
-            self._specification = normalised_by(str(config), self._specification)
+            settings = load_settings(str(config), {})
+            self._specification = normalised(self._specification, settings)
+            clock, max_future = clock or settings.clock, settings.max_future
+        self._limits = Limits(None if clock == "event" else max_future, addresses=Addresses(1))
+        self._splitter = Splitter(plan_shards(verdict.plans, self._specification.events), 1)
         self._engine = Engine(verdict.plans)
         self._now = int(
             now.timestamp() if isinstance(now, datetime) else time.time() if now is None else now
         )
+        self._time = JudgingTime(closed=self._now - 1)
         self._records: list[Record] = []
         self._confirmed: set[str] = set()
         self._read: dict[str, int] = {}
@@ -125,8 +155,12 @@ class StandIn:
         if step < 0:
             raise ValueError("the clock cannot go back")
         with self._news:
-            self._now += step
-            self._keep(self._engine.close(self._now - 1))
+            self._move_clock(self._now + step)
+
+    def _move_clock(self, now: int) -> None:
+        self._now = max(self._now, now)
+        self._time.close(self._now - 1)
+        self._keep(self._engine.close(self._time.closed))
 
     def _keep(self, found: list[EngineCommand]) -> list[dict[str, Any]]:
         records = [command_record(command, self._specification, "stand-in") for command in found]
@@ -134,34 +168,56 @@ class StandIn:
         self._news.notify_all()
         return records
 
+    def _admit(self, record: Record, channel: Channel) -> Admitted:
+        # Through JSON, so that what would not survive the wire does not pass here.
+        data = orjson.dumps(record, plain_json)
+        ontology, limits = self._specification.events, self._limits
+        try:
+            check_size(len(data), limits)
+            return admit(load_json(data), ontology, limits, self._now, self._now, channel)
+        except BadRecord as fault:
+            raise InputError(fault.reason, help=fault.help) from None
+
     def _take(self, record: Record, answered: bool) -> Record:
+        """The decision, if one is awaited. It is made at once, so no request expires."""
         with self._news:
-            if "confirm" in record:
-                self._confirmed.add(record["confirm"])
-                return {}
-            ontology = self._specification.events
-            try:
-                # Through JSON, so that what would not survive the wire does not pass here.
-                item = read_record(
-                    orjson.loads(orjson.dumps(record, plain_json)), ontology, self._now
-                )
-                assert not isinstance(item, Tick)
-                subject = subject_of(item.events, ontology) if answered else None
-            except BadRecord as fault:
-                raise InputError(fault.reason, help=fault.help) from None
-            revision = self._specification.revision
-            if record.get("dry_run"):
-                ts = max(self._now, item.ts)
-                tried = self._engine.dry_run(ts, item.events, sys.maxsize).commands
-                would = [command_record(each, self._specification, "") for each in tried]
-                return decision_record(ts, subject, would, revision, is_dry=True)
-            self._now = max(self._now, item.ts)
-            if item.ts < self._now:
-                found = self._engine.step(self._now, item.events, Late(item.ts))
-            else:
-                found = self._engine.step(self._now, item.events)
-            records = self._keep(found)
-            return decision_record(self._now, subject, records, revision) if answered else {}
+            match self._admit(record, Channel.ASKED if answered else Channel.REPORTED):
+                case Request(point, subject, is_dry_run=True) if point:
+                    return self._dry_run(point, subject)
+                case Request(point, subject) if point:
+                    return self._judge(point, subject)
+                case TimePoint() | LateTimePoint() as point:
+                    self._judge(point, None)
+                case Tick(_, closes):
+                    self._move_clock(closes + 1)
+                case Confirmation(command):
+                    self._confirmed.add(command)
+            return {}
+
+    def _names_read(self, events: Events) -> list[str] | None:
+        """Of the events that a shard would get. None if it would not hear of the time-point."""
+        parts = self._splitter.split(events).get(0)
+        return list(chain.from_iterable(parts.values())) if parts else None
+
+    def _judge(self, point: TimePoint | LateTimePoint, subject: tuple[str, Row] | None) -> Record:
+        own, time, commands = point.dated, self._time, []
+        if (names := self._names_read(point.events)) is not None:
+            skew = 0 if self._limits.wall_clock else None
+            is_late = time.is_late(own, self._now, skew) and not is_only_pending(subject, names)
+            ts = time.advance_to(own, min(own, self._now))
+            commands = self._keep(
+                self._engine.step(ts, point.events, Late(own) if is_late else None)
+            )
+        if not self._limits.wall_clock:
+            self._move_clock(own)
+        return decision_record(max(own, time.now), subject, commands, self._specification.revision)
+
+    def _dry_run(self, point: TimePoint | LateTimePoint, subject: tuple[str, Row] | None) -> Record:
+        ts, would = self._time.time_for(point.dated), []
+        if self._names_read(point.events) is not None:
+            tried = self._engine.dry_run(ts, point.events, sys.maxsize).commands
+            would = [command_record(each, self._specification, "") for each in tried]
+        return decision_record(ts, subject, would, self._specification.revision, is_dry=True)
 
     def _next_command(self, group: str, timeout: float) -> Record | None:
         with self._news:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import math
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_type_hints
@@ -17,12 +16,13 @@ from pydantic_settings import (
 )
 
 from enforcer.config.file import read_table, validated
+from enforcer.config.registry import Registry
 from enforcer.config.sources import EventMapping, NormalizeSteps, SourceSettings, TopicName
 from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
 from enforcer.files import read_source
-from enforcer.ingest.sources.registry import Registry
 from enforcer.kafka.connection import Connection
 from enforcer.model.intervals import parse_duration
+from enforcer.traces.records import MAX_FUTURE
 
 _PREFIX = "ENFORCER_"
 _OTHERS = ("config", "api_url", "api_token", "api_ca_file")
@@ -116,7 +116,7 @@ class Settings(_Reaching):
 
     clock: Literal["wall", "event"] = "wall"
     skew: Seconds = 1
-    max_future: Seconds = 60
+    max_future: Seconds = MAX_FUTURE
     resend_after: Seconds = 300
     due_soon: Annotated[Seconds, Field(le=31 * 86_400)] = 86_400
 
@@ -163,11 +163,6 @@ class Settings(_Reaching):
     @property
     def registry(self) -> Registry:
         return Registry(**self._values_of(Registry, "schema_registry_"))
-
-    @property
-    def most_ahead(self) -> float:
-        """By how many seconds a timestamp may be ahead of the wall clock."""
-        return self.max_future if self.clock == "wall" else math.inf
 
     def _values_of(self, kind: type, prefix: str = "") -> dict[str, Any]:
         return {each.name: getattr(self, prefix + each.name) for each in dataclasses.fields(kind)}

@@ -43,7 +43,7 @@ from enforcer.plan.routing import named_as_before
 from enforcer.shard.losses import Losses
 from enforcer.traces.records import MAX_RECORD_BYTES
 from enforcer.wire.batches import SourceTopic
-from enforcer.wire.compat.upgrade import await_old_workers, old_positions
+from enforcer.wire.compat import upgrade
 from enforcer.wire.facts import TopicFacts
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def planned(
 def prepare(
     settings: Settings, verdict: Verdict, on_waiting: Callable[[bool], None] = lambda _: None
 ) -> Deployment:
-    """``on_waiting`` is told whether workers of version 1, which it must wait for, are at work."""
+    """``on_waiting`` is told whether it is waiting for older workers that are at work."""
     topics = Topics(settings.name)
     # Faults in the user's own files come first, and need no broker.
     specification, shard_plan = planned(settings, verdict, None)
@@ -150,9 +150,8 @@ def _agree(
     """Bring the layout topic up to date, and take from it where the sources start."""
     connection, topics = settings.connection, facts.topics
     ours = LayoutRecord(layout, facts.identity)
-    if record and record.changelog is None:
-        await_old_workers(admin, topics, on_waiting)
-        starts = old_positions(connection, admin, topics, facts.source_topics)
+    if record and record.needs_upgrade:
+        starts = upgrade.take_over(connection, admin, topics, facts.source_topics, on_waiting)
         # If another worker has upgraded meanwhile, its routers may have moved those positions.
         ours, record = replace(ours, starts=starts), read_record(connection, topics)
     if record and record.changelog == facts.identity:

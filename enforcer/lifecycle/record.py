@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
-import orjson
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from enforcer.config.sources import SourceSettings
@@ -26,6 +25,7 @@ from enforcer.kafka.topics import (
 from enforcer.plan import layout as layouts
 from enforcer.plan.layout import Layout
 from enforcer.wire.batches import SourceTopic
+from enforcer.wire.compat.readers import read_layout_fields
 from enforcer.wire.rows import AuditHead
 
 #: A worker of version 1 refuses to start on this, which keeps it out of an upgraded deployment.
@@ -51,12 +51,10 @@ class Move:
 
 @dataclass(frozen=True)
 class LayoutRecord:
-    """In version 1 it is a bare layout."""
-
     layout: Layout
-    #: The id of the changelog that it speaks of. None means version 1.
+    #: The id of the changelog that it speaks of.
     changelog: str | None
-    #: For each source, the offset up to which a router of version 1 had sent everything.
+    #: `TopicFacts.starts`.
     starts: dict[str, int] = field(default_factory=dict)
     #: For each topic with a `start`: the offset that it meant for each source, when first seen.
     origins: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -71,10 +69,8 @@ class LayoutRecord:
 
     @staticmethod
     def load(data: bytes) -> LayoutRecord:
-        stored: dict[str, Any] = orjson.loads(data)
-        if (version := stored.pop("v")) == 1:
-            return LayoutRecord(Layout.load(data), None)
-        if version != VERSION:
+        stored = read_layout_fields(data)
+        if stored.pop("v") != VERSION:
             raise layouts.unknown_format()
         return LayoutRecord(
             layout=Layout.load(stored.pop("layout")),
@@ -82,6 +78,11 @@ class LayoutRecord:
             move=msgspec.convert(stored.pop("move", None), Move | None),
             **stored,
         )
+
+    @property
+    def needs_upgrade(self) -> bool:
+        """Whether workers of an earlier format wrote it, which cannot run beside ours."""
+        return self.changelog is None
 
     def refuse_if_moving(self) -> None:
         if self.move:
@@ -110,7 +111,7 @@ def require_record(connection: Connection, topics: Topics) -> LayoutRecord:
 
 
 def of_this_version(record: LayoutRecord | None, topics: Topics) -> LayoutRecord:
-    if record is None or record.changelog is None:
+    if record is None or record.needs_upgrade:
         raise StateError(f"no worker of this version has run the deployment `{topics.name}`")
     return record
 

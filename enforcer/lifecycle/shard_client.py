@@ -17,7 +17,7 @@ from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.topics import Topics, raise_if_lasting
 from enforcer.wire import packing
 from enforcer.wire.batches import Batch
-from enforcer.wire.control import ControlMessage
+from enforcer.wire.control import ControlMessage, HistoryMessage, InquiryMessage, ReplyMessage
 
 
 class ShardClient(contextlib.AbstractContextManager["ShardClient"]):
@@ -50,7 +50,9 @@ class ShardClient(contextlib.AbstractContextManager["ShardClient"]):
         self._since = time.monotonic()
         self._outbox.wait(self._outbox.seal())
 
-    def ask(self, shard: int, control: ControlMessage, routing: bytes = b"") -> bytes:
+    def ask(
+        self, shard: int, control: InquiryMessage | HistoryMessage, routing: bytes = b""
+    ) -> bytes:
         """Write a control message whose report is awaited. Return its id."""
         if shard not in self._listening:
             self._listening.add(shard)
@@ -74,10 +76,10 @@ class ShardClient(contextlib.AbstractContextManager["ShardClient"]):
             if error := message.error():
                 raise_if_lasting(error)
             elif self.awaited.pop(key := message.key() or b"", None) is not None:
-                found = (
-                    packing.unpack(message.value(), Batch, self._topic).control or ControlMessage()
-                )
-                return key, orjson.loads(found.report)
+                reply = packing.unpack(message.value(), Batch, self._topic).control
+                if not isinstance(reply, ReplyMessage):
+                    raise packing.foreign_record("reply", self._topic)
+                return key, orjson.loads(reply.report)
 
     def _keep_waiting(self) -> None:
         if time.monotonic() - self._since > self._timeout:

@@ -24,7 +24,7 @@ from enforcer.store.cache import Cache
 from enforcer.traces.output import command_record, decision_record, event_record, time_point_record
 from enforcer.wire.control import Note
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.items import Copy, Extra
+from enforcer.wire.items import Copy, DecidedItem, RequestItem, ResubmissionItem
 from enforcer.wire.rejections import Origin, Original, Rejection
 from enforcer.wire.rows import WithheldDecision
 
@@ -73,8 +73,8 @@ class Answers:
         for command in commands:
             record = command_record(command, self._specification, scope, self._id_suffix)
             # Commands about one key share a partition, and so stay in order.
-            place, rule = routes.get(command.event or ""), command.rule.name
-            key = (rule if place is None else str(command.args[place])).encode()
+            column, rule = routes.get(command.event or ""), command.rule.name
+            key = (rule if column is None else str(command.args[column])).encode()
             data = dump_json(record)
             self._outbox.send(self._commands_topic, data, key)
             self._counts.commands[command.action, rule] += 1
@@ -90,9 +90,9 @@ class Answers:
         for group, data in note.commands:
             record = orjson.loads(data)
             event, (_, routes) = record.get("event"), self._groups.get(group, ("", {}))
-            place = routes.get(event["name"]) if event else None
+            column = routes.get(event["name"]) if event else None
             args = list(event["args"].values()) if event else []
-            key = record["rule"] if place is None or place >= len(args) else str(args[place])
+            key = record["rule"] if column is None or column >= len(args) else str(args[column])
             self._outbox.send(self._commands_topic, data, key.encode())
             self._counts.commands[record["action"], record["rule"]] += 1
             if self._trail:
@@ -152,7 +152,7 @@ class Answers:
 
     def report_late(self, origin: Origin, late: Late, events: Events) -> None:
         outcome = "it was applied" if late.is_applied else "what would allow more was left out"
-        reason = f"it came late, and its place among earlier events is not certain; {outcome}"
+        reason = f"it came late, and its column among earlier events is not certain; {outcome}"
         value = dump_json(time_point_record(late.dated, events, self._specification.events))
         self._report(origin, "late", reason, Original(value=value), late.is_applied)
 
@@ -174,32 +174,33 @@ class Answers:
 
     def decide(
         self,
-        extra: Extra,
-        offset: int,
+        item: DecidedItem,
         ts: int,
         commands: Sequence[dict[str, Any]],
         events: Sequence[tuple[str, Row]],
         at: float,
     ) -> None:
-        """Answer the item at ``offset`` of its source, given the commands that it led to."""
-        decision = decision_record(ts, extra.subject, commands, self._specification.revision)
-        if extra.refusal:
-            decision |= {"allow": False, "reason": extra.refusal}
-        if extra.copy and decision["allow"]:
-            self.copies.append(extra.copy)
+        """Answer an item, given the commands that it led to."""
+        copy = None if isinstance(item, RequestItem) else item.copy
+        shared = None if isinstance(item, ResubmissionItem) else item.shared
+        decision = decision_record(ts, item.subject, commands, self._specification.revision)
+        if item.refusal:
+            decision |= {"allow": False, "reason": item.refusal}
+        if copy and decision["allow"]:
+            self.copies.append(copy)
         if self._trail:
-            asked = {"request": extra.request} if extra.request else {}
-            self._audit(self._trail, asked | decision, extra.subject, events, at)
-        if not extra.request:
+            asked = {"request": item.request} if item.request else {}
+            self._audit(self._trail, asked | decision, item.subject, events, at)
+        if not item.request:
             return
-        data = dump_json({"request": extra.request, **decision})
-        if extra.shared:
+        data = dump_json({"request": item.request, **decision})
+        if shared:
             # Whatever is sent after the answer must come later on those other shards too.
-            row = WithheldDecision(extra.request, data.decode())
-            self._withheld_rows[extra.shared, offset] = row
-            self._withheld.setdefault(extra.shared, deque()).append(offset)
+            row = WithheldDecision(item.request, data.decode())
+            self._withheld_rows[shared, item.offset] = row
+            self._withheld.setdefault(shared, deque()).append(item.offset)
         else:
-            self._decided.append((extra.request, data))
+            self._decided.append((item.request, data))
 
     def reply(self, decision: dict[str, Any]) -> None:
         """Answer a dry run."""

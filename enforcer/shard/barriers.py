@@ -7,7 +7,7 @@ this shard still holds its share of the answered record, the new event must not 
 from __future__ import annotations
 
 from enforcer.wire.batches import Run, SourceSet
-from enforcer.wire.items import Item, Rank
+from enforcer.wire.items import Item, Rank, is_shared
 from enforcer.wire.rows import CausalBarrier
 from enforcer.wire.watermarks import LATEST
 
@@ -26,18 +26,18 @@ def raise_ranks(
     """Put the new ``items`` of a run behind ``least`` and the ``barriers``, and add their own.
 
     ``least`` is the rank that their source has reached. A router that starts without its
-    forerunner's watermark ranks below it.
+    predecessor's watermark ranks below it.
     """
-    skew, heeded = (
+    skew, binding = (
         source_set.skew,
         [barrier for barrier in barriers if run.seen >= barrier.answered],
     )
-    if not (heeded or run.shares) and (items[0].time, items[0].sent) >= least:
+    if not (binding or run.shares) and (items[0].time, items[0].sent) >= least:
         return
     for item in items:
         own_time, written = item.time, item.sent / 1000
         reach = own_time + int(skew)
-        for barrier in heeded:
+        for barrier in binding:
             if barrier.first <= reach and written >= barrier.answered - skew:
                 time, sent = barrier.rank
                 least = max(
@@ -45,10 +45,11 @@ def raise_ranks(
                     (time, min(sent + 1, LATEST)) if barrier.last <= reach else (reach, LATEST),
                 )
         item.time, item.sent = least = max(least, (item.time, item.sent))
-        if item.extra and item.extra.shared:
-            # Under the event clock it must ripen too. An earlier router may have seen it sooner.
-            ripe = 0 if source_set.wall_clock else min(run.seen, written) + skew
-            _add(barriers, CausalBarrier(own_time, own_time, least, max(at, ripe)))
+        if is_shared(item):
+            # Under the event clock its idle timeout must pass too.
+            # An earlier router may have seen it sooner.
+            timeout = 0 if source_set.wall_clock else min(run.seen, written) + skew
+            _add(barriers, CausalBarrier(own_time, own_time, least, max(at, timeout)))
 
 
 def _add(barriers: list[CausalBarrier], new: CausalBarrier) -> None:

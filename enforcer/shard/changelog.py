@@ -17,8 +17,7 @@ from enforcer.kafka.topics import Topics, read_to_end, warmed, watermarks
 from enforcer.store.cache import Change
 from enforcer.store.codec import SEPARATOR, encode
 from enforcer.store.rocks import Rocks
-from enforcer.wire import packing
-from enforcer.wire.compat import v1 as formats_v1
+from enforcer.wire.compat.readers import read_marker
 from enforcer.wire.items import Copy
 from enforcer.wire.rows import Marker
 
@@ -161,11 +160,3 @@ def last_marker(consumer: Consumer, topics: Topics, shard: int) -> Marker:
         if markers := [m.value() for batch in batches for m in batch if m.key() == MARKER]:
             return read_marker(markers[-1], f"{topics.changelog}[{shard}]")
     return Marker()
-
-
-def read_marker(data: bytes | None, place: str) -> Marker:
-    if not data:
-        return Marker()
-    if data.startswith(b"1"):
-        return formats_v1.unpack_marker(data)
-    return packing.unpack(data, Marker, place)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any
 
 from enforcer.engine import DryRunner, Engine, TooFarAhead
@@ -11,10 +12,11 @@ from enforcer.model.events import events_of
 from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.shard.sequencer import Sequencer
+from enforcer.traces.lateness import is_only_pending
 from enforcer.traces.output import command_record, decision_record
 from enforcer.wire.control import Ask, Note
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.items import Extra, Item, Parts
+from enforcer.wire.items import DryRunItem, Parts
 
 #: How much a dry run may work through on the way to its time, if the log can do it instead, and
 #: if it has come through the log. The real engine must do that work later anyway.
@@ -56,15 +58,11 @@ class Direct:
         """None if the request must go through the log."""
         events = events_of(ask.events)
         shares = self._policy.splitter.split(events)
-        ts = self._time_for(ask.ts)
-        # Facts that come late are dated back, which only the log does.
-        is_late = ts > ask.ts and len(ask.events) > bool(ask.subject)
-        if not ask.dry_run and (is_late or shares.keys() - {self._shard}):
+        ts, parts = self._sequencer.time_for(ask.ts), shares.get(self._shard, {})
+        if not ask.dry_run and (shares.keys() - {self._shard} or self._is_late(ask, parts, now)):
             return None
         try:
-            commands, leaves_trace = self._judge(
-                shares.get(self._shard, {}), ts, ask.request, _BRIEF
-            )
+            commands, leaves_trace = self._judge(parts, ts, ask.request, _BRIEF)
         except TooFarAhead:
             return None
         if leaves_trace and not ask.dry_run:
@@ -73,18 +71,21 @@ class Direct:
         sent = [(group, dump_json(record)) for group, record in commands]
         return Note(now, ask.events, ask.subject, dump_json(decision), sent)
 
-    def dry_run(self, item: Item, extra: Extra) -> dict[str, Any]:
+    def dry_run(self, item: DryRunItem) -> dict[str, Any]:
         """The answer to one that has come through the log."""
-        ts, request, refusal = self._time_for(item.ts), extra.request or "", extra.refusal
+        ts, request, refusal = self._sequencer.time_for(item.ts), item.request, item.refusal
         try:
-            commands, _ = self._judge(item.parts or {}, ts, request, _LONG)
+            commands, _ = self._judge(item.parts, ts, request, _LONG)
         except TooFarAhead:
             commands, refusal = [], _TOO_FAR
-        decision = self._decision(request, ts, extra.subject, commands, is_dry=True)
+        decision = self._decision(request, ts, item.subject, commands, is_dry=True)
         return decision | {"allow": False, "reason": refusal} if refusal else decision
 
-    def _time_for(self, ts: int) -> int:
-        return max(ts, self._sequencer.now, self._sequencer.closed + 1)
+    def _is_late(self, ask: Ask, parts: Parts, now: float) -> bool:
+        """Only the log dates events back. There the request would arrive no later than ``now``."""
+        return self._sequencer.is_item_late(ask.ts, int(now)) and not is_only_pending(
+            ask.subject, chain.from_iterable(parts.values())
+        )
 
     def _judge(
         self, parts: Parts, ts: int, request: str, most_changes: int

@@ -41,7 +41,7 @@ class Merge:
         *,
         midway: bool = False,
     ) -> None:
-        """``starts`` are the offsets up to which the router of version 1 had sent everything.
+        """``starts`` are offsets below which each source counts as heard: `TopicFacts.starts`.
 
         ``midway`` is for a reader that lacks the start of the log, and so passes over holes.
         """
@@ -98,7 +98,7 @@ class Merge:
     def watermarks(self) -> dict[str, Watermark]:
         return {source: front.watermark for source, front in self.state.fronts.items()}
 
-    def place_of(self, source: str) -> tuple[str, int]:
+    def partition_of(self, source: str) -> tuple[str, int]:
         """The topic and the partition. A topic that is no longer read goes by its id."""
         topic, _, partition = source.rpartition(":")
         return self._sources.get(source, (topic, int(partition)))
@@ -116,23 +116,12 @@ class Merge:
         changes, self._changes = self._changes, {}
         return changes
 
-    def take_merged(self, batch: MergedBatch) -> list[Item]:
-        """The new items of a batch of version 1."""
-        fronts, new = self.state.fronts, list[Item]()
-        # Routers of version 2 have taken over, and send again all that this one might have.
-        if self.state.source_set:
-            return new
-        for source, item in batch.items:
-            if source not in fronts or item.offset >= fronts[source].position:
-                fronts[source] = SourcePosition(item.offset + 1)
-                new.append(item)
-        self._passed, self._origins = [(source, [item]) for source, item in batch.items], None
-        self.closes = batch.closes
-        return new
-
     def take(self, batch: Batch) -> list[Item]:
         """The items that ``batch`` lets through, in the order to judge them."""
         state, self._caught_up = self.state, None
+        if isinstance(batch, MergedBatch):
+            runs, self.closes = batch.let_through(state, self.closes)
+            return self._pass([(run.source, run.items) for run in runs])
         if batch.source_set:
             self._enrol(batch.source_set)
         if not (source_set := state.source_set):
@@ -183,7 +172,7 @@ class Merge:
                 self.wanted[source] = front.position if front else NOWHERE
                 return []
             if front:
-                self._on_loss(*self.place_of(source), run.start - front.position)
+                self._on_loss(*self.partition_of(source), run.start - front.position)
         if front is None:
             front = fronts[source] = SourcePosition(run.start)
         if self.wanted:
@@ -209,11 +198,11 @@ class Merge:
             self.state.idle_timeouts,
             ceil(seen * _MOMENTS_A_SECOND) / _MOMENTS_A_SECOND,
         )
-        place = bisect_left(idle_timeouts, moment, key=itemgetter(0))
-        if place < len(idle_timeouts) and (found := idle_timeouts[place])[0] == moment:
-            idle_timeouts[place] = max(found, (moment, rank))
+        index = bisect_left(idle_timeouts, moment, key=itemgetter(0))
+        if index < len(idle_timeouts) and (found := idle_timeouts[index])[0] == moment:
+            idle_timeouts[index] = max(found, (moment, rank))
         else:
-            idle_timeouts.insert(place, (moment, rank))
+            idle_timeouts.insert(index, (moment, rank))
 
     def _advance(self, source_set: SourceSet) -> None:
         state, fronts = self.state, self.state.fronts
@@ -247,10 +236,13 @@ class Merge:
             elif count := bisect_right(rows[0].items, horizon, key=_rank):
                 passed.append((source, rows[0].items[:count]))
                 del rows[0].items[:count]
-        self._passed, self._origins = passed, None
-        released = list(chain.from_iterable(items for _, items in passed))
+        released = self._pass(passed)
         if len(passed) > 1:
             # Two sorts by a number cost less than one by a pair.
             released.sort(key=_sent)
             released.sort(key=_time)
         return released
+
+    def _pass(self, passed: list[tuple[str, list[Item]]]) -> list[Item]:
+        self._passed, self._origins = passed, None
+        return list(chain.from_iterable(items for _, items in passed))

@@ -3,30 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any, NamedTuple
 
 from enforcer.model.events import Load
 from enforcer.model.storage import Rows
 from enforcer.shard.merge import Merge
-from enforcer.wire import packing
+from enforcer.traces.lateness import JudgingTime, is_only_pending
 from enforcer.wire.batches import Batch
-from enforcer.wire.compat import v1 as formats_v1
-from enforcer.wire.control import HistoryPiece
-from enforcer.wire.items import Extra, Item
+from enforcer.wire.compat.readers import read_batch
+from enforcer.wire.control import HistoryMessage
+from enforcer.wire.items import (
+    ActionItem,
+    DryRunItem,
+    EventItem,
+    GatedItem,
+    HistoryItem,
+    Identity,
+    Item,
+    Occurrence,
+    PartsItem,
+    RequestItem,
+    ResubmissionItem,
+    ResubmissionShareItem,
+    ShareItem,
+    TickItem,
+    parts_of,
+    unwrapped,
+)
 from enforcer.wire.rows import Marker
 
 REPEAT = "it has been resubmitted before"
+_EXPIRED = "the request had expired when it was admitted"
 TAKEN = "taken"
 _COUNTED, _LEFT_OUT = 1, 2
-#: Splits an item's events afresh, if they were split by a policy with another routing.
-Refit = Callable[[bytes, list[Item]], None]
+#: Splits the events of items or of history afresh, if a policy with another routing split them.
+Refit = Callable[[bytes, list[Any]], None]
 
 
-class Sequencer:
+class LateItem(NamedTuple):
+    item: Item
+    #: Its own timestamp.
+    dated: int
+
+
+class Sequencer(JudgingTime):
     def __init__(self, merge: Merge, refit: Refit, marker: Marker, taken: Rows) -> None:
-        """``taken`` has a row for each `Extra.once` so far."""
+        """``taken`` has a row for each `Identity` so far."""
+        super().__init__(marker.now, marker.closed, marker.front)
         self._taken = taken
         self.merge = merge
-        self.now, self.closed, self.front = marker.now, marker.closed, marker.front
         #: The router's clock, as of the last batch.
         self.at = 0.0
         #: Whether the last batch had any item, held or not.
@@ -35,109 +61,105 @@ class Sequencer:
         self.control: Batch | None = None
         #: If that was history whose time has come: how to take it, and its items that are new.
         self.load: Load | None = None
-        self.history: list[Item] = []
+        self.history: list[HistoryItem] = []
         self._refit = refit
 
-    def take(self, data: bytes | None, place: str) -> Iterator[Item]:
+    def take(self, data: bytes | None, place: str) -> Iterator[Item | LateItem]:
         """The items that a batch lets through, with ``ts`` set to the time to judge them at.
 
-        One that is late has its own time in `Extra.dated`, unless it came in a batch of version 1.
         When the last has been taken, `closed` says up to when no more will come.
         """
         self.control = self.load = None
-        if formats_v1.is_batch(data):
-            merged = formats_v1.unpack_batch(data, place)
-            self.at, items = merged.at, self.merge.take_merged(merged)
-            self._refit(b"", items)
-            self.had_items = bool(items)
-        else:
-            batch = packing.unpack(data, Batch, place)
-            if batch.control:
-                self.control, self.had_items = batch, False
-                if history := batch.control.history:
-                    self._admit(batch, history, is_awaited=bool(batch.control.id))
-                return
-            filled = [run for run in batch.runs if run.items]
-            for run in filled:
-                self._refit(batch.routing, run.items)
-            self.at, items = batch.at, self.merge.take(batch)
-            self.had_items = bool(filled or items)
+        batch = read_batch(data, place)
+        if batch.control:
+            self.control, self.had_items = batch, False
+            if isinstance(batch.control, HistoryMessage):
+                self._take_history(batch, batch.control)
+            return
+        filled = [run for run in batch.runs if run.items]
+        for run in filled:
+            self._refit(batch.routing, run.items)
+        self.at, items = batch.at, self.merge.take(batch)
+        self.had_items = bool(filled or items)
         for item in items:
-            if item.extra:
-                self._heed(item, item.extra)
-                if item.extra.dry_run:
-                    yield item
-                    continue
-            if (item.ts != self.now or item.ts <= self.closed) and (item.event or item.parts):
-                self._date(item)
-            yield item
-        self.closed = max(self.closed, self.merge.closes)
+            if type(item) is not EventItem and not self._prepare(item):
+                yield item
+            elif item.ts != self.now or item.ts <= self.closed:
+                yield self._timed(item)
+            else:
+                yield item
+        self.close(self.merge.closes)
         self.front = max(self.front, items[-1].time) if items else self.front
 
-    def _admit(self, batch: Batch, history: HistoryPiece, *, is_awaited: bool) -> None:
-        """What would take time past unread input is not admitted, if its sender can try again."""
-        source_set, soonest = self.merge.state.source_set, max(self.now, self.closed + 1)
-        if is_awaited and history.until > soonest and (not source_set or source_set.wall_clock):
+    def is_item_late(self, ts: int, arrival: int) -> bool:
+        """By the clock of the shard's source set. Before it has one, nothing is late."""
+        if not (sources := self.merge.state.source_set):
+            return False
+        return self.is_late(ts, arrival, sources.skew if sources.wall_clock else None)
+
+    def _timed(self, item: Item) -> Item | LateItem:
+        own = item.ts
+        item.ts = self.advance_to(own, item.time)
+        if item.ts == own or not self.is_item_late(own, item.time):
+            return item
+        if isinstance(item, ActionItem):
+            if is_only_pending(item.subject, chain.from_iterable(item.parts.values())):
+                return item
+        return LateItem(item, own)
+
+    def _prepare(self, item: Item) -> bool:
+        """Do what its kind asks before it is judged. Return whether it is a time-point."""
+        match item:
+            case PartsItem():
+                return bool(item.parts)
+            case RequestItem() | GatedItem() | ShareItem() | DryRunItem():
+                if item.subject and item.expires is not None and item.expires < self.at:
+                    # Its sender has given up, so the action did not happen. Other events stand.
+                    item.refusal, (name, _) = _EXPIRED, item.subject
+                    for group, events in list(item.parts.items()):
+                        if events.pop(name, None) and not events:
+                            del item.parts[group]
+                return bool(item.parts) and not isinstance(item, DryRunItem)
+            case ResubmissionItem() | ResubmissionShareItem():
+                if self._is_repeat(item.identity):
+                    item.parts, item.subject, item.refusal = {}, None, REPEAT
+                    if isinstance(item, ResubmissionItem):
+                        item.copy = None
+                return bool(item.parts)
+            case TickItem():
+                self.close(item.closes)
+        return False
+
+    def _take_history(self, batch: Batch, message: HistoryMessage) -> None:
+        """History that would take time past unread input waits, if its sender can try again."""
+        piece, sources, soonest = message.piece, self.merge.state.source_set, self.time_for(0)
+        if message.id and piece.until > soonest and (not sources or sources.wall_clock):
             return
-        self.now = max(soonest, history.until)
-        self.front = max(self.front, history.until)
-        self._refit(batch.routing, history.items)
+        self.advance_to(piece.until, piece.until)
+        self._refit(batch.routing, piece.items)
         self.history = [
             item
-            for item in history.items
-            if (item.event or item.parts)
-            and not (item.extra and self._is_repeat(item.extra, retries=history.is_complete))
+            for item in piece.items
+            if type(item) is EventItem or self._is_new(item, retries=piece.is_complete)
         ]
-        start = max(self.now, int(batch.at)) if history.grace else self.now
-        self.load = Load(int(batch.at), start + history.grace, history.is_complete)
+        start = max(self.now, int(batch.at)) if piece.grace else self.now
+        self.load = Load(int(batch.at), start + piece.grace, piece.is_complete)
 
-    def _is_repeat(self, extra: Extra, *, retries: bool = False) -> bool:
-        if extra.once is None:
+    def _is_new(self, item: HistoryItem, *, retries: bool) -> bool:
+        """Whether an item of history has events for this shard, and has not been taken before."""
+        if not parts_of(unwrapped(item)):
             return False
-        before = self._taken.get(extra.once)
+        return not (
+            isinstance(item, Occurrence) and self._is_repeat(item.identity, retries=retries)
+        )
+
+    def _is_repeat(self, identity: Identity, *, retries: bool = False) -> bool:
+        before = self._taken.get(identity)
         if not (is_repeat := before == _COUNTED or (before == _LEFT_OUT and not retries)):
-            self._taken[extra.once] = _COUNTED
+            self._taken[identity] = _COUNTED
         return is_repeat
 
-    def leave_out(self, item: Item) -> None:
+    def leave_out(self, item: HistoryItem) -> None:
         """Let an item of history come again, in a load that is said to be complete."""
-        if item.extra and item.extra.once:
-            self._taken[item.extra.once] = _LEFT_OUT
-
-    def _date(self, item: Item) -> None:
-        """An item is judged at its own time, unless the shard is past that."""
-        if item.ts > self.now or self.closed >= self.now:
-            self.now = max(item.ts, self.closed + 1)
-        self.front = max(self.front, item.time)
-        if self.now > item.ts:
-            if self._is_late(item):
-                item.extra = item.extra or Extra()
-                item.extra.dated = item.ts
-            item.ts = self.now
-
-    def _is_late(self, item: Item) -> bool:
-        # An action that waits for its decision has not happened yet, whatever its timestamp says.
-        if item.extra and (subject := item.extra.subject):
-            name, _ = subject
-            if all(events.keys() <= {name} for events in (item.parts or {}).values()):
-                return False
-        source_set = self.merge.state.source_set
-        if not source_set or not source_set.wall_clock:
-            return source_set is not None
-        # `now` is no measure: a timestamp ahead of the wall clock moves it, and makes nobody late.
-        return item.ts <= self.closed or item.ts < self.front - source_set.skew
-
-    def _heed(self, item: Item, extra: Extra) -> None:
-        if self._is_repeat(extra):
-            item.event, item.parts = "", None
-            extra.subject, extra.copy, extra.refusal = None, None, REPEAT
-        elif extra.tick is not None:
-            self.closed = max(self.closed, extra.tick)
-        elif extra.subject and extra.expires is not None and extra.expires < self.at:
-            # Its sender has given up, so the action did not happen. The facts beside it stand.
-            extra.refusal = "the request had expired when it was admitted"
-            name, _ = extra.subject
-            parts = item.parts or {}
-            for group, events in list(parts.items()):
-                if events.pop(name, None) and not events:
-                    del parts[group]
+        if isinstance(item, Occurrence):
+            self._taken[item.identity] = _LEFT_OUT

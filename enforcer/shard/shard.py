@@ -15,10 +15,11 @@ from enforcer.engine import Engine
 from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
 from enforcer.model.events import Events, Late, events_of
+from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
 from enforcer.shard.answers import Answers
-from enforcer.shard.changelog import MARKER, Checkpoint, read_marker
+from enforcer.shard.changelog import MARKER, Checkpoint
 from enforcer.shard.direct import Direct
 from enforcer.shard.history import HistoryTaker
 from enforcer.shard.inquiries import Inquiries
@@ -26,21 +27,41 @@ from enforcer.shard.losses import Losses
 from enforcer.shard.merge import Merge
 from enforcer.shard.migration import open_engines
 from enforcer.shard.refit import Refitter
-from enforcer.shard.sequencer import TAKEN, Sequencer
+from enforcer.shard.sequencer import TAKEN, LateItem, Sequencer
 from enforcer.shard.shared import Shared
 from enforcer.store.cache import Cache, Change, Database
 from enforcer.store.codec import SEPARATOR, encode
 from enforcer.wire import packing
 from enforcer.wire.batches import Batch, SourceSet
-from enforcer.wire.control import ControlMessage, Inquiry
+from enforcer.wire.compat.readers import read_marker
+from enforcer.wire.control import (
+    ControlMessage,
+    HistoryMessage,
+    Inquiry,
+    InquiryMessage,
+    NotesMessage,
+    ReplyMessage,
+)
 from enforcer.wire.facts import TopicFacts
-from enforcer.wire.items import Extra, Item
+from enforcer.wire.items import (
+    ConfirmationItem,
+    DryRunItem,
+    EventItem,
+    GatedItem,
+    HistoryItem,
+    Item,
+    Parts,
+    RefusalItem,
+    RequestItem,
+    ResubmissionItem,
+    TickItem,
+    parts_of,
+)
 from enforcer.wire.rejections import Origin
 from enforcer.wire.rows import AuditHead, Held, Marker, MergeState
 
 log = logging.getLogger(__name__)
 
-_PLAIN = Extra()
 _INQUIRY_SECONDS = 120
 _HELD = b"held" + SEPARATOR
 
@@ -68,7 +89,7 @@ class Shard:
         self._outbox = outbox
         self._counts = shared.counts
         self._place = f"{facts.topics.shards}[{number}]"
-        self._places = SourceSet(topics=facts.source_topics).sources()
+        self._partitions = SourceSet(topics=facts.source_topics).sources()
         marker = read_marker(database.get(MARKER), f"{facts.topics.changelog}[{number}]")
         #: The offset of the next batch. What a deleted log held, the routers send again.
         self.offset = marker.offset if marker.log in (None, facts.log_identity) else 0
@@ -77,7 +98,7 @@ class Shard:
         self.has_news = False
         self.engines = self._open_engines()
         routes = policy.splitter.sole_routes
-        self._bare_steps = {
+        self._sole_steps = {
             name: (route.group, self.engines[route.group].step_one)
             for name, route in routes.items()
         }
@@ -186,20 +207,18 @@ class Shard:
             return
         if offset > self.offset:
             raise StateError(self._missing(offset))
-        sequencer, send, bare = self.sequencer, self.answers.send, self._bare_steps
-        closed, times = sequencer.closed, []
+        sequencer, send, sole_steps = self.sequencer, self.answers.send, self._sole_steps
+        closed, times = sequencer.closed, list[int]()
         for item in sequencer.take(data, f"{self._place} offset {offset}"):
-            if (name := item.event) and item.extra is None:
+            if type(item) is EventItem:
                 times.append(item.sent)
-                group, step = bare[name]
+                group, step = sole_steps[name := item.event]
                 if commands := step(item.ts, name, item.row):
                     send(commands, group, sequencer.at)
-            elif item.extra and item.extra.dry_run:
-                self.answers.reply(self.direct.dry_run(item, item.extra))
+            elif isinstance(item, LateItem):
+                self._judge_item(item.item, Late(item.dated), times)
             else:
-                if name or item.parts:
-                    times.append(item.sent)
-                self._judge_parts(item)
+                self._judge_item(item, None, times)
         if (batch := sequencer.control) and batch.control:
             self._take_control(batch, batch.control, offset)
         if sequencer.closed > closed:
@@ -211,26 +230,25 @@ class Shard:
         self.offset = offset + 1
 
     def _take_control(self, batch: Batch, control: ControlMessage, offset: int) -> None:
-        self._counts.direct.update(control.counts)
-        self._counts.time_points[self.number] += len(control.notes) + sum(control.counts.values())
-        for note in control.notes:
-            self._counts.direct.update(name for name, _ in note.events)
-            self.answers.take_note(note)
-            self.has_news = True
-        # After a crash the log is judged again, and nobody waits for those any more.
-        if control.inquiry and self.sequencer.at - batch.at < _INQUIRY_SECONDS:
-            self._reply(batch, control, self.inspect(control.inquiry))
-        elif control.history:
-            report = self._take_history(batch, len(control.history.items), offset)
-            if control.id:
-                self._reply(batch, control, report)
+        match control:
+            case NotesMessage(notes, counts):
+                self._counts.direct.update(counts)
+                self._counts.time_points[self.number] += len(notes) + sum(counts.values())
+                for note in notes:
+                    self._counts.direct.update(name for name, _ in note.events)
+                    self.answers.take_note(note)
+                    self.has_news = True
+            # After a crash the log is judged again, and nobody waits for old inquiries any more.
+            case InquiryMessage(inquiry, key) if self.sequencer.at - batch.at < _INQUIRY_SECONDS:
+                self._reply(batch, key, self.inspect(inquiry))
+            case HistoryMessage(piece, key):
+                report = self._take_history(batch, len(piece.items), offset)
+                if key:
+                    self._reply(batch, key, report)
 
-    def _reply(self, batch: Batch, control: ControlMessage, report: object) -> None:
-        data = packing.pack(
-            Batch(batch.at, b"", [], control=ControlMessage(report=dump_json(report)))
-        )
-        topic = self._facts.topics.shards
-        self._outbox.send(topic, data, control.id.encode(), self.number, urgent=True)
+    def _reply(self, batch: Batch, key: str, report: object) -> None:
+        data = packing.pack(Batch(batch.at, b"", [], control=ReplyMessage(dump_json(report))))
+        self._outbox.send(self._facts.topics.shards, data, key.encode(), self.number, urgent=True)
 
     @cached_property
     def _history_taker(self) -> HistoryTaker:
@@ -242,7 +260,7 @@ class Shard:
             return {"too_soon": count}
         origin = Origin(self._facts.topics.shards, self.number, offset)
 
-        def leave_out(item: Item, late: Late, events: Events) -> None:
+        def leave_out(item: HistoryItem, late: Late, events: Events) -> None:
             sequencer.leave_out(item)
             answers.report_late(origin, late, events)
 
@@ -258,7 +276,7 @@ class Shard:
         return {**counts, "repeated": count - counts["taken"]}
 
     def inspect(self, inquiry: Inquiry) -> dict[str, Any]:
-        now = max(self.sequencer.now, self.sequencer.closed + 1)
+        now = self.sequencer.time_for(0)
         return self._inquiries.answer(inquiry, now, self.answers.unconfirmed)
 
     def _close(self) -> None:
@@ -267,33 +285,47 @@ class Shard:
                 self.answers.send(commands, group, self.sequencer.at)
                 self.has_news = True
 
-    def _judge_parts(self, item: Item) -> None:
-        extra, sent = item.extra or _PLAIN, list[dict[str, Any]]()
-        parts = item.events_by_group(self._bare_steps[item.event][0] if item.event else "")
-        late = None if extra.dated is None else Late(extra.dated)
+    def _judge_item(self, item: Item, late: Late | None, times: list[int]) -> None:
+        """If it is a time-point, ``times`` takes the moment at which it was sent."""
+        if isinstance(item, DryRunItem):
+            self.answers.reply(self.direct.dry_run(item))
+            return
+        answers, at = self.answers, self.sequencer.at
+        parts = parts_of(item, self._sole_steps[item.event][0] if type(item) is EventItem else "")
+        times += [item.sent] if parts else ()
+        sent, came = self._step(item, parts, late)
+        match item:
+            case RequestItem():
+                answers.decide(item, max(item.ts, self.sequencer.now), sent, came, at)
+            case GatedItem() | ResubmissionItem():
+                if item.copy and item.refusal:
+                    answers.report_unjudged(self._origin(item), item.copy, item.refusal)
+                answers.decide(item, max(item.ts, self.sequencer.now), sent, came, at)
+            case RefusalItem(offset, ts, time, moment, request, reason):
+                refused = RequestItem(offset, ts, time, moment, {}, None, request, refusal=reason)
+                answers.decide(refused, self.sequencer.now, sent, came, at)
+            case ConfirmationItem():
+                answers.confirm(item.command, item.service, lambda: self._origin(item), at)
+            case TickItem():
+                self._close()
+
+    def _step(
+        self, item: Item, parts: Parts, late: Late | None
+    ) -> tuple[list[dict[str, Any]], list[tuple[str, Row]]]:
+        """The commands that were sent and, if anything needs them, the events as they came."""
         # The engines take out what they suppress, and put in what they cause.
         listed = parts.values() if late or self.trail else ()
         came = [(name, row) for part in listed for name in part for row in part[name]]
+        sent: list[dict[str, Any]] = []
         for group, events in parts.items():
-            commands = self.engines[group].step(item.ts, events, late)
-            sent += self.answers.send(commands, group, self.sequencer.at) if commands else ()
+            if commands := self.engines[group].step(item.ts, events, late):
+                sent += self.answers.send(commands, group, self.sequencer.at)
         if late:
             self._counts.late += 1
             if late.in_doubt:
                 self.answers.report_late(self._origin(item), late, events_of(came))
-        if extra.confirm:
-            self.answers.confirm(
-                extra.confirm, extra.service, lambda: self._origin(item), self.sequencer.at
-            )
-        elif extra.tick is not None:
-            self._close()
-        elif extra.request or extra.copy:
-            if extra.copy and extra.refusal:
-                self.answers.report_unjudged(self._origin(item), extra.copy, extra.refusal)
-            ts = max(item.ts, self.sequencer.now)
-            self.answers.decide(extra, item.offset, ts, sent, came, self.sequencer.at)
+        return sent, came
 
     def _origin(self, item: Item) -> Origin:
         source = self.merge.source_of(item)
-        place = self._places.get(source) or self.merge.place_of(source)
-        return Origin(*place, item.offset)
+        return Origin(*self._partitions.get(source) or self.merge.partition_of(source), item.offset)

@@ -33,6 +33,11 @@ class TimePoint(NamedTuple):
     ts: int
     events: Events
 
+    @property
+    def dated(self) -> int:
+        """When it happened, as a `LateTimePoint` says it."""
+        return self.ts
+
 
 class LateTimePoint(NamedTuple):
     """It was admitted at ``ts``, and happened at the earlier ``dated``."""
@@ -109,17 +114,17 @@ def plain_value(value: object, *, as_text: bool = True) -> object:
     return value
 
 
-def convert(value: object, event: EventType, place: int) -> Value:
+def convert(value: object, event: EventType, column: int) -> Value:
     """``value`` as the declared type, where that is certain, so that one identity is one key."""
-    kind = event.types[place]
+    kind = event.types[column]
     if not isinstance(value, str | int | float):
         value = plain_value(value, as_text=kind is Type.STRING)
     if kind is Type.DECIMAL:
-        return _decimal(value, event, place)
+        return _decimal(value, event, column)
     if isinstance(value, str):
         if kind is Type.STRING and (value.isascii() or not _SURROGATE.search(value)):
             text = normal_text(value if type(value) is str else str.__str__(value))
-            return in_form(text, event.forms[place]) if event.forms else text
+            return in_form(text, event.forms[column]) if event.forms else text
         if kind is Type.INT and _WHOLE.fullmatch(value):
             value = int(value)
         elif kind is Type.FLOAT and _DECIMAL.fullmatch(value):
@@ -138,12 +143,12 @@ def convert(value: object, event: EventType, place: int) -> Value:
     found = _JSON_KINDS.get(type(value)) or ("text" if isinstance(value, str) else "another number")
     raise BadRecord(
         "bad_argument",
-        f"`{event.parameters[place]}` of `{event.name}` must be {wanted}, but it is {found}",
-        near=event.parameters[place],
+        f"`{event.parameters[column]}` of `{event.name}` must be {wanted}, but it is {found}",
+        near=event.parameters[column],
     )
 
 
-def _decimal(value: object, event: EventType, place: int) -> str:
+def _decimal(value: object, event: EventType, column: int) -> str:
     """A number in JSON has been through a float, so a long one may have been rounded."""
     text = str(value) if isinstance(value, int | float | str | Decimal) else ""
     with contextlib.suppress(ArithmeticError):
@@ -152,7 +157,7 @@ def _decimal(value: object, event: EventType, place: int) -> str:
             digits = found.strip("-0.").replace(".", "")
             if type(value) is not float or len(digits) <= _FLOAT_DIGITS:
                 return found
-    name = event.parameters[place]
+    name = event.parameters[column]
     raise BadRecord(
         "bad_argument",
         f"`{name}` of `{event.name}` must be a decimal of at most {decimals.MAX_DIGITS} digits",

@@ -1,19 +1,17 @@
-"""The JSON records that come in: one time-point, or one tick, each."""
+"""The syntax of a JSON record: one time-point, or one tick. `ingest.admission` admits it."""
 
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterable, Iterator
 from datetime import date, datetime, tzinfo
 from typing import Any
 
 import orjson
 
-from enforcer.diagnostics import InputError, Span, did_you_mean, plural
+from enforcer.diagnostics import did_you_mean, plural
 from enforcer.language.specification import EventType, Ontology
-from enforcer.model.events import Events, Load, events_of, new_tuple
+from enforcer.model.events import Load, events_of, new_tuple
 from enforcer.model.values import MAX_TIMESTAMP, Row, normal_text
-from enforcer.protocol import MAX_REQUEST_LENGTH
 from enforcer.traces.items import (
     BadRecord,
     LateTimePoint,
@@ -25,6 +23,10 @@ from enforcer.traces.items import (
 )
 
 MAX_RECORD_BYTES = 512 * 1024
+#: What a decoder or a mapping may make of one record, where the topics take messages of 8 MiB.
+MAX_EVENTS_BYTES = 2**20
+#: By how many seconds a timestamp may be ahead of the wall clock, unless the settings say.
+MAX_FUTURE = 60
 
 _FIELDS = frozenset(
     ("ts", "dated", "loaded", "events", "name", "args", "request", "expires", "meta", "dry_run")
@@ -56,8 +58,8 @@ def load_json(data: bytes | str | None) -> Any:
 
 
 def read_record(record: Any, ontology: Ontology, default_ts: int | None) -> TraceEntry:
-    if plain := _plain_record(record, ontology, default_ts):
-        return plain
+    if point := _fast_path(record, ontology, default_ts):
+        return point
     if type(record) is not dict:
         raise BadRecord("bad_record", "a record must be a JSON object")
     if not _FIELDS.issuperset(record):
@@ -99,8 +101,8 @@ def _read_load(value: Any) -> Load:
     return Load(*(value[name] for name in Load._fields))
 
 
-def _plain_record(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | None:
-    """The usual record, one event with ASCII strings by name, read with no step to spare."""
+def _fast_path(record: Any, ontology: Ontology, default_ts: int | None) -> TimePoint | None:
+    """The commonest record, one event with ASCII strings by name, read with no step to spare."""
     try:
         item = record
         if "events" in record:
@@ -123,32 +125,6 @@ def _plain_record(record: Any, ontology: Ontology, default_ts: int | None) -> Ti
     return None
 
 
-def is_request(value: object) -> bool:
-    return isinstance(value, str) and 0 < len(value) <= MAX_REQUEST_LENGTH
-
-
-def check_request(record: dict[str, Any]) -> None:
-    if "request" in record and not is_request(record["request"]):
-        wanted = f"a string of 1 to {MAX_REQUEST_LENGTH} characters"
-        raise BadRecord("bad_record", f"`request` must be {wanted}")
-    if type(record.get("expires", 0)) not in (int, float):
-        raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
-
-
-def in_the_future(ts: int, latest: float) -> BadRecord:
-    hint = "it must count seconds, not milliseconds" if ts > 100 * latest else None
-    return BadRecord("future_timestamp", "the timestamp lies in the future", hint)
-
-
-def subject_of(events: Events, ontology: Ontology) -> tuple[str, Row] | None:
-    """The suppressable event that a decision is about. With two, no one shard could decide."""
-    asked = [(n, row) for n, rows in events.items() if ontology[n].suppressable for row in rows]
-    if len(asked) > 1:
-        message = "a record that awaits a decision may hold only one suppressable event"
-        raise BadRecord("bad_record", message)
-    return asked[0] if asked else None
-
-
 def read_event(item: Any, ontology: Ontology) -> tuple[str, Row]:
     name = item.get("name") if type(item) is dict else None
     if type(name) is not str:
@@ -161,7 +137,7 @@ def read_event(item: Any, ontology: Ontology) -> tuple[str, Row]:
         message = f"unexpected field `{field[:100]}` in an event"
         raise BadRecord("bad_record", message, "its arguments go in `args`", field)
     values = _in_order(item.get("args"), event)
-    return event.name, tuple([convert(value, event, place) for place, value in enumerate(values)])
+    return event.name, tuple([convert(value, event, column) for column, value in enumerate(values)])
 
 
 def _in_order(args: Any, event: EventType) -> list[Any]:
@@ -206,34 +182,3 @@ def _from_text(text: str, field: str, zone: tzinfo | None) -> float | None:
         )
         raise BadRecord("bad_timestamp", f"`{field}` has no time zone", advice, field)
     return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
-
-
-class JsonLinesReader:
-    """One record on each line. Blank lines and dry runs are passed over."""
-
-    def __init__(self, name: str, ontology: Ontology) -> None:
-        self._name = name
-        self._ontology = ontology
-        self._number, self._line = 0, ""
-
-    def here(self, near: str = "ts") -> Span:
-        """Where the record that was read last has the JSON string ``near``."""
-        start = self._line.find(f'"{near}"')
-        width = len(near) + 2 if start >= 0 else 1
-        return Span(self._name, self._number, max(start, 0) + 1, width, self._line.rstrip("\n"))
-
-    def read(self, lines: Iterable[str]) -> Iterator[TraceEntry]:
-        for self._number, self._line in enumerate(lines, 1):
-            if self._line.isspace():
-                continue
-            try:
-                record = load_json(self._line.rstrip("\n"))
-                item = read_record(record, self._ontology, None)
-            except NotJson as fault:
-                span = Span(self._name, self._number, fault.column, 1, self._line.rstrip("\n"))
-                advice = "write each record as a whole JSON object on one line"
-                raise InputError(fault.reason, span, help=advice) from None
-            except BadRecord as fault:
-                raise InputError(fault.reason, self.here(fault.near), help=fault.help) from None
-            if not record.get("dry_run"):
-                yield item

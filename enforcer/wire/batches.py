@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Generic
+
 from msgspec import Struct
+from typing_extensions import TypeVar
 
 from enforcer.wire.control import ControlMessage
 from enforcer.wire.items import Item
 
 #: The position in a source partition of which nothing has been read.
 NOWHERE = -1
+
+#: Only the codec puts its own forms in the place of these.
+_Item = TypeVar("_Item", default=Item)
+_Control = TypeVar("_Control", default=ControlMessage)
 
 
 class Watermark(Struct, array_like=True, frozen=True, gc=False):
@@ -21,7 +28,7 @@ class Watermark(Struct, array_like=True, frozen=True, gc=False):
     caught_up: float = 0.0
 
 
-class Run(Struct, array_like=True):
+class Run(Struct, Generic[_Item], array_like=True):
     """All that a shard must hear of the offsets from ``start`` up to ``end`` of one source."""
 
     #: The topic's id, a colon and the partition.
@@ -35,9 +42,9 @@ class Run(Struct, array_like=True):
     delivered: int
     #: Whether the broker had nothing before ``start``, so that no router can go further back.
     earliest: bool
-    #: Whether one of its items is `Extra.shared`.
+    #: Whether one of its items `is_shared`.
     shares: bool
-    items: list[Item]
+    items: list[_Item]
 
 
 class SourceTopic(Struct, array_like=True, frozen=True):
@@ -62,15 +69,15 @@ class SourceSet(Struct, array_like=True, frozen=True):
         return {t.source(n): (t.name, n) for t in self.topics for n in range(t.partitions)}
 
 
-class Batch(Struct, array_like=True):
+class Batch(Struct, Generic[_Item, _Control], array_like=True):
     """A record of the shard topic."""
 
     #: The router's clock.
     at: float
     #: How the router's policy splits events into parts, as `Routing.digest`.
     routing: bytes
-    runs: list[Run]
+    runs: list[Run[_Item]]
     #: Only in a heartbeat, which goes to every shard and has a run for each routed source.
     source_set: SourceSet | None = None
     #: A batch with this comes from no router, and has nothing else.
-    control: ControlMessage | None = None
+    control: _Control | None = None

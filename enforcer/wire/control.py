@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Generic, TypeAlias
+
 from msgspec import Struct
+from typing_extensions import TypeVar
 
 from enforcer.model.values import Row
-from enforcer.wire.items import Item
+from enforcer.wire.items import HistoryItem, Subject
+
+#: Only the codec puts its own form in the place of this.
+_Item = TypeVar("_Item", default=HistoryItem)
 
 
 class Ask(Struct, array_like=True):
@@ -14,7 +20,7 @@ class Ask(Struct, array_like=True):
     request: str
     ts: int
     events: list[tuple[str, Row]]
-    subject: tuple[str, Row] | None
+    subject: Subject | None
     dry_run: bool
 
 
@@ -23,7 +29,7 @@ class Note(Struct, array_like=True):
 
     at: float
     events: list[tuple[str, Row]]
-    subject: tuple[str, Row] | None
+    subject: Subject | None
     decision: bytes
     commands: list[tuple[str, bytes]]
 
@@ -36,10 +42,10 @@ class Inquiry(Struct, array_like=True):
     cursor: tuple[int, Row | None] = (0, None)
 
 
-class HistoryPiece(Struct, array_like=True):
+class HistoryPiece(Struct, Generic[_Item], array_like=True):
     """A part of what `enforcer load` sends. It has the items of each key together, oldest first."""
 
-    items: list[Item]
+    items: list[_Item]
     #: The newest timestamp of the whole load.
     until: int
     #: For how many seconds an overdue duty waits, since more of its key's history is to come.
@@ -48,14 +54,34 @@ class HistoryPiece(Struct, array_like=True):
     is_complete: bool = False
 
 
-class ControlMessage(Struct, omit_defaults=True):
-    """What a shard's log holds besides input. Only history changes the state of a rule."""
+class NotesMessage(Struct):
+    """Tells a shard of the answers that were given directly."""
 
     notes: list[Note] = []
     #: How often each event was allowed directly with no note, which only an audit trail needs.
     counts: dict[str, int] = {}
-    #: Pairs an inquiry or history from the command line with its report, which is JSON.
+
+
+class InquiryMessage(Struct):
+    inquiry: Inquiry
+    #: The Kafka key of the `ReplyMessage`.
     id: str = ""
-    inquiry: Inquiry | None = None
-    report: bytes = b""
-    history: HistoryPiece | None = None
+
+
+class HistoryMessage(Struct):
+    """The only control message that changes the state of a rule."""
+
+    piece: HistoryPiece
+    #: The Kafka key of the `ReplyMessage`. With none, nobody waits for a reply.
+    id: str = ""
+
+
+class ReplyMessage(Struct):
+    """A shard writes it to its own log, where the command line reads it."""
+
+    #: JSON.
+    report: bytes
+
+
+#: What a shard's log holds besides input.
+ControlMessage: TypeAlias = NotesMessage | InquiryMessage | HistoryMessage | ReplyMessage

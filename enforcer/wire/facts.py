@@ -26,7 +26,7 @@ class TopicFacts:
     #: Tells this shard topic from an earlier one.
     log_identity: str
     source_topics: tuple[SourceTopic, ...]
-    #: For each source, the offset up to which a router of version 1 had sent everything.
+    #: For each source, the offset below which everything was sent before an upgrade.
     starts: dict[str, int]
     #: The offset at which to begin a source that no shard has heard of, if not at its earliest.
     origins: dict[str, int]

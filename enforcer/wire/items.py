@@ -1,8 +1,14 @@
-"""The items of a batch. An item is one shard's share of one source record."""
+"""The items of a batch, with one class for each kind. An item is one shard's share of one record.
+
+`item_codec` says how version 2 writes each kind.
+"""
 
 from __future__ import annotations
 
+from typing import Generic, TypeAlias
+
 from msgspec import Struct
+from typing_extensions import TypeVar
 
 from enforcer.model.events import Events
 from enforcer.model.values import Row
@@ -11,8 +17,18 @@ from enforcer.model.values import Row
 Parts = dict[str, Events]
 #: A position in the merged order: seconds, and then the Kafka timestamp in milliseconds.
 Rank = tuple[int, int]
+#: The name and the arguments of the suppressable event that a decision is about.
+Subject = tuple[str, Row]
+#: Identifies what may be sent twice and counts once: the `key_hash` of its key or `EVERYWHERE`,
+#: and a fingerprint.
+Identity = tuple[int, int]
 #: Stands for a key's hash, in what belongs to no one shard.
 EVERYWHERE = -1
+#: The timestamp of a record that is no time-point.
+TIMELESS = -1
+
+_A = TypeVar("_A", default=None)
+_B = TypeVar("_B", default=None)
 
 
 class Copy(Struct, array_like=True):
@@ -26,49 +42,141 @@ class Copy(Struct, array_like=True):
     headers: list[tuple[str, bytes | None]]
 
 
-class Extra(Struct, omit_defaults=True):
-    """What an item asks for besides being judged."""
-
-    #: The id to answer under.
-    request: str | None = None
-    #: The name and arguments of the event to decide on.
-    subject: tuple[str, Row] | None = None
-    expires: float | None = None
-    #: Why the answer is no, whatever the rules say.
-    refusal: str | None = None
-    copy: Copy | None = None
-    #: The item's source, if it awaits an answer and other shards have a share of it too.
-    shared: str | None = None
-    #: The id of a command that has been carried out.
-    confirm: str | None = None
-    #: Who has carried it out.
-    service: str | None = None
-    #: No more time-points will come up to this timestamp.
-    tick: int | None = None
-    #: Set by the shard, if the item is late: its own timestamp.
-    dated: int | None = None
-    #: Whether it is only tried out, and changes nothing.
-    dry_run: bool = False
-    #: If it may be sent again as another record: the `key_hash` of its key or `EVERYWHERE`, and a
-    #: fingerprint. A shard takes only the first that has both.
-    once: tuple[int, int] | None = None
-
-
-class Item(Struct, array_like=True, gc=False):
-    """One shard's share of one source record."""
-
+class BaseItem(Struct, array_like=True, gc=False):
     offset: int
-    #: The time that the record claims, or -1 if it is no time-point.
+    #: The time that the record claims, or `TIMELESS`.
     ts: int
     #: Its rank. Neither part falls within a source partition.
     time: int
     sent: int
-    #: If the record is one event, for one group on this shard alone, that is given bare.
-    event: str = ""
-    row: Row = ()
-    parts: Parts | None = None
-    extra: Extra | None = None
 
-    def events_by_group(self, group: str) -> Parts:
-        """Its events, given the ``group`` to which a bare one belongs."""
-        return {group: {self.event: {self.row: None}}} if self.event else self.parts or {}
+
+class EventItem(BaseItem, Generic[_A, _B]):
+    """The common kind: one reported event, which one group on one shard reads.
+
+    It is written and read as it stands, with no conversion. So it ends in the two positions that
+    version 2 has for the other kinds. They are always None, and only the codec gives them a type.
+    """
+
+    event: str
+    row: Row
+    _parts: _A | None = None
+    _extra: _B | None = None
+
+
+class PartsItem(BaseItem):
+    """Any other time-point that needs no answer."""
+
+    parts: Parts
+
+
+class ActionItem(BaseItem):
+    """The base of the kinds whose record awaits a decision."""
+
+    parts: Parts
+    #: None if the record has only facts.
+    subject: Subject | None
+
+
+class RequestItem(ActionItem):
+    """For the shard that answers a request."""
+
+    request: str
+    expires: float | None = None
+    #: The item's source, if other shards have a share of the record too.
+    shared: str | None = None
+    #: In every kind that has it: why the shard has taken the subject out, and refuses it.
+    refusal: str | None = None
+
+
+class GatedItem(ActionItem):
+    """For the shard that passes a record through its gate. The record may be a request too."""
+
+    copy: Copy
+    request: str | None = None
+    expires: float | None = None
+    shared: str | None = None
+    refusal: str | None = None
+
+
+class ShareItem(ActionItem):
+    """For each other shard that reads a request. It must leave out an expired subject too."""
+
+    expires: float | None = None
+    shared: str | None = None
+    refusal: str | None = None
+
+
+class DryRunItem(ActionItem):
+    """A request that is only tried out, and changes nothing."""
+
+    request: str
+    expires: float | None = None
+    refusal: str | None = None
+
+
+class ResubmissionItem(ActionItem):
+    """For the shard that answers for a rejected record that is sent again."""
+
+    identity: Identity
+    request: str
+    #: If the record came from a gated topic.
+    copy: Copy | None = None
+    refusal: str | None = None
+
+
+class ResubmissionShareItem(ActionItem):
+    """For each other shard that reads a resubmitted record."""
+
+    identity: Identity
+    refusal: str | None = None
+
+
+class RefusalItem(BaseItem):
+    """A request whose record was rejected. A shard answers it, so that it is answered once."""
+
+    request: str
+    reason: str
+
+
+class TickItem(BaseItem):
+    #: No more time-points will come up to this timestamp.
+    closes: int
+
+
+class ConfirmationItem(BaseItem):
+    #: The id of a command that has been carried out.
+    command: str
+    service: str | None = None
+
+
+class Occurrence(Struct, gc=False):
+    """A time-point of loaded history that rules are applied to, so that a repeat would count."""
+
+    item: EventItem | PartsItem
+    identity: Identity
+
+
+DecidedItem: TypeAlias = RequestItem | GatedItem | ResubmissionItem
+AwaitedItem: TypeAlias = DecidedItem | ShareItem | DryRunItem | ResubmissionShareItem
+Item: TypeAlias = EventItem | PartsItem | AwaitedItem | RefusalItem | TickItem | ConfirmationItem
+HistoryItem: TypeAlias = EventItem | PartsItem | Occurrence
+
+
+def parts_of(item: Item, group: str = "") -> Parts:
+    """Its events. ``group`` is the one that reads an `EventItem`."""
+    match item:
+        case EventItem():
+            return {group: {item.event: {item.row: None}}}
+        case PartsItem() | ActionItem():
+            return item.parts
+    return {}
+
+
+def unwrapped(item: HistoryItem) -> EventItem | PartsItem:
+    return item.item if isinstance(item, Occurrence) else item
+
+
+def is_shared(item: Item) -> bool:
+    """Whether its record awaits an answer, and several shards have a share of that record."""
+    return isinstance(item, RequestItem | GatedItem | ShareItem) and bool(item.shared)

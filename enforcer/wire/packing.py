@@ -7,20 +7,52 @@ The package `compat` reads version 1.
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import Any, TypeVar, assert_never
 
 from msgspec import DecodeError, Struct, msgpack
+from msgspec.structs import replace
 
 from enforcer.diagnostics import EnforcerError, StateError
+from enforcer.wire.batches import Batch
+from enforcer.wire.control import (
+    ControlMessage,
+    HistoryMessage,
+    HistoryPiece,
+    Inquiry,
+    InquiryMessage,
+    Note,
+    NotesMessage,
+    ReplyMessage,
+)
+from enforcer.wire.item_codec import WireItem, decode_history, decode_items, encode_items
+from enforcer.wire.rows import Held
 
 VERSION = b"2"
 
 _Record = TypeVar("_Record")
+
+
+class _WireControl(Struct, omit_defaults=True):
+    """Any control message as it is written. Its kind follows from which fields are set."""
+
+    notes: list[Note] = []
+    counts: dict[str, int] = {}
+    id: str = ""
+    inquiry: Inquiry | None = None
+    report: bytes = b""
+    history: HistoryPiece[WireItem] | None = None
+
+
 _encode = msgpack.Encoder().encode
+#: For the records that hold items.
+_DECODERS: dict[type, msgpack.Decoder[Any]] = {
+    Batch: msgpack.Decoder(Batch[WireItem, _WireControl]),
+    Held: msgpack.Decoder(Held[WireItem]),
+}
 
 
 def pack(record: Struct) -> bytes:
-    return VERSION + _encode(record)
+    return VERSION + _encode(_to_wire(record))
 
 
 def unpack(data: bytes | None, kind: type[_Record], place: str) -> _Record:
@@ -32,7 +64,8 @@ def unpack(data: bytes | None, kind: type[_Record], place: str) -> _Record:
         raise StateError(message, help=advice)
     try:
         if data and version == VERSION:
-            return msgpack.decode(memoryview(data)[1:], type=kind)
+            body, decoder = memoryview(data)[1:], _DECODERS.get(kind)
+            return _from_wire(decoder.decode(body)) if decoder else msgpack.decode(body, type=kind)
     except DecodeError:
         pass
     raise foreign_record(kind.__name__.lower(), place)
@@ -41,3 +74,54 @@ def unpack(data: bytes | None, kind: type[_Record], place: str) -> _Record:
 def foreign_record(kind: str, place: str) -> EnforcerError:
     advice = "only the enforcer may write to that topic; send events to the events topic"
     return StateError(f"the record at {place} is not a {kind}", help=advice)
+
+
+def _to_wire(record: Struct) -> Struct:
+    match record:
+        case Batch():
+            runs = [replace(r, items=encode_items(r.items)) if r.items else r for r in record.runs]
+            control = record.control and _encode_control(record.control)
+            return Batch(record.at, record.routing, runs, record.source_set, control)
+        case Held():
+            return replace(record, items=encode_items(record.items))
+    return record
+
+
+def _from_wire(record: Any) -> Any:
+    """Converts a batch or a held row in place."""
+    if type(record) is Held:
+        record.items = decode_items(record.items)
+        return record
+    for run in record.runs:
+        if run.items:
+            run.items = decode_items(run.items)
+    if record.control:
+        record.control = _decode_control(record.control)
+    return record
+
+
+def _encode_control(control: ControlMessage) -> _WireControl:
+    match control:
+        case NotesMessage(notes, counts):
+            return _WireControl(notes, counts)
+        case InquiryMessage(inquiry, identifier):
+            return _WireControl(id=identifier, inquiry=inquiry)
+        case HistoryMessage(piece, identifier):
+            items = encode_items(piece.items)
+            written = HistoryPiece(items, piece.until, piece.grace, piece.is_complete)
+            return _WireControl(id=identifier, history=written)
+        case ReplyMessage(report):
+            return _WireControl(report=report)
+    assert_never(control)
+
+
+def _decode_control(control: _WireControl) -> ControlMessage:
+    if control.inquiry:
+        return InquiryMessage(control.inquiry, control.id)
+    if written := control.history:
+        items = decode_history(written.items)
+        piece = HistoryPiece(items, written.until, written.grace, written.is_complete)
+        return HistoryMessage(piece, control.id)
+    if control.report:
+        return ReplyMessage(control.report)
+    return NotesMessage(control.notes, control.counts)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 from msgspec import Struct
+from typing_extensions import TypeVar
 
 from enforcer.model.timers import SavedLane
 from enforcer.wire.batches import SourceSet, Watermark
 from enforcer.wire.items import Item, Rank
+
+#: Only the codec puts its own form in the place of this.
+_Item = TypeVar("_Item", default=Item)
 
 
 class SourcePosition(Struct, array_like=True):
@@ -21,14 +25,14 @@ class SourcePosition(Struct, array_like=True):
     last: Rank = (-1, 0)
 
 
-class Held(Struct, array_like=True):
+class Held(Struct, Generic[_Item], array_like=True):
     """A row with the items of one run that wait for other sources."""
 
     source: str
     #: With ``source``, its key. It is the offset of the first item that it had.
     offset: int
     routing: bytes
-    items: list[Item]
+    items: list[_Item]
 
 
 class CausalBarrier(Struct, array_like=True):

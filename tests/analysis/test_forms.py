@@ -2,7 +2,7 @@ import pytest
 
 from enforcer.analysis.forms import forms_for, with_forms
 from enforcer.client import StandIn
-from enforcer.ingest.sources.reader import Reader, events_in
+from enforcer.ingest.sources.reader import FastReader, events_in
 from enforcer.traces.log import LogReader
 from enforcer.traces.records import load_json, read_record
 from tests.harness import STARTER
@@ -42,8 +42,8 @@ def test_every_reader_gives_the_same_key(given):
     one = f'{{"name": "mail", "args": {{"to": "{given}", "list": "A"}}}}'
     wanted = {"mail": {("ann", "A"): None}}
     assert read_record(load_json(one), events, 0).events == wanted
-    assert Reader(events).read(one.encode())[2] == ("ann", "A")
-    assert events_in(Reader(events).read(f'{{"events": [{one}, {one}]}}'.encode())[0]) == wanted
+    assert FastReader(events).read(one.encode())[2] == ("ann", "A")
+    assert events_in(FastReader(events).read(f'{{"events": [{one}, {one}]}}'.encode())[0]) == wanted
     assert next(LogReader("", events).read([f'@0 mail("{given}", "A");'])).events == wanted
 
 

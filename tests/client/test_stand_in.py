@@ -152,7 +152,7 @@ def test_a_refusal_keeps_its_type_and_its_decision_when_it_is_pickled():
 
 
 def test_a_dry_run_answers_and_leaves_no_trace():
-    enforcer = StandIn(STARTER, now=1_000)
+    enforcer = StandIn(STARTER, now=1_000, clock="event")
     client, use = enforcer.client(), {"subject": "ann", "item": "email", "purpose": "ads"}
     refused = client.dry_run("use", **use)
     assert (bool(refused), refused.rule, len(refused.revision)) == (False, "lawful_use", 12)
@@ -163,3 +163,56 @@ def test_a_dry_run_answers_and_leaves_no_trace():
     after_erasure = client.send(Event("use", use), ts=1_000 + 40 * 86_400, dry_run=True)
     assert not after_erasure and client.dry_run("use", **use)
     assert (enforcer.now, enforcer.commands) == (1_000, [])
+
+
+def test_a_timestamp_far_ahead_is_rejected_and_erases_nobody(stand_in):
+    client = stand_in.client()
+    client.report("erasure_request", subject="ann")
+    for dry_run in (False, True):
+        with pytest.raises(EnforcerError, match="lies in the future"):
+            client.send(Event("use", USE), ts=40 * 86_400, dry_run=dry_run)
+    assert (stand_in.now, stand_in.commands) == (0, [])
+
+
+def test_a_timestamp_a_little_ahead_leaves_the_clock_and_makes_nobody_late(stand_in):
+    client, consent = stand_in.client(), {"subject": "ann", "purpose": "ads"}
+    client.send(Event("withdrawal", consent), ts=30)
+    client.send(Event("consent", consent), ts=0)
+    assert (stand_in.now, client.ask("use", **USE).allow) == (0, True)
+
+
+def test_it_takes_its_clock_and_its_limit_from_a_config(tmp_path):
+    def now_after(ts, settings, **options):
+        (config := tmp_path / "enforcer.toml").write_text(settings)
+        stand_in = StandIn(STARTER, now=0, config=config, **options)
+        stand_in.client().send(Event("use", USE), ts=ts)
+        return stand_in.now
+
+    assert now_after(3_000, 'max_future = "1h"') == 0
+    assert now_after(10**6, 'clock = "event"') == now_after(10**6, "", clock="event") == 10**6
+    with pytest.raises(EnforcerError, match="lies in the future"):
+        now_after(10, "max_future = 5")
+    with pytest.raises(ValueError, match="`wall` or `event`"):
+        StandIn(STARTER, clock="sun")
+
+
+def test_a_record_that_is_too_large_is_rejected(stand_in):
+    with pytest.raises(EnforcerError, match="at most 524,288 bytes"):
+        stand_in.client().report("erasure_request", subject="x" * 600_000)
+
+
+def test_an_action_that_awaits_its_decision_is_not_dated_back(tmp_path):
+    (policy := tmp_path / "once.policy").write_text(
+        "suppressable event mail(to: string)\n"
+        "rule rare whenever mail(a) require not once [1, 10] mail(a)"
+    )
+    stand_in = StandIn(policy, now=1_000)
+    assert stand_in.client().send(Event("mail", {"to": "ann"}), ts=500, judged=True)
+    stand_in.advance(2)
+    assert not stand_in.client().ask("mail", to="ann")
+
+
+def test_a_refusal_says_whether_asking_again_may_help(stand_in):
+    with Client("none", f"127.0.0.1:{free_port()}", timeout=0.05) as client:
+        assert client.ask("use", **USE).unanswered
+    assert not stand_in.client().ask("use", **USE).unanswered

@@ -2,10 +2,10 @@
 
 import json
 
+from enforcer.ingest.trace_files import read_trace
 from enforcer.language.loader import load_specification
 from enforcer.traces.items import Tick
 from enforcer.traces.output import time_point_record
-from enforcer.traces.reader import read_trace
 from tests.harness.schemas import conforming
 
 RULES = ("consent", "deletion", "sharing")

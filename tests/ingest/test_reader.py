@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from enforcer.ingest.sources.reader import Reader, events_in
+from enforcer.ingest.sources.reader import FastReader, events_in
 from enforcer.traces.records import load_json, read_record
 from tests.support import policy
 
@@ -42,7 +42,7 @@ def some_record(draw):
 
 
 def test_what_it_takes_means_the_same_to_the_general_reader():
-    draw, reader, taken = random.Random(0), Reader(EVENTS), 0
+    draw, reader, taken = random.Random(0), FastReader(EVENTS), 0
     for _ in range(20_000):
         if usual := reader.read(data := some_record(draw)):
             record, name, row = usual
@@ -69,4 +69,4 @@ def test_what_it_takes_means_the_same_to_the_general_reader():
     ids=range(7),
 )
 def test_what_is_odd_is_left_to_the_general_reader(data):
-    assert Reader(EVENTS).read(data) is None
+    assert FastReader(EVENTS).read(data) is None

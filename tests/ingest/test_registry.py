@@ -7,9 +7,10 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import SerializationContext
 
 from enforcer import TryAgain
+from enforcer.config.registry import Registry
 from enforcer.config.sources import SourceSettings
 from enforcer.ingest.sources.mapping import Mapper
-from enforcer.ingest.sources.registry import FORMATS, Registry
+from enforcer.ingest.sources.registry import FORMATS
 from enforcer.traces.items import BadRecord
 from tests.harness.services import SchemaRegistry
 from tests.ingest.formats import EVENTS, ID, Writer

@@ -2,6 +2,7 @@ import pytest
 
 from enforcer.config.sources import RecordMapping
 from enforcer.diagnostics import EnforcerError
+from enforcer.ingest.admission import Limits
 from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.lifecycle.load.files import Reading, read_history
 from enforcer.lifecycle.load.tables import Spelling
@@ -33,7 +34,9 @@ def read(tmp_path):
         (file := tmp_path / name).write_bytes(
             content.encode() if isinstance(content, str) else content
         )
-        found = read_history(str(file), Reading(ONTOLOGY, 2e9, **how), lambda _: None)
+        found = read_history(
+            str(file), Reading(ONTOLOGY, Limits(max_future=0), 2e9, **how), lambda _: None
+        )
         return list(map(gist, found))
 
     return read

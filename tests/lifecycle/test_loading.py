@@ -10,7 +10,7 @@ from enforcer.lifecycle.load.packing import HistoryPacker
 from enforcer.lifecycle.load.sorting import Sorter
 from enforcer.model.intervals import DAY
 from enforcer.wire.batches import Batch
-from enforcer.wire.control import ControlMessage
+from enforcer.wire.control import HistoryMessage
 from enforcer.wire.packing import pack
 from tests.harness import STARTER
 from tests.harness.deployment import consent, event, withdrawal
@@ -51,7 +51,7 @@ class Stage:
                     self.rig.now,
                     deployment.policy.routing.digest,
                     [],
-                    control=ControlMessage(history=piece),
+                    control=HistoryMessage(piece),
                 )
                 self.rig.broker.append("t.shards", shard, pack(batch))
                 between()

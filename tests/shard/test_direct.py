@@ -7,10 +7,10 @@ from collections import Counter
 import pytest
 
 from enforcer.engine import listing
-from enforcer.traces.records import subject_of
+from enforcer.ingest.admission import subject_of
 from enforcer.wire import packing
 from enforcer.wire.batches import Batch
-from enforcer.wire.control import Ask, ControlMessage, Inquiry
+from enforcer.wire.control import Ask, Inquiry, NotesMessage
 from tests.simulation.rig import Rig, RigShard
 
 POLICY = """
@@ -81,7 +81,7 @@ def test_a_direct_answer_is_the_one_that_the_log_gives(first):
             note = direct.answer(ask(rig, name, row), rig.now)
             twin.send(0, record | {"request": f"dry{step}", "dry_run": True}, record)
             if note:
-                batch = Batch(0, b"", [], control=ControlMessage([note]))
+                batch = Batch(0, b"", [], control=NotesMessage([note]))
                 rig.broker.append("t.shards", 0, packing.pack(batch))
             else:
                 rig.send(0, record)
@@ -121,6 +121,19 @@ def test_state_is_fresh_only_while_routers_report_and_a_receipt_is_awaited():
     shard.run()
     assert direct.has_judged({"t.events:0": 0})
     assert not direct.has_judged({"t.events:0": 1}) and not direct.has_judged({"other:0": 0})
+
+
+@pytest.mark.parametrize(("age", "is_direct"), [(1, True), (5, False)])
+def test_facts_go_through_the_log_only_if_that_would_find_them_late(age, is_direct):
+    rig, router, shard = started()
+    rig.send(0, {"ts": int(rig.now) + 30, "name": "consent", "args": [1, 1]})
+    router.run(2, 0.01)
+    shard.run()
+    ts, before = int(rig.now) - age, shard.shard._counts.late
+    note = shard.shard.direct.answer(Ask("r", ts, [("use", (1, 1))], None, False), rig.now)
+    rig.send(0, {"ts": ts, "name": "use", "args": [1, 1]})
+    router.run(2, 0.01)
+    assert (bool(note), shard.run().shard._counts.late == before) == (is_direct, is_direct)
 
 
 def test_many_deadlines_on_the_way_are_left_to_the_log():

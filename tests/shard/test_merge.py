@@ -1,13 +1,15 @@
 """The merge alone, on batches that are written out by hand."""
 
+import json
+
 import pytest
 from msgspec.structs import replace
 
 from enforcer.shard.merge import Merge
 from enforcer.wire import packing
 from enforcer.wire.batches import NOWHERE, Batch, Run, SourceSet, SourceTopic, Watermark
-from enforcer.wire.compat.v1 import MergedBatch
-from enforcer.wire.items import Extra, Item
+from enforcer.wire.compat.readers import read_batch
+from enforcer.wire.items import EventItem, ShareItem
 from enforcer.wire.rows import Held, MergeState
 
 
@@ -27,7 +29,7 @@ class Merging:
         """The timestamps that a run with these lets through."""
         start = self.ends.get(partition, 0) if start is None else start
         self.ends[partition] = end = start + len(times)
-        items = [Item(start + n, ts, ts, 0, "e", (ts,)) for n, ts in enumerate(times)]
+        items = [EventItem(start + n, ts, ts, 0, "e", (ts,)) for n, ts in enumerate(times)]
         mark = Watermark(max(times, default=-1), 0, caught_up)
         run = Run(f"t:{partition}", start, end, mark, seen, start, earliest, False, items)
         return [item.ts for item in self.merge.take(Batch(seen, b"", [run], self.source_set))]
@@ -66,7 +68,7 @@ def test_under_the_event_clock_an_idle_partition_is_waited_for_just_the_skew():
 
 def test_what_is_sent_after_another_shard_has_answered_comes_later_though_its_clock_trails():
     event = Merging(wall_clock=False)
-    shared = Item(0, 10, 10, 1_000_000, "", (), {}, Extra(shared="t:0"))
+    shared = ShareItem(0, 10, 10, 1_000_000, {}, None, shared="t:0")
     runs = [
         Run("t:0", 0, 1, Watermark(10, 1_000_000, 1_003), 1_000, 1, False, True, [shared]),
         Run(
@@ -78,7 +80,7 @@ def test_what_is_sent_after_another_shard_has_answered_comes_later_though_its_cl
             0,
             False,
             False,
-            [later := Item(0, 9, 9, 1_002_500, "e", ())],
+            [later := EventItem(0, 9, 9, 1_002_500, "e", ())],
         ),
     ]
     passed = [
@@ -144,8 +146,9 @@ def test_it_goes_on_from_version_1_and_then_heeds_no_old_router():
     wall = Merging(wall_clock=True, starts={"t:0": 5, "t:1": 0})
 
     def old(offset):
-        batch = MergedBatch(0, [("t:0", Item(offset, offset, offset, 0, "e", ()))], -1)
-        return [item.offset for item in wall.merge.take_merged(batch)]
+        items = [["t:0", offset, offset, 0, {"g": [["e", []]]}, None]]
+        data = json.dumps({"v": 1, "at": 0, "closes": -1, "items": items}).encode()
+        return [item.offset for item in wall.merge.take(read_batch(data, ""))]
 
     assert (old(3), old(3), old(6)) == ([3], [], [6])
     assert wall.merge.positions() == {"t:0": 7, "t:1": 0}

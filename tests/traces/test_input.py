@@ -5,10 +5,10 @@ import json
 import pytest
 
 from enforcer.config.settings import load_settings
+from enforcer.ingest.trace_files import read_trace
 from enforcer.language.loader import load_specification
 from enforcer.traces.items import BadRecord, Tick
 from enforcer.traces.log import show_time_point
-from enforcer.traces.reader import read_trace
 from enforcer.traces.records import load_json, read_record
 from tests.harness import STARTER
 from tests.support import failure, mfotl, run

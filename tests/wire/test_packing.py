@@ -1,39 +1,93 @@
+"""The bytes of each format. A worker of the last release runs beside ours during an upgrade."""
+
 import base64
 import json
+from pathlib import Path
 
 import pytest
 
 from enforcer.store.codec import encode
-from enforcer.wire import packing
+from enforcer.wire import control, items, packing
 from enforcer.wire.batches import Batch, Run, SourceSet, SourceTopic, Watermark
-from enforcer.wire.compat import v1 as formats_v1
-from enforcer.wire.items import Copy, Extra, Item
+from enforcer.wire.compat.readers import read_batch, read_marker
+from enforcer.wire.rows import Held
 from tests.support import failure
 
 ROW = ("zoë", 1, 1.0, -(2**63))
-COPY = Copy("clean", 1, 5, None, b"\xff", [("trace", b"\0"), ("trace", None)])
+COPY = items.Copy("clean", 1, 5, None, b"\xff", [("trace", b"\0"), ("trace", None)])
+HEAD, PARTS, USE, ONCE = (7, 1, 2, 3), {"g": {"use": {ROW: None}}}, ("use", ROW), (-1, 2**64 - 1)
+EVENT, SEVERAL = items.EventItem(*HEAD, "use", ROW), items.PartsItem(*HEAD, PARTS)
+ITEMS = {
+    "event": EVENT,
+    "parts": SEVERAL,
+    "no parts": items.PartsItem(*HEAD, {}),
+    "request": items.RequestItem(*HEAD, PARTS, USE, "r", 2.5, "a:0"),
+    "request of facts": items.RequestItem(*HEAD, PARTS, None, "r"),
+    "refused request": items.RequestItem(*HEAD, {}, USE, "r", refusal="no"),
+    "gated": items.GatedItem(*HEAD, PARTS, USE, COPY),
+    "gated request": items.GatedItem(*HEAD, PARTS, USE, COPY, "r", 2.5, "a:0", "no"),
+    "share": items.ShareItem(*HEAD, PARTS, USE, 2.5, "a:0", "no"),
+    "share after a reshard": items.ShareItem(*HEAD, PARTS, None),
+    "dry run": items.DryRunItem(*HEAD, PARTS, USE, "r", 2.5, "no"),
+    "resubmission": items.ResubmissionItem(*HEAD, PARTS, USE, ONCE, "r", COPY, "no"),
+    "resubmission's share": items.ResubmissionShareItem(*HEAD, PARTS, USE, ONCE, "no"),
+    "refusal": items.RefusalItem(*HEAD, "r", "no"),
+    "tick": items.TickItem(*HEAD, 0),
+    "confirmation": items.ConfirmationItem(*HEAD, "c", "crm"),
+}
+HISTORY = [EVENT, SEVERAL, items.Occurrence(EVENT, ONCE), items.Occurrence(SEVERAL, ONCE)]
+CONTROLS = {
+    "notes": control.NotesMessage([control.Note(1.5, [USE], USE, b"{}", [("g", b"{}")])], {"u": 2}),
+    "no notes": control.NotesMessage(),
+    "inquiry": control.InquiryMessage(control.Inquiry(None, "p(x)", (1, ROW)), "i"),
+    "history": control.HistoryMessage(control.HistoryPiece(HISTORY, 9, 60, True), "i"),
+    "reply": control.ReplyMessage(b"{}"),
+}
+SOURCES = SourceSet(1, (SourceTopic("t", "a", 2),), True, 1.0)
 
 
-def test_a_batch_comes_back_exactly():
-    extra = Extra("r", ("use", ROW), 2.5, copy=COPY, shared="a:0")
-    items = [
-        Item(7, 1, 2, 3, "use", ROW),
-        Item(8, 1, 2, 3, parts={"g": {"use": {ROW: None}}}, extra=extra),
-    ]
-    run = Run("a:0", 7, 9, Watermark(2, 3, 4.5), 4.0, 6, earliest=False, shares=True, items=items)
-    batch = Batch(9.5, b"digest", [run], SourceSet(1, (SourceTopic("t", "a", 2),), True, 1.0))
-    assert repr(packing.unpack(packing.pack(batch), Batch, "here")) == repr(batch)
+def batch_of(*listed):
+    run = Run("a:0", 7, 9, Watermark(2, 3, 4.5), 4.0, 6, False, True, list(listed))
+    return Batch(9.5, b"digest", [run], SOURCES)
+
+
+RECORDS = {
+    **{name: batch_of(item) for name, item in ITEMS.items()},
+    **{name: Batch(9.5, b"", [], control=message) for name, message in CONTROLS.items()},
+    "held": Held("a:0", 7, b"digest", list(ITEMS.values())),
+}
+#: In hexadecimal, as commit ec9eeef packed each. Never write this file again.
+RECORDED = json.loads(Path(__file__).with_name("version_2.json").read_text())
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_each_kind_has_the_recorded_bytes_in_both_directions(name):
+    record, data = RECORDS[name], bytes.fromhex(RECORDED[name])
+    assert packing.pack(record) == data
+    assert repr(packing.unpack(data, type(record), "here")) == repr(record)
+
+
+def test_every_kind_is_recorded():
+    kinds = {getattr(kind, "__origin__", kind) for kind in items.Item.__args__}
+    assert set(map(type, ITEMS.values())) == kinds
+    assert set(map(type, CONTROLS.values())) == set(control.ControlMessage.__args__)
+    assert RECORDED.keys() == RECORDS.keys()
 
 
 def test_the_bytes_of_version_2_stay_as_they_are():
-    run = Run(
-        "a:0", 0, 1, Watermark(2, 3, 0.0), 0.0, 0, True, False, [Item(0, 2, 2, 3, "e", ("x",))]
-    )
+    item = items.EventItem(0, 2, 2, 3, "e", ("x",))
+    run = Run("a:0", 0, 1, Watermark(2, 3, 0.0), 0.0, 0, True, False, [item])
     zero = b"\xcb" + bytes(8)
     assert packing.pack(Batch(0.0, b"d", [run])) == (
         b"2\x95" + zero + b"\xc4\x01d\x91\x99\xa3a:0\x00\x01\x93\x02\x03" + zero + zero
         + b"\x00\xc3\xc2\x91\x98\x00\x02\x02\x03\xa1e\x91\xa1x\xc0\xc0\xc0\xc0"
     )  # fmt: skip
+
+
+@pytest.mark.parametrize("item", [items.EventItem(*HEAD, "", ()), HISTORY[2]])
+def test_an_item_of_no_kind_is_refused(item):
+    data = packing.pack(batch_of(item))
+    assert "is not a batch" in failure(packing.unpack, data, Batch, "here")[0]
 
 
 @pytest.mark.parametrize("data", [None, b"", b"hello", b"2", b"2\x91\x01", b"1[]"])
@@ -54,20 +108,20 @@ def test_a_batch_of_version_1_reads_with_all_that_it_asks_for():
         "headers": [["trace", "AA=="], ["trace", None]],
     }
     extra = {"request": "r", "expires": 1, "subject": ["use", ROW], "gate": gate}
-    items = [
+    listed = [
         ["a:0", 7, 1, 3, {"g": [["use", ROW]]}, extra],
         ["a:1", 2, -1, 3, {}, {"confirm": "c"}],
     ]
-    data = json.dumps({"v": 1, "at": 9, "layout": "x", "closes": 4, "items": items}).encode()
-    asked = Item(
-        7, 1, 1, 3, parts={"g": {"use": {ROW: None}}}, extra=Extra("r", ("use", ROW), copy=COPY)
-    )
-    confirmed = Item(2, -1, -1, 3, parts={}, extra=Extra(confirm="c"))
-    assert formats_v1.unpack_batch(data, "") == (9, [("a:0", asked), ("a:1", confirmed)], 4)
-    assert "is not a batch" in failure(formats_v1.unpack_batch, b'{"name": "use"}', "here")[0]
+    data = json.dumps({"v": 1, "at": 9, "layout": "x", "closes": 4, "items": listed}).encode()
+    asked = items.GatedItem(7, 1, 1, 3, PARTS, USE, COPY, "r")
+    confirmed = items.ConfirmationItem(2, -1, -1, 3, "c")
+    batch = read_batch(data, "")
+    runs = [(run.source, run.items) for run in batch.runs]
+    assert (batch.at, runs, batch.closes) == (9, [("a:0", [asked]), ("a:1", [confirmed])], 4)
+    assert "is not a batch" in failure(read_batch, b'{"name": "use"}', "here")[0]
 
 
 def test_a_marker_of_version_1_gives_the_next_offset_of_each_source():
-    marker = formats_v1.unpack_marker(encode((12, (5, 4, (("a:0", 7),)), (("g", 2),))))
+    marker = read_marker(encode((12, (5, 4, (("a:0", 7),)), (("g", 2),))), "")
     assert (marker.offset, marker.now, marker.closed, marker.generations) == (12, 5, 4, {"g": 2})
     assert marker.merge.fronts["a:0"].position == 8

@@ -7,9 +7,11 @@ import re
 from pathlib import Path
 from typing import Any
 
+from enforcer.config.registry import Registry
 from enforcer.diagnostics import SettingsError, TryAgain
 from enforcer.files import read_source
-from enforcer.ingest.sources.registry import FORMATS, Decoder, Registry, registry_decoder
+from enforcer.ingest.sources.decoded import Decoder
+from enforcer.ingest.sources.registry import FORMATS, registry_decoder
 from enforcer.model.functions import run_module
 from enforcer.traces.items import BadRecord
 from enforcer.traces.records import load_json

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from enforcer.ingest.sources.registry import Decoder
+from enforcer.ingest.sources.decoded import Decoder
 from enforcer.traces.items import BadRecord
 from enforcer.traces.records import load_json
 

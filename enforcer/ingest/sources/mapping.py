@@ -6,19 +6,14 @@ import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from enforcer.config.registry import Registry
 from enforcer.config.sources import Constant, EventMapping, Lookup, RecordMapping, SourceSettings
 from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
+from enforcer.ingest.sources.decoded import Decoder
 from enforcer.ingest.sources.decoders import find_decoder
 from enforcer.ingest.sources.envelopes import ENVELOPES, Envelope, text_of
 from enforcer.ingest.sources.paths import all_match, at
-from enforcer.ingest.sources.registry import (
-    FORMATS,
-    KEY_FRAME,
-    VALUE_FRAME,
-    Decoder,
-    Registry,
-    is_framed,
-)
+from enforcer.ingest.sources.registry import FORMATS, KEY_FRAME, VALUE_FRAME, is_framed
 from enforcer.language.specification import Ontology
 from enforcer.model.calendars import zone_named
 from enforcer.model.events import Events

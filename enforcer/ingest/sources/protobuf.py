@@ -13,7 +13,7 @@ from typing import Any
 from confluent_kafka.schema_registry.serde import SchemaId
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 
-from enforcer.ingest.sources.registry import TYPE, Decoder
+from enforcer.ingest.sources.decoded import TYPE, Decoder
 
 _LOGICAL: dict[str, Callable[[Any], Any]] = {
     "google.protobuf.Timestamp": lambda message: message.ToDatetime(UTC),

@@ -1,7 +1,8 @@
-"""A reader made for one policy, which parses and checks a usual record in a single pass.
+"""The fast path of admission: a reader made for one policy, which parses and checks in one pass.
 
-It takes only what `traces.records.read_record` would take, with the same meaning. Any other record
-is left to that, which also knows what to say about a bad one.
+It takes only what `admission.admit` would take, with the same meaning, and leaves two checks to its
+caller: that the time is not in the future, and that a request has one subject. Any other record is
+left to `admit`, which also knows what to say about a bad one.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ _COMMON: list[Any] = [
 _STRICT: dict[str, Any] = {"forbid_unknown_fields": True, "gc": False}
 
 
-class Record(Protocol):
+class FastRecord(Protocol):
     #: Negative if it was left out.
     ts: int
     #: These two are `UNSET`, which is false, if they were left out.
@@ -61,7 +62,7 @@ class _Event(Struct, gc=False):
     args: Any
 
 
-class Reader:
+class FastReader:
     def __init__(self, ontology: Ontology, most_bytes: int = MAX_RECORD_BYTES) -> None:
         self._most_bytes = most_bytes
         listed: Any = _any_of(_struct(event, []) for event in ontology.values())
@@ -70,8 +71,8 @@ class Reader:
         self._several: Callable[[bytes], Any] = json.Decoder(several).decode
         self._single: Callable[[bytes], Any] = json.Decoder(single).decode
 
-    def read(self, value: bytes | None) -> tuple[Record, str, Row] | None:
-        """The record, or None if it is not of the usual kind.
+    def read(self, value: bytes | None) -> tuple[FastRecord, str, Row] | None:
+        """The record, or None if the fast path does not take it.
 
         The name and the arguments of its one event follow. With more or fewer they are empty, and
         `events_in` gives the events.
@@ -95,7 +96,7 @@ class Reader:
         return record, event.event, row
 
 
-def events_in(record: Record) -> Events:
+def events_in(record: FastRecord) -> Events:
     return events_of(
         [
             (
@@ -114,7 +115,7 @@ def _any_of(kinds: Iterable[Any]) -> Any:
 
 def _struct(event: EventType, more: list[Any]) -> type[Struct]:
     """Users' names are only ever data here: the fields are numbered, and renamed to them."""
-    fields = {f"argument_{place}": _TYPES[kind] for place, kind in enumerate(event.types)}
+    fields = {f"argument_{column}": _TYPES[kind] for column, kind in enumerate(event.types)}
     names = dict(zip(fields, event.parameters, strict=True))
     by_name = defstruct("Arguments", list(fields.items()), rename=names, **_STRICT)
     in_order = GenericAlias(tuple, tuple(fields.values()))
@@ -136,7 +137,7 @@ def _struct(event: EventType, more: list[Any]) -> type[Struct]:
 def _normal(row: Row, forms: tuple[tuple[str, ...], ...]) -> Row:
     """One spelling for each text, and for zero."""
     values = [normal_text(value) if isinstance(value, str) else value + 0 for value in row]
-    for place, steps in enumerate(forms):
+    for column, steps in enumerate(forms):
         if steps:
-            values[place] = in_form(str(values[place]), steps)
+            values[column] = in_form(str(values[column]), steps)
     return tuple(values)

@@ -9,13 +9,14 @@ import importlib
 import json
 import ssl
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 from uuid import UUID
 
+from enforcer.config.registry import Registry
 from enforcer.diagnostics import SettingsError, TryAgain, missing_extra
 from enforcer.files import read_source
+from enforcer.ingest.sources.decoded import TYPE, Decoder
 from enforcer.kafka.options import flattened
 from enforcer.traces.items import BadRecord
 
@@ -25,46 +26,31 @@ FORMATS = {
     "protobuf": ("protobuf", "PROTOBUF"),
     "json-schema": ("json_schema", "JSON"),
 }
-#: The field that is added to a record or a message, with its full name.
-TYPE = "@type"
 #: A serializer may put the frame in a header, and leave the payload bare.
 KEY_FRAME, VALUE_FRAME = "__key_schema_id", "__value_schema_id"
 #: By a frame's first byte: where its id, or its GUID, ends.
 _ID_ENDS = {b"\0": 5, b"\1": 17}
 _SCHEMA_NOT_FOUND = 40403
 
-Decoder = Callable[[bytes], Any]
 
+def _client(registry: Registry) -> Any:
+    from confluent_kafka.schema_registry import SchemaRegistryClient
 
-@dataclass(frozen=True, kw_only=True)
-class Registry:
-    """How to reach it. ``options`` are those of confluent-kafka's `SchemaRegistryClient`."""
-
-    url: str | None = None
-    ca_file: str | None = None
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-    password_file: str | None = None
-    options: dict[str, Any] = field(default_factory=dict, repr=False)
-
-    def client(self) -> Any:
-        from confluent_kafka.schema_registry import SchemaRegistryClient
-
-        file = self.password_file
-        password = read_source(file).text.rstrip("\n") if file else self.password
-        config = {
-            "url": self.url,
-            "ssl.ca.location": self.ca_file,
-            "basic.auth.user.info": self.username and f"{self.username}:{password or ''}",
-            # The router tries again by itself, and does its other work meanwhile.
-            "timeout": 2,
-            "max.retries": 0,
-            **flattened(self.options),
-        }
-        try:
-            return SchemaRegistryClient({k: v for k, v in config.items() if v is not None})
-        except (OSError, TypeError, ValueError, ssl.SSLError) as error:
-            raise SettingsError(f"the settings of the schema registry are wrong: {error}") from None
+    file = registry.password_file
+    password = read_source(file).text.rstrip("\n") if file else registry.password
+    config = {
+        "url": registry.url,
+        "ssl.ca.location": registry.ca_file,
+        "basic.auth.user.info": registry.username and f"{registry.username}:{password or ''}",
+        # The router tries again by itself, and does its other work meanwhile.
+        "timeout": 2,
+        "max.retries": 0,
+        **flattened(registry.options),
+    }
+    try:
+        return SchemaRegistryClient({k: v for k, v in config.items() if v is not None})
+    except (OSError, TypeError, ValueError, ssl.SSLError) as error:
+        raise SettingsError(f"the settings of the schema registry are wrong: {error}") from None
 
 
 def is_framed(data: bytes) -> bool:
@@ -80,7 +66,7 @@ def registry_decoder(name: str, registry: Registry, reader_schema_file: str | No
         raise missing_extra(f"the decoder `{name}`", name) from None
     if not registry.url:
         raise SettingsError(f"the decoder `{name}` needs a `schema_registry_url`")
-    schemas = _Schemas(registry.client(), schema_type)
+    schemas = _Schemas(_client(registry), schema_type)
     reader_for: Callable[[bytes], Decoder]
     if name == "protobuf":
         from enforcer.ingest.sources.protobuf import message_reader

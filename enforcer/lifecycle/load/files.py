@@ -6,27 +6,41 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from enforcer.diagnostics import InputError, Span
+from enforcer.diagnostics import EnforcerError, InputError, Span
 from enforcer.files import display_name, lines_of, read_blocks
+from enforcer.ingest.admission import Limits, Mapped, Request, admit, check_size
 from enforcer.ingest.sources.mapping import EventMapper
-from enforcer.ingest.sources.reader import Reader
+from enforcer.ingest.sources.reader import FastReader
 from enforcer.language.specification import Ontology
 from enforcer.lifecycle.load.rows import Found
 from enforcer.lifecycle.load.tables import CsvTable, Spelling
-from enforcer.traces.items import BadRecord, LateTimePoint, Tick, TimePoint
+from enforcer.traces.items import BadRecord, LateTimePoint, TimePoint
 from enforcer.traces.log import LogReader
-from enforcer.traces.records import in_the_future, load_json, read_record
+from enforcer.traces.records import load_json
 
 
 @dataclass(frozen=True)
 class Reading:
     ontology: Ontology
-    #: No timestamp may be later.
-    latest: float
+    limits: Limits
+    #: The wall clock.
+    now: float
     mapper: EventMapper | None = None
     encoding: str | None = None
     spelling: Spelling = Spelling()  # noqa: RUF009
+
+    def admit(self, record: Any) -> TimePoint | None:
+        """History has only what happened, at its own time. Raises `BadRecord`."""
+        # A file is a trace, and `export` ends one with a tick under either clock.
+        limits = Limits() if type(record) is dict and "tick" in record else self.limits
+        point = admit(record, self.ontology, limits, self.now, None)
+        if isinstance(point, Request):
+            point = None if point.is_dry_run else point.point
+        if isinstance(point, LateTimePoint):
+            return TimePoint(point.dated, point.events)
+        return point if isinstance(point, TimePoint) else None
 
 
 def read_history(path: str, reading: Reading, on_read: Callable[[int], None]) -> Iterator[Found]:
@@ -50,24 +64,27 @@ def read_history(path: str, reading: Reading, on_read: Callable[[int], None]) ->
     if suffix == ".log" or (suffix not in (".csv", ".tsv") and start.startswith(("@", "#"))):
         return _log(name, lines, reading)
     table = CsvTable(name, reading.ontology, reading.mapper, reading.spelling)
-    return table.read(lines, reading.latest)
+    return table.read(lines, reading.limits, reading.now)
 
 
 def _log(name: str, lines: Iterator[str], reading: Reading) -> Iterator[Found]:
     reader = LogReader(name, reading.ontology)
     for found in reader.read_past_faults(lines):
-        if isinstance(found, TimePoint) and found.ts > reading.latest:
-            fault = in_the_future(found.ts, reading.latest)
+        try:
+            if isinstance(found, EnforcerError):
+                yield found
+            elif isinstance(found, TimePoint) and (point := reading.admit(Mapped(found))):
+                yield point
+        except BadRecord as fault:
             yield InputError(fault.reason, reader.here(), help=fault.help)
-        elif not isinstance(found, Tick):
-            yield found
 
 
 def _json_lines(name: str, lines: Iterator[str], reading: Reading) -> Iterator[Found]:
-    read, latest = Reader(reading.ontology).read, reading.latest
+    read = FastReader(reading.ontology, reading.limits.record_bytes).read
+    latest = reading.limits.latest(reading.now)
     for number, line in enumerate(lines, 1):
-        if not reading.mapper and (usual := read(line.encode())):
-            record, event, row = usual
+        if not reading.mapper and (fast := read(line.encode())):
+            record, event, row = fast
             if event and 0 <= record.ts <= latest:
                 yield record.ts, event, row
                 continue
@@ -81,14 +98,7 @@ def _json_lines(name: str, lines: Iterator[str], reading: Reading) -> Iterator[F
 
 
 def _time_point(line: str, reading: Reading) -> TimePoint | None:
-    record = load_json(line.rstrip("\n"))
-    if reading.mapper:
-        found = reading.mapper.time_point_of({"value": record}, 0)
-    elif isinstance(item := read_record(record, reading.ontology, None), Tick):
-        return None
-    else:
-        ts = item.dated if isinstance(item, LateTimePoint) else item.ts
-        found = None if record.get("dry_run") else TimePoint(ts, item.events)
-    if found and found.ts > reading.latest:
-        raise in_the_future(found.ts, reading.latest)
-    return found
+    line, mapper = line.rstrip("\n"), reading.mapper
+    check_size(len(line.encode(errors="replace")), reading.limits)
+    record = load_json(line)
+    return reading.admit(Mapped(mapper.time_point_of({"value": record}, 0)) if mapper else record)

@@ -14,7 +14,7 @@ from enforcer.model.events import events_of
 from enforcer.plan.splitter import Splitter
 from enforcer.protocol import key_hash
 from enforcer.wire.control import HistoryPiece
-from enforcer.wire.items import EVERYWHERE, Extra, Item
+from enforcer.wire.items import EVERYWHERE, EventItem, HistoryItem, Occurrence, PartsItem
 
 #: A piece ends with the first key after so many items, and cuts a key's history only at the second.
 _ITEMS, _MOST_ITEMS = 1_000, 5_000
@@ -33,8 +33,8 @@ class HistoryPacker:
         self, plan: ShardPlan, shards: int, message_bytes: int, *, is_complete: bool
     ) -> None:
         self._groups = [group.name for group in plan.groups]
-        self._plain = [plain_events(group.plans) for group in plan.groups]
-        self._bare = Splitter(plan, shards).sole_routes
+        self._idempotent = [plain_events(group.plans) for group in plan.groups]
+        self._sole_routes = Splitter(plan, shards).sole_routes
         self._shards = shards
         self._alone = [range(shard, shard + 1) for shard in range(shards)]
         self._most_bytes = message_bytes // 4
@@ -42,7 +42,7 @@ class HistoryPacker:
 
     def pieces(self, sorter: Sorter) -> Iterator[tuple[int, HistoryPiece]]:
         """Each with its shard. Those of one shard must be taken in this order."""
-        waiting = [list[Item]() for _ in range(self._shards)]
+        waiting = [list[HistoryItem]() for _ in range(self._shards)]
         sizes, work = [0] * self._shards, [0] * self._shards
 
         def piece(shard: int, grace: int = 0) -> tuple[int, HistoryPiece]:
@@ -64,22 +64,24 @@ class HistoryPacker:
                 )
                 shards = self._alone[home % self._shards] if home >= 0 else range(self._shards)
             data = _encode(args)
-            if name in self._bare:
-                item = Item(0, ts, 0, 0, name, args)
+            point: EventItem | PartsItem
+            if name in self._sole_routes:
+                point = EventItem(0, ts, 0, 0, name, args)
             else:
                 events = events_of([(name, args)] if name else list(args))
-                item = Item(0, ts, 0, 0, parts={self._groups[group]: events})
-            if name not in self._plain[group]:
+                point = PartsItem(0, ts, 0, 0, {self._groups[group]: events})
+            item: HistoryItem = point
+            if name not in self._idempotent[group]:
                 # Equal entries are occurrences, and count as so many.
                 number = number + 1 if entry == last else 0
                 content = _encode((self._groups[group], ts, name, number)) + data
                 fingerprint = hashlib.blake2b(content, digest_size=8).digest()
-                item.extra = Extra(once=(home, int.from_bytes(fingerprint)))
+                item = Occurrence(point, (home, int.from_bytes(fingerprint)))
             last = entry
             for shard in shards:
                 if len(waiting[shard]) >= _MOST_ITEMS or sizes[shard] >= 2 * self._most_bytes:
                     yield piece(shard, _GRACE + sorter.count // _ENTRIES_A_SECOND)
                 waiting[shard].append(item)
                 sizes[shard] += len(data) + _ITEM_BYTES
-                work[shard] += _JUDGED if item.extra else 1
+                work[shard] += 1 if item is point else _JUDGED
         yield from (piece(shard) for shard in range(self._shards) if waiting[shard])

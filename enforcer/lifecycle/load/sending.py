@@ -13,7 +13,7 @@ from enforcer.lifecycle.preparation import Deployment
 from enforcer.lifecycle.shard_client import ShardClient
 from enforcer.model.values import show_time
 from enforcer.shard.changelog import last_marker
-from enforcer.wire.control import ControlMessage, HistoryPiece
+from enforcer.wire.control import HistoryMessage, HistoryPiece
 
 #: How many seconds a piece may wait in a shard's log. A live request would wait as long.
 _QUEUEING = 0.1
@@ -33,11 +33,11 @@ def send_to_running(
     routing, counts = deployment.policy.routing.digest, Counter[str]()
     sent: dict[bytes, tuple[float, int]] = {}
     window, quickest = 1.0, math.inf
-    with ShardClient(deployment.settings.connection, deployment.facts.topics, timeout) as line:
+    with ShardClient(deployment.settings.connection, deployment.facts.topics, timeout) as client:
 
         def take_report() -> None:
             nonlocal window, quickest
-            identifier, report = line.report()
+            identifier, report = client.report()
             start, size = sent.pop(identifier)
             quickest = min(quickest, took := time.monotonic() - start)
             window += 1 / window if took < quickest + _QUEUEING else -0.5
@@ -45,23 +45,23 @@ def send_to_running(
             counts.update(report)
             on_taken(size)
 
-        _await_time(line, deployment.facts.shards, until, timeout)
+        _await_time(client, deployment.facts.shards, until, timeout)
         for shard, piece in pieces:
             while len(sent) >= window:
                 take_report()
-            identifier = line.ask(shard, ControlMessage(history=piece), routing)
+            identifier = client.ask(shard, HistoryMessage(piece), routing)
             sent[identifier] = time.monotonic(), len(piece.items)
         while sent:
             take_report()
     return counts
 
 
-def _await_time(line: ShardClient, shards: int, until: int, timeout: float) -> None:
+def _await_time(client: ShardClient, shards: int, until: int, timeout: float) -> None:
     deadline = time.monotonic() + timeout
     while True:
         for shard in range(shards):
-            line.ask(shard, ControlMessage(history=HistoryPiece([], until)))
-        if not [1 for _ in range(shards) if "too_soon" in line.report()[1]]:
+            client.ask(shard, HistoryMessage(HistoryPiece([], until)))
+        if not [1 for _ in range(shards) if "too_soon" in client.report()[1]]:
             return
         if time.monotonic() > deadline:
             raise _behind(until, "load again once they are ready, or raise `--timeout`")
@@ -82,11 +82,11 @@ def leave_for_later(
             source_set = marker.merge and marker.merge.source_set
             if source_set and source_set.wall_clock and until > max(marker.now, marker.closed + 1):
                 raise _behind(until, "start the workers first")
-    with ShardClient(deployment.settings.connection, topics, timeout) as line:
+    with ShardClient(deployment.settings.connection, topics, timeout) as client:
         for shard, piece in pieces:
-            line.tell(shard, ControlMessage(history=piece), deployment.policy.routing.digest)
+            client.tell(shard, HistoryMessage(piece), deployment.policy.routing.digest)
             on_sent(len(piece.items))
-        line.flush()
+        client.flush()
 
 
 def _behind(until: int, advice: str) -> EnforcerError:

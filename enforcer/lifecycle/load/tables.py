@@ -11,19 +11,20 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from enforcer.diagnostics import EnforcerError, InputError, Span
+from enforcer.ingest.admission import Limits, Mapped, admit
 from enforcer.ingest.sources.mapping import EventMapper
 from enforcer.language.specification import EventType, Ontology
 from enforcer.lifecycle.load.rows import Found
 from enforcer.model.values import Type, normal_text
 from enforcer.traces.items import BadRecord, TimePoint, convert, unknown_event
-from enforcer.traces.records import MAX_RECORD_BYTES, in_the_future, read_timestamp
+from enforcer.traces.records import MAX_RECORD_BYTES, read_timestamp
 
 _DELIMITERS = ",;\t|"
 #: A title and notes may stand above the header.
 _LINES_ABOVE = 30
 _TIME_COLUMNS, _NAME_COLUMNS = ("ts", "timestamp", "time", "date"), ("event", "name")
-#: A time in seconds, and then a line for each cell that has nothing to trim, unwrap or doubt.
-_USUAL = re.compile(r"[0-9]{1,12}(?:\n[!-*,-<>-~][ -*,-~]*+(?<! ))++").fullmatch
+#: A time in seconds, and then a line for each cell that has nothing to trim, unwrap or check.
+_FAST_ROW = re.compile(r"[0-9]{1,12}(?:\n[!-*,-<>-~][ -*,-~]*+(?<! ))++").fullmatch
 _AS_FORMULA = re.compile(r'="(.*)"', re.DOTALL)
 _ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?E\+[0-9]{2}")
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}")
@@ -55,35 +56,38 @@ class CsvTable:
         self._spelling = spelling
         self._header: list[str] = []
         self._delimiter = ","
-        self._name_place: int | None = None
+        self._name_column: int | None = None
         #: For each event of strings that has been met: from a row to its time and arguments.
         self._pickers: dict[str, Callable[[list[str]], tuple[str, ...]]] = {}
         self._has_seen_a_time = False
-        self._places: dict[str, list[int]] = {}
+        self._columns: dict[str, list[int]] = {}
 
-    def read(self, lines: Iterator[str], latest: float) -> Iterator[Found]:
+    def read(self, lines: Iterator[str], limits: Limits, now: float) -> Iterator[Found]:
         top = list(itertools.islice(lines, _LINES_ABOVE))
         above, self._delimiter = self._find_header(top)
-        time_point = self._mapped(self._mapper) if self._mapper else self._plain()
+        time_point = self._mapped(self._mapper) if self._mapper else self._unmapped()
         csv.field_size_limit(MAX_RECORD_BYTES)
         rest = itertools.chain(top[above:], lines)
         rows = csv.reader(rest, delimiter=self._delimiter, skipinitialspace=True, strict=True)
         width, pickers, last = len(self._header), self._pickers, 0
-        named, fixed = self._name_place, self._spelling.event or ""
-        lined = "\n".join
+        named, fixed = self._name_column, self._spelling.event or ""
+        # As JSON, a character takes two bytes at most on the fast path, and a line break three.
+        lined, latest, longest = "\n".join, limits.latest(now), limits.events_bytes // 4
         while True:
             try:
                 for row in rows:
                     number, last = above + last + 1, rows.line_num
-                    # The usual row, of plain text and seconds, goes on with no step to spare.
+                    # The fast path, for a row of ASCII text and seconds.
                     if len(row) == width and (
                         pick := pickers.get(name := fixed if named is None else row[named])
                     ):
-                        is_usual = _USUAL(lined(cells := pick(row))) and cells[0].isdigit()
-                        if is_usual and (ts := int(cells[0])) <= latest:
+                        is_fast = (
+                            _FAST_ROW(text := lined(cells := pick(row))) and cells[0].isdigit()
+                        )
+                        if is_fast and len(text) < longest and (ts := int(cells[0])) <= latest:
                             yield ts, name, cells[1:]
                             continue
-                    if found := self._row(row, number, time_point, latest):
+                    if found := self._row(row, number, time_point, limits, now):
                         yield found
                 return
             except csv.Error as error:
@@ -92,7 +96,7 @@ class CsvTable:
                 last = rows.line_num
 
     def _row(
-        self, row: list[str], number: int, time_point: _RowReader, latest: float
+        self, row: list[str], number: int, time_point: _RowReader, limits: Limits, now: float
     ) -> TimePoint | EnforcerError | None:
         header = self._header
         cells = [cell.strip() for cell in row] + [""] * (len(header) - len(row))
@@ -100,8 +104,7 @@ class CsvTable:
             if any(cells[len(header) :]):
                 raise BadRecord("bad_record", "the row has more cells than the header")
             found = time_point(cells) if any(cells) else None
-            if found and found.ts > latest:
-                raise in_the_future(found.ts, latest)
+            admit(Mapped(found), self._ontology, limits, now, None)
         except BadRecord as fault:
             # Files that were joined repeat their header.
             if list(map(_column_name, cells[: len(header)])) == header:
@@ -129,7 +132,7 @@ class CsvTable:
             help="name the columns `ts`, `event` and after the arguments, or give a `--mapping`",
         )
 
-    def _place(self, *names: str) -> int:
+    def _column(self, *names: str) -> int:
         """Of the first of these columns that there is."""
         for name in map(_column_name, names):
             if self._header.count(name) > 1:
@@ -144,33 +147,33 @@ class CsvTable:
             f"{self._name} has no column `{names[0]}`", help=[f"it has {found[:200]}", advice]
         )
 
-    def _plain(self) -> Callable[[list[str]], TimePoint]:
-        time, fixed = self._place(*_TIME_COLUMNS), self._spelling.event
-        named = None if fixed and "event" not in self._header else self._place(*_NAME_COLUMNS)
-        self._name_place = named
+    def _unmapped(self) -> Callable[[list[str]], TimePoint]:
+        time, fixed = self._column(*_TIME_COLUMNS), self._spelling.event
+        named = None if fixed and "event" not in self._header else self._column(*_NAME_COLUMNS)
+        self._name_column = named
 
         def time_point(cells: list[str]) -> TimePoint:
             ts = self._time(cells[time])
             name = normal_text((named is not None and cells[named]) or fixed or "")
             if (event := self._ontology.get(name)) is None:
                 raise unknown_event(name, self._ontology)
-            if name not in self._places:
-                self._places[name] = found = [self._place(each) for each in event.parameters]
+            if name not in self._columns:
+                self._columns[name] = found = [self._column(each) for each in event.parameters]
                 if event.only_strings and found and not self._spelling.time_format:
                     self._pickers[name] = itemgetter(time, *found)
-            places = enumerate(self._places[name])
+            columns = enumerate(self._columns[name])
             row = tuple(
-                [convert(self._argument(cells[at], event, n), event, n) for n, at in places]
+                [convert(self._argument(cells[at], event, n), event, n) for n, at in columns]
             )
             return TimePoint(ts, {name: {row: None}})
 
         return time_point
 
-    def _argument(self, cell: str, event: EventType, place: int) -> str:
+    def _argument(self, cell: str, event: EventType, column: int) -> str:
         if not cell:
-            message = f"the row has nothing for `{event.parameters[place]}` of `{event.name}`"
+            message = f"the row has nothing for `{event.parameters[column]}` of `{event.name}`"
             raise BadRecord("bad_argument", message)
-        return self._text(cell) if event.types[place] is Type.STRING else self._number(cell)
+        return self._text(cell) if event.types[column] is Type.STRING else self._number(cell)
 
     def _text(self, cell: str) -> str:
         if "E+" in cell and _ROUNDED.fullmatch(cell):
@@ -217,8 +220,8 @@ class CsvTable:
 
     def _mapped(self, mapper: EventMapper) -> Callable[[list[str]], TimePoint | None]:
         time, *others = self._columns_of(mapper)
-        readers = {name: (self._place(name), self._reader_of(name, mapper)) for name in others}
-        at = self._place(time)
+        readers = {name: (self._column(name), self._reader_of(name, mapper)) for name in others}
+        at = self._column(time)
 
         def time_point(cells: list[str]) -> TimePoint | None:
             row = {

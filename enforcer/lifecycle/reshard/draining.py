@@ -23,13 +23,14 @@ from enforcer.kafka.outbox import Outbox
 from enforcer.kafka.partition_reader import PartitionReader
 from enforcer.kafka.topics import open_reader, read_to_end
 from enforcer.lifecycle.preparation import Deployment
-from enforcer.shard.changelog import MARKER, Changelog, owners_producer, read_marker
+from enforcer.shard.changelog import MARKER, Changelog, owners_producer
 from enforcer.shard.follower import Follower
 from enforcer.shard.shard import Shard
 from enforcer.shard.shared import Shared
 from enforcer.store.rocks import Rocks, scratch
 from enforcer.wire import packing
 from enforcer.wire.batches import NOWHERE, Batch, Run, SourceSet
+from enforcer.wire.compat.readers import read_marker
 from enforcer.wire.watermarks import NOTHING_KNOWN, furthest
 
 CACHED_ROWS = 400_000

@@ -12,17 +12,37 @@ from enforcer.model.events import Events
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.splitter import Shares
 from enforcer.shard.merge import Merge
-from enforcer.wire.items import Extra, Item
+from enforcer.wire.item_codec import encode_items
+from enforcer.wire.items import (
+    AwaitedItem,
+    ConfirmationItem,
+    Copy,
+    DecidedItem,
+    DryRunItem,
+    EventItem,
+    GatedItem,
+    Item,
+    PartsItem,
+    Rank,
+    RefusalItem,
+    RequestItem,
+    ResubmissionItem,
+    ResubmissionShareItem,
+    ShareItem,
+    TickItem,
+    parts_of,
+)
 from enforcer.wire.rows import Held, MergeState
 from enforcer.wire.watermarks import furthest
 
 
-class _Record(NamedTuple):
+class _HeldRecord(NamedTuple):
     """A source record, put together from its items."""
 
-    item: Item
+    #: The item that answers for it, if any does, and else any of them.
+    lead: Item
+    rank: Rank
     shares: Shares
-    extra: Extra | None
     #: The shard that answers for it, if a rule says which.
     decider: int | None
 
@@ -63,52 +83,68 @@ def held_rows(
                 yield shard, Held(source, some[0].offset, new.routing.digest, some)
 
 
-def _joined(items: list[Item], new: DeployedPolicy) -> _Record:
+def _joined(items: list[Item], new: DeployedPolicy) -> _HeldRecord:
     events: Events = {}
     for item in items:
-        for part in item.events_by_group("").values():
+        for part in parts_of(item).values():
             for name, rows in part.items():
                 events.setdefault(name, {}).update(rows)
-    shares = new.splitter.split(events) if any(item.event or item.parts for item in items) else {}
-    extras = [item.extra for item in items if item.extra]
-    extra = max(extras, key=lambda each: bool(each.request or each.copy), default=None)
-    last = max(items, key=lambda item: (item.time, item.sent))
-    return _Record(
-        last, shares, extra, new.splitter.decider(extra.subject if extra else None, shares)
-    )
+    shares = new.splitter.split(events) if any(map(parts_of, items)) else {}
+    lead = max(items, key=lambda i: (isinstance(i, DecidedItem), isinstance(i, AwaitedItem)))
+    decider = new.splitter.decider(lead.subject if isinstance(lead, AwaitedItem) else None, shares)
+    return _HeldRecord(lead, max((item.time, item.sent) for item in items), shares, decider)
 
 
-def _dealt(records: list[_Record], shards: int) -> Iterator[tuple[int, Item]]:
+def _dealt(records: list[_HeldRecord], shards: int) -> Iterator[tuple[int, Item]]:
     # A tombstone stays in order with the other gated records of its key if one shard passes them.
     by_key = {
-        each.extra.copy.key: each.decider
+        copy.key: each.decider
         for each in records
-        if each.extra and each.extra.copy and each.decider is not None
+        if (copy := _copy_of(each.lead)) and each.decider is not None
     }
     rank = (-1, 0)
-    for item, shares, extra, decider in records:
-        extras: dict[int, Extra] = {}
-        if extra and (extra.tick is not None or extra.confirm):
-            extras = dict.fromkeys(range(shards), extra)
-        elif extra:
-            if decider is None:
-                decider = by_key.get(extra.copy.key, 0) if extra.copy else 0
-            if extra.dry_run:
-                shares = {decider: shares.get(decider, {})}
-            others = Extra(subject=extra.subject, expires=extra.expires, once=extra.once)
+    for lead, own_rank, shares, decider in records:
+        if decider is None:
+            decider = by_key.get(copy.key, 0) if (copy := _copy_of(lead)) else 0
+        time, sent = rank = max(rank, own_rank)
+        for shard, item in _items(lead, shares, decider, shards).items():
+            yield shard, replace(item, time=time, sent=sent)
+
+
+def _copy_of(item: Item) -> Copy | None:
+    return item.copy if isinstance(item, GatedItem | ResubmissionItem) else None
+
+
+def _items(lead: Item, shares: Shares, decider: int, shards: int) -> dict[int, Item]:
+    """What each new shard gets of one record."""
+    head, own = (lead.offset, lead.ts, 0, 0), shares.get(decider, {})
+    items: dict[int, Item]
+    match lead:
+        case EventItem() | PartsItem():
+            return {shard: PartsItem(*head, parts) for shard, parts in shares.items()}
+        case TickItem() | ConfirmationItem():
+            return dict.fromkeys(range(shards), lead)
+        case RefusalItem():
+            return {decider: lead}
+        case DryRunItem():
+            return {decider: replace(lead, parts=own)}
+        case RequestItem() | GatedItem() | ShareItem():
+            items = {n: ShareItem(*head, p, lead.subject, lead.expires) for n, p in shares.items()}
             # Every shard has its share already, so the answer need not wait for that.
-            extras = dict.fromkeys(shares, others) | {decider: replace(extra, shared=None)}
-        rank = max(rank, (item.time, item.sent))
-        for shard in {*shares, *extras}:
-            parts = shares.get(shard, {})
-            yield shard, Item(item.offset, item.ts, *rank, "", (), parts, extras.get(shard))
+            return items | {decider: replace(lead, parts=own, shared=None)}
+        case ResubmissionItem() | ResubmissionShareItem():
+            subject, identity = lead.subject, lead.identity
+            items = {
+                n: ResubmissionShareItem(*head, p, subject, identity) for n, p in shares.items()
+            }
+            return items | {decider: replace(lead, parts=own)}
 
 
 def _in_rows(items: list[Item], most_bytes: int) -> Iterator[list[Item]]:
     some, size = list[Item](), 0
     for item in items:
         some.append(item)
-        if (size := size + len(msgpack.encode(item))) >= most_bytes:
+        if (size := size + len(msgpack.encode(encode_items([item])))) >= most_bytes:
             yield some
             some, size = [], 0
     if some:

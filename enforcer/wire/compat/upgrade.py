@@ -25,7 +25,19 @@ _SILENCE = 3.0
 _REMIND_EVERY = 30.0
 
 
-def await_old_workers(
+def take_over(
+    connection: Connection,
+    admin: AdminClient,
+    topics: Topics,
+    sources: Iterable[SourceTopic],
+    on_waiting: Callable[[bool], None],
+) -> dict[str, int]:
+    """Wait for the old workers to stop. Return `TopicFacts.starts`."""
+    _await_old_workers(admin, topics, on_waiting)
+    return _old_positions(connection, admin, topics, sources)
+
+
+def _await_old_workers(
     admin: AdminClient, topics: Topics, on_waiting: Callable[[bool], None]
 ) -> None:
     """Return once none is left. Until then, tell ``on_waiting`` whether they are at work."""
@@ -59,7 +71,7 @@ def _has_members(admin: AdminClient, group: str) -> bool:
         return bool(error.args[0].code() != KafkaError.GROUP_ID_NOT_FOUND)
 
 
-def old_positions(
+def _old_positions(
     connection: Connection, admin: AdminClient, topics: Topics, sources: Iterable[SourceTopic]
 ) -> dict[str, int]:
     """For each source, an offset below which the old router had sent everything."""
@@ -68,7 +80,7 @@ def old_positions(
         return {}
     names = {(t.name, n): t.source(n) for t in sources for n in range(t.partitions)}
     with contextlib.closing(Consumer(connection.consumer_config(topics.router_group))) as consumer:
-        committed = consumer.committed([TopicPartition(*place) for place in names], TIMEOUT)
+        committed = consumer.committed([TopicPartition(*each) for each in names], TIMEOUT)
     return {
         names[each.topic, each.partition]: each.offset for each in committed if each.offset >= 0
     }

@@ -1,8 +1,8 @@
-"""Reading the batches and the marker of format version 1, which a single router wrote as JSON."""
+"""Format version 1, which had a single router and wrote JSON, in the terms of version 2."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import DecodeError, Struct, convert, json
 from msgspec.structs import asdict
@@ -11,8 +11,13 @@ from enforcer.model.events import events_of
 from enforcer.model.values import Row
 from enforcer.store.codec import decode
 from enforcer.wire import packing
-from enforcer.wire.items import Copy, Extra, Item
+from enforcer.wire.batches import Batch, Run, Watermark
+from enforcer.wire.item_codec import WireExtra, decode_item
+from enforcer.wire.items import Copy, EventItem, Item
 from enforcer.wire.rows import Marker, MergeState, SourcePosition
+
+#: Its batches do not say how their router split events. They are taken to have missed nothing.
+UNKNOWN_ROUTING = b""
 
 
 class _Copy(Struct):
@@ -50,7 +55,7 @@ class _Batch(Struct):
     items: list[_Item]
 
 
-class _Admission(NamedTuple):
+class _Sequencer(NamedTuple):
     now: int
     closed: int
     #: The offset of the last item from each source.
@@ -59,30 +64,39 @@ class _Admission(NamedTuple):
 
 class _Marker(NamedTuple):
     offset: int
-    admission: _Admission
+    sequencer: _Sequencer
     generations: tuple[tuple[str, int], ...]
 
 
-class MergedBatch(NamedTuple):
-    """Its router has merged the sources already."""
+class MergedBatch(Batch, kw_only=True):
+    """Its router has merged the sources already: each item is a run, in the order to judge them."""
 
-    at: float
-    #: Each with its source, in the order to judge them.
-    items: list[tuple[str, Item]]
     #: No more time-points will come up to this timestamp.
     closes: int
 
+    def let_through(self, state: MergeState, closes: int) -> tuple[list[Run], int]:
+        """Stands in for the merge, whose ``state`` it updates. Gives the new runs and `closes`."""
+        # Routers of version 2 have taken over, and send again all that this one might have.
+        if state.source_set:
+            return [], closes
+        new = []
+        for run in self.runs:
+            if run.source not in state.fronts or run.start >= state.fronts[run.source].position:
+                state.fronts[run.source] = SourcePosition(run.end)
+                new.append(run)
+        return new, self.closes
 
-def is_batch(data: bytes | None) -> bool:
-    return (data or b"").startswith(b"{")
 
-
-def unpack_batch(data: bytes | None, place: str) -> MergedBatch:
+def unpack_batch(data: bytes, place: str) -> MergedBatch:
     try:
-        batch = json.decode(data or b"", type=_Batch)
+        batch = json.decode(data, type=_Batch)
     except DecodeError:
         raise packing.foreign_record("batch", place) from None
-    return MergedBatch(batch.at, [(item.source, _item(item)) for item in batch.items], batch.closes)
+    runs = [
+        Run(old.source, old.offset, old.offset + 1, Watermark(), 0, 0, False, False, [_item(old)])
+        for old in batch.items
+    ]
+    return MergedBatch(batch.at, UNKNOWN_ROUTING, runs, closes=batch.closes)
 
 
 def _item(item: _Item) -> Item:
@@ -90,8 +104,15 @@ def _item(item: _Item) -> Item:
     extra = None
     if old := item.extra:
         copy = Copy(**asdict(old.gate)) if old.gate else None
-        extra = Extra(old.request, old.subject, refusal=old.refusal, copy=copy, confirm=old.confirm)
-    return Item(item.offset, item.ts, item.ts, item.sent, parts=parts, extra=extra)
+        extra = WireExtra(
+            old.request, old.subject, refusal=old.refusal, copy=copy, confirm=old.confirm
+        )
+    return decode_item(EventItem(item.offset, item.ts, item.ts, item.sent, "", (), parts, extra))
+
+
+def layout_fields(data: bytes) -> dict[str, Any]:
+    """The record in the layout topic was a bare layout, and named no changelog."""
+    return {"v": 2, "layout": data, "changelog": None}
 
 
 def unpack_marker(data: bytes) -> Marker:

@@ -1,0 +1,33 @@
+"""Reading what any format version wrote. Other packages call these, and never test a version."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import orjson
+
+from enforcer.wire import packing
+from enforcer.wire.batches import Batch
+from enforcer.wire.compat import v1
+from enforcer.wire.rows import Marker
+
+
+def read_batch(data: bytes | None, place: str) -> Batch:
+    if data and data.startswith(b"{"):
+        return v1.unpack_batch(data, place)
+    return packing.unpack(data, Batch, place)
+
+
+def read_marker(data: bytes | None, place: str) -> Marker:
+    """A shard with no marker has not written a checkpoint yet."""
+    if not data:
+        return Marker()
+    if data.startswith(b"1"):
+        return v1.unpack_marker(data)
+    return packing.unpack(data, Marker, place)
+
+
+def read_layout_fields(data: bytes) -> dict[str, Any]:
+    """The fields of a record of the layout topic, as version 2 or a later one names them."""
+    fields: dict[str, Any] = orjson.loads(data)
+    return v1.layout_fields(data) if fields["v"] == 1 else fields
