@@ -152,7 +152,7 @@ class Answers:
 
     def report_late(self, origin: Origin, late: Late, events: Events) -> None:
         outcome = "it was applied" if late.is_applied else "what would allow more was left out"
-        reason = f"it came late, and its column among earlier events is not certain; {outcome}"
+        reason = f"it came late, and its place among earlier events is not certain; {outcome}"
         value = dump_json(time_point_record(late.dated, events, self._specification.events))
         self._report(origin, "late", reason, Original(value=value), late.is_applied)
 
