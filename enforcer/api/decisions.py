@@ -11,9 +11,9 @@ from typing import Any
 import orjson
 from confluent_kafka import KafkaException
 
-from enforcer.api.owner import Outcome, Owner, ShardRequest
+from enforcer.api.owner import Owner, ShardOutcome, ShardRequest
 from enforcer.api.peers import Peers
-from enforcer.api.receipts import Mark, Receipt
+from enforcer.api.receipts import CallerReceipt, Mark
 from enforcer.api.records import Incoming
 from enforcer.cluster.status import Contact
 from enforcer.config.settings import Settings
@@ -63,7 +63,7 @@ class Decisions:
         return time.monotonic() + self._timeout
 
     async def decide(
-        self, records: list[Incoming], receipt: Receipt, deadline: float
+        self, records: list[Incoming], receipt: CallerReceipt, deadline: float
     ) -> list[DecisionRecord]:
         """Those of one shard are judged in their order. ``receipt`` takes in what is written."""
         if len(records) == 1:
@@ -76,7 +76,7 @@ class Decisions:
         return [next(found[record.shard]) for record in records]
 
     async def _on_shard(
-        self, records: list[Incoming], receipt: Receipt, deadline: float
+        self, records: list[Incoming], receipt: CallerReceipt, deadline: float
     ) -> list[DecisionRecord]:
         shard, now, asks = records[0].shard, self._clock(), []
         requests = [self._client.new_request(each.record.get("request", "")) for each in records]
@@ -100,13 +100,13 @@ class Decisions:
             decision["request"] = each.record.get("request", decision["request"])
         return decisions
 
-    async def _run(self, request: ShardRequest) -> Outcome | None:
+    async def _run(self, request: ShardRequest) -> ShardOutcome | None:
         if self._owner.ownership(request.shard):
             return await self._owner.run(request)
         contact = self._contact(request.shard)
         return await self._peers.run(contact, request) if contact else None
 
-    async def _insist(self, request: ShardRequest, deadline: float) -> Outcome:
+    async def _insist(self, request: ShardRequest, deadline: float) -> ShardOutcome:
         """Through a hand-over, if need be."""
         while (left := deadline - time.monotonic()) > 0:
             request.patience = min(_PATIENCE, left)
@@ -115,12 +115,14 @@ class Decisions:
             await asyncio.sleep(_RETRY)
         raise NoAnswer(f"shard {request.shard} has not caught up within {self._timeout:g} seconds")
 
-    async def inspect(self, shard: int, inquiry: Inquiry, receipt: Receipt, deadline: float) -> Any:
+    async def inspect(
+        self, shard: int, inquiry: Inquiry, receipt: CallerReceipt, deadline: float
+    ) -> Any:
         request = ShardRequest(shard, receipt.offsets(shard), 0, inquiry=inquiry)
         return orjson.loads((await self._insist(request, deadline)).report)
 
     async def _await_others(
-        self, records: list[Incoming], receipt: Receipt, deadline: float
+        self, records: list[Incoming], receipt: CallerReceipt, deadline: float
     ) -> int:
         """The partition to write to, once what the receipt has in others has been judged."""
         partition = records[0].shard % self._partitions
@@ -134,7 +136,7 @@ class Decisions:
         source, now = self.topic.source(partition), int(self._clock())
         return [Mark(source, shard, offset, now) for shard in each.shards]
 
-    async def report(self, each: Incoming, receipt: Receipt, deadline: float) -> None:
+    async def report(self, each: Incoming, receipt: CallerReceipt, deadline: float) -> None:
         """Write a record, and let ``receipt`` stand for it too."""
         partition = await self._await_others([each], receipt, deadline)
         written = self._client.write(each.record, partition)
@@ -144,7 +146,7 @@ class Decisions:
         receipt.add(self._marks(each, partition, written.result()))
 
     async def _by_log(
-        self, records: list[Incoming], requests: list[str], receipt: Receipt, deadline: float
+        self, records: list[Incoming], requests: list[str], receipt: CallerReceipt, deadline: float
     ) -> list[DecisionRecord]:
         try:
             partition = await self._await_others(records, receipt, deadline)

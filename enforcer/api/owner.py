@@ -31,7 +31,7 @@ class ShardRequest(Struct, array_like=True):
     inquiry: Inquiry | None = None
 
 
-class Outcome(Struct, array_like=True):
+class ShardOutcome(Struct, array_like=True):
     """As JSON. The decisions are for the first asks, and the others must go through the log."""
 
     decisions: list[bytes] = []
@@ -53,13 +53,13 @@ class Owner:
         self._notes = notes
         self._clock = clock
 
-    async def run(self, request: ShardRequest) -> Outcome | None:
+    async def run(self, request: ShardRequest) -> ShardOutcome | None:
         """None if this worker does not have the shard, or that is not far enough in time."""
         deadline = time.monotonic() + request.patience
         if not (ownership := await self._ready(request, deadline)):
             return None
         if request.inquiry:
-            return Outcome(report=dump_json(ownership.shard.inspect(request.inquiry)))
+            return ShardOutcome(report=dump_json(ownership.shard.inspect(request.inquiry)))
         decisions, is_noted = list[bytes](), False
         for number, ask in enumerate(request.asks if request.revision == self._revision else (), 1):
             if self._notes.is_full or not (
@@ -78,7 +78,7 @@ class Owner:
                 await asyncio.wait_for(self._notes.written(), max(0, deadline - time.monotonic()))
             except TimeoutError:
                 return None
-        return Outcome(decisions)
+        return ShardOutcome(decisions)
 
     async def _ready(self, request: ShardRequest, deadline: float) -> Ownership | None:
         while ownership := self.ownership(request.shard):

@@ -15,7 +15,7 @@ import aiohttp
 from msgspec import DecodeError, Struct, msgpack
 
 from enforcer.api.access import unauthorized
-from enforcer.api.owner import Outcome, ShardRequest
+from enforcer.api.owner import ShardOutcome, ShardRequest
 from enforcer.cluster.status import Contact
 
 PATH, SIGNATURE = "/internal/v1/request", "Enforcer-Signature"
@@ -47,7 +47,7 @@ def open_request(secret: bytes, signature: str, body: bytes) -> ShardRequest:
     raise unauthorized()
 
 
-def seal_outcome(secret: bytes, signature: str, outcome: Outcome | None) -> tuple[bytes, str]:
+def seal_outcome(secret: bytes, signature: str, outcome: ShardOutcome | None) -> tuple[bytes, str]:
     body = msgpack.encode(outcome)
     return body, _sign(secret, b"outcome", signature.encode(), body)
 
@@ -63,7 +63,7 @@ class Peers:
         #: Until when each address that has failed is not tried.
         self._failed: dict[str, float] = {}
 
-    async def run(self, contact: Contact, request: ShardRequest) -> Outcome | None:
+    async def run(self, contact: Contact, request: ShardRequest) -> ShardOutcome | None:
         """None also if the owner cannot be reached, or is not who it should be."""
         if time.monotonic() < self._failed.get(contact.url, 0):
             return None
@@ -79,7 +79,7 @@ class Peers:
             ) as reply:
                 data, theirs = await reply.read(), reply.headers.get(SIGNATURE, "")
             if _is_signed(theirs, contact.secret, b"outcome", signature.encode(), data):
-                outcome: Outcome | None = msgpack.decode(data, type=Outcome | None)
+                outcome: ShardOutcome | None = msgpack.decode(data, type=ShardOutcome | None)
                 return outcome
         except (aiohttp.ClientError, TimeoutError, DecodeError):
             pass

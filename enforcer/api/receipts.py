@@ -23,13 +23,13 @@ class Mark(NamedTuple):
     at: _Number
 
 
-class Receipt(dict[tuple[str, int], Mark]):
+class CallerReceipt(dict[tuple[str, int], Mark]):
     """The last mark of each source and shard. It stands for all that it was made of."""
 
     def add(self, marks: Iterable[Mark]) -> None:
         for mark in marks:
-            known = self.get(place := (mark.source, mark.shard))
-            self[place] = max(known, mark) if known else mark
+            known = self.get(key := (mark.source, mark.shard))
+            self[key] = max(known, mark) if known else mark
 
     def offsets(self, shard: int) -> dict[str, int]:
         return {mark.source: mark.offset for mark in self.values() if mark.shard == shard}

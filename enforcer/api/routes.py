@@ -12,7 +12,7 @@ from enforcer.api import authzen
 from enforcer.api.access import RateLimit, Refusal
 from enforcer.api.authzen import AuthZen, Json
 from enforcer.api.decisions import Decisions
-from enforcer.api.receipts import Receipt, read_after
+from enforcer.api.receipts import CallerReceipt, read_after
 from enforcer.api.records import Incoming, Records
 from enforcer.config.settings import Settings
 from enforcer.model.values import Row
@@ -46,8 +46,8 @@ class ApiRoutes:
         #: An older record is in order with what is written now, by its timestamp alone.
         self._memory = max(60, 2 * settings.skew)
 
-    def _receipt(self, *bodies: Any) -> Receipt:
-        receipt = Receipt()
+    def _receipt(self, *bodies: Any) -> CallerReceipt:
+        receipt = CallerReceipt()
         for body in bodies:
             if type(body) is dict and "after" in body:
                 receipt.add(read_after(body["after"], self._clock() - self._memory))
@@ -102,7 +102,7 @@ class ApiRoutes:
         ]
         return 200, joined(reports)
 
-    async def _page(self, where: Any, page: Any, receipt: Receipt, deadline: float) -> Json:
+    async def _page(self, where: Any, page: Any, receipt: CallerReceipt, deadline: float) -> Json:
         if type(where) is not str or len(where) > _LONGEST_CONDITION:
             raise BadRecord("bad_record", f"`where` must be text of at most {_LONGEST_CONDITION:,}")
         shard, cursor = _read_page(page, self._policy.shards)

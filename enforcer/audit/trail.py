@@ -55,13 +55,13 @@ class Trail:
 
     def add(self, kind: str, at: float, fields: dict[str, Any]) -> None:
         head = self.head
-        place = {"number": head.number + 1, "previous": head.hash, "previous_at": head.at}
+        link = {"number": head.number + 1, "previous": head.hash, "previous_at": head.at}
         entry: dict[str, Any] = {
             "kind": kind,
             "at": round(at, 3),
             **self._common,
             **fields,
-            **place,
+            **link,
         }
         entry["hash"] = self._keys.hash_of(entry)
         head.number, head.hash, head.at = head.number + 1, entry["hash"], round(at, 3)

@@ -58,8 +58,8 @@ def command(
     record = require_record(connection, topics)
     with ShardClient(connection, topics, timeout) as asker:
         if key is not None:
-            places = places_of(key, record.layout)
-            report = joined([_ask(asker, shard, Inquiry(spelt)) for shard, spelt in places])
+            homes = places_of(key, record.layout)
+            report = joined([_ask(asker, shard, Inquiry(spelt)) for shard, spelt in homes])
             shown = [json.dumps(report, indent=2)] if as_json else map(printable, _lines(report))
             click.echo("\n".join(shown))
             return

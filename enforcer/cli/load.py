@@ -153,12 +153,12 @@ def _mapping(file: str, ontology: Ontology) -> RecordMapping:
     mapping = validated(RecordMapping, read_table(source), source, {})
     if not mapping.ts:
         raise InputError(f"{file} must say where the time is", help='write `ts = "value.COLUMN"`')
-    for place, steps in steps_in(mapping.events):
-        name, _, argument = place.partition(".")
+    for qualified, steps in steps_in(mapping.events):
+        name, _, argument = qualified.partition(".")
         event = ontology.get(name)
         forms = dict(zip(event.parameters, event.forms, strict=False)) if event else {}
         if not set(steps).issubset(forms.get(argument, ())):
-            message = f"{file} normalises `{place}`, and the deployment does not"
+            message = f"{file} normalises `{qualified}`, and the deployment does not"
             raise InputError(message, help="say so under `normalize` in the workers' settings")
     return mapping
 

@@ -55,8 +55,8 @@ def main() -> None:
         print(error, file=sys.stderr)
         sys.exit(1 if isinstance(error, NotEnforceable) else 2)
     except OSError as error:
-        place = f" ({error.filename})" if error.filename else ""
-        print(InputError(f"{error.strerror or error}{place}"), file=sys.stderr)
+        where = f" ({error.filename})" if error.filename else ""
+        print(InputError(f"{error.strerror or error}{where}"), file=sys.stderr)
         # What could not be written to standard output would fail again on the way out.
         os._exit(2)
     finally:

@@ -34,7 +34,7 @@ from enforcer.kafka.topics import (
     watermarks,
 )
 from enforcer.model.values import show_time
-from enforcer.traces.items import BadRecord, LateTimePoint, TimePoint, plain_value
+from enforcer.traces.items import BadRecord, LateTimePoint, TimePoint, json_value
 from enforcer.traces.log import show_event
 from enforcer.traces.output import time_point_record
 from enforcer.wire.rejections import Original, original_of
@@ -78,7 +78,7 @@ def command(
         pairs = [(name, _bytes(text)) for name, _, text in (h.partition("=") for h in headers)]
         data = _read(value_file) if value_file else _bytes(value)
         records = [("the sample", Original(_bytes(key), data, pairs, int(time.time() * 1000)))]
-    found = [{"record": place, **previewer.outcome(original)} for place, original in records]
+    found = [{"record": origin, **previewer.outcome(original)} for origin, original in records]
     for each in found:
         lines = [json.dumps(each, default=_text)] if as_json else map(printable, _lines(each))
         click.echo("\n".join(lines))
@@ -141,8 +141,8 @@ def _last_records(settings: Settings, topic: str, count: int) -> list[tuple[str,
 
 
 def _text(value: object) -> object:
-    plain = plain_value(value)
-    return repr(value) if plain is value else plain
+    converted = json_value(value)
+    return repr(value) if converted is value else converted
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:

@@ -150,6 +150,6 @@ def _outcome(rejection: Rejection, answer: Future[Record], timeout: float) -> st
         return "accepted" if decision["allow"] else "suppressed"
     if decision["reason"] == REPEAT:
         return "resubmitted before"
-    place = "{}[{}] offset {}".format(*rejection.origin)
-    click.echo(printable(f"{place}: {decision['reason']}"), err=True)
+    origin = "{}[{}] offset {}".format(*rejection.origin)
+    click.echo(printable(f"{origin}: {decision['reason']}"), err=True)
     return "still rejected"

@@ -14,7 +14,7 @@ from enforcer.cluster.membership import Duties
 from enforcer.cluster.replicas import Replicas
 from enforcer.cluster.status import WorkerState
 from enforcer.config.settings import Settings
-from enforcer.ingest.router.orders import Orders, Report
+from enforcer.ingest.router.orders import Orders, RouterReport
 from enforcer.wire.facts import TopicFacts
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ class Member:
         if not self._is_ending:
             self._order_router(orders)
 
-    def router_reported(self, report: Report, pressing: bool) -> None:
+    def router_reported(self, report: RouterReport, pressing: bool) -> None:
         self.coordinator.update(
             {"topics": report.topics, "routing": frozenset(report.routing)},
             pressing=pressing,

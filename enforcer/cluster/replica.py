@@ -176,7 +176,7 @@ class Replica:
         def recover() -> Shard:
             changelog.take_over(lambda: follower.catch_up(self._keep_waiting))
             shard = context.open_shard(number, self._rocks, rows, outbox)
-            shard.find_place(*self._span(topics.shards))
+            shard.check_offset(*self._span(topics.shards))
             return shard
 
         start, self.is_held = time.monotonic(), True

@@ -27,11 +27,11 @@ def read_table(source: Source) -> dict[str, Any]:
     try:
         table = tomllib.loads(source.text)
     except (ValueError, RecursionError) as error:
-        place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)$", str(error))
+        found = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)$", str(error))
         lines = source.text.split("\n")
-        line, column = (int(place[1]), int(place[2])) if place and place[1] else (len(lines), 1)
+        line, column = (int(found[1]), int(found[2])) if found and found[1] else (len(lines), 1)
         # The line is not shown, in case it holds a secret.
-        span, reason = Span(source.name, line, column), str(error)[: place.start() if place else 0]
+        span, reason = Span(source.name, line, column), str(error)[: found.start() if found else 0]
         raise SettingsError(
             f"not valid TOML: {reason or 'a value is too large or nests too deeply'}", span
         ) from None
@@ -55,17 +55,17 @@ def _within(folder: Path, table: dict[str, Any]) -> dict[str, Any]:
 
 
 def validated(
-    model: type[_Model], values: dict[str, Any], source: Source | None, places: Mapping[str, str]
+    model: type[_Model], values: dict[str, Any], source: Source | None, origins: Mapping[str, str]
 ) -> _Model:
-    """``places`` names the flag or the variable, for each value that is not from ``source``."""
+    """``origins`` names the flag or the variable, for each value that is not from ``source``."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
         # A misspelt key explains the missing one that it was meant to be.
         fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         path = [part for part in fault["loc"] if isinstance(part, str) and not part.startswith("(")]
-        if path[0] in places:
-            raise SettingsError(f"{places[path[0]]}: {_complaint(fault)}") from None
+        if path[0] in origins:
+            raise SettingsError(f"{origins[path[0]]}: {_complaint(fault)}") from None
         span = next(filter(None, (_find(source, key) for key in reversed(path))), None)
         if fault["type"] == "extra_forbidden":
             inner = next((_INNER[key] for key in reversed(path[:-1]) if key in _INNER), model)

@@ -177,9 +177,9 @@ def load_settings(config: str | None, flags: Mapping[str, Any]) -> Settings:
         raise SettingsError(f"{config} may not hold a password", help=advice)
     variables = EnvSettingsSource(Settings)()
     given = {key: value for key, value in flags.items() if value is not None}
-    places = {key: _PREFIX + key.upper() for key in variables}
-    places |= {key: f"--{key.replace('_', '-')}" for key in given}
-    return validated(Settings, from_file | variables | given, source, places)
+    origins = {key: _PREFIX + key.upper() for key in variables}
+    origins |= {key: f"--{key.replace('_', '-')}" for key in given}
+    return validated(Settings, from_file | variables | given, source, origins)
 
 
 def misspelt_variables() -> dict[str, str]:

@@ -78,7 +78,7 @@ class Confirmation(NamedTuple):
     service: str | None
 
 
-#: A bare time-point is a report. None is a record that gives no event.
+#: A time-point by itself is a report. None is a record that gives no event.
 Admitted: TypeAlias = TimePoint | LateTimePoint | Request | Tick | Confirmation | None
 
 

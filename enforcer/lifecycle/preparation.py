@@ -110,8 +110,8 @@ def is_blank(admin: AdminClient, topics: Topics, layout: Layout, earlier: Layout
     is_alike = layout.forms == earlier.forms and all(
         layout.carried_over(group, earlier) for group in {*layout.groups, *earlier.groups}
     )
-    places = [(topics.changelog, shard) for shard in range(earlier.shards)]
-    return is_alike and Inspector(admin).ends(places) == dict.fromkeys(places, 0)
+    partitions = [(topics.changelog, shard) for shard in range(earlier.shards)]
+    return is_alike and Inspector(admin).ends(partitions) == dict.fromkeys(partitions, 0)
 
 
 def find_facts(

@@ -28,10 +28,8 @@ def raise_ranks(
     ``least`` is the rank that their source has reached. A router that starts without its
     predecessor's watermark ranks below it.
     """
-    skew, binding = (
-        source_set.skew,
-        [barrier for barrier in barriers if run.seen >= barrier.answered],
-    )
+    skew = source_set.skew
+    binding = [barrier for barrier in barriers if run.seen >= barrier.answered]
     if not (binding or run.shares) and (items[0].time, items[0].sent) >= least:
         return
     for item in items:

@@ -31,8 +31,8 @@ class ShardCounts:
         """Count a batch of time-points, given when each was produced."""
         sent_ms.sort()
         count, now_ms = len(sent_ms), now * 1000
-        for place, bound in enumerate(LATENCY_MS):
-            self.within[place] += count - bisect.bisect_left(sent_ms, now_ms - bound)
+        for bucket, bound in enumerate(LATENCY_MS):
+            self.within[bucket] += count - bisect.bisect_left(sent_ms, now_ms - bound)
         self.latency_count += count
         self.latency_sum += max(0, count * now_ms - sum(sent_ms)) / 1000
         self.time_points[shard] += count

@@ -16,8 +16,8 @@ _ROWS_AT_ONCE = 20_000
 
 
 class Follower:
-    def __init__(self, tail: PartitionReader, rocks: Rocks, tombstone_life: float) -> None:
-        self._tail = tail
+    def __init__(self, reader: PartitionReader, rocks: Rocks, tombstone_life: float) -> None:
+        self._reader = reader
         self._rocks = rocks
         self._tombstone_life = tombstone_life
         self._is_reading = False
@@ -27,14 +27,14 @@ class Follower:
     @property
     def lag(self) -> int | None:
         """About how many records it has still to read, if it is reading."""
-        return self._tail.lag if self._is_reading else None
+        return self._reader.lag if self._is_reading else None
 
     def _start(self) -> None:
-        first, end = self._tail.span()
+        first, end = self._reader.span()
         offset, written = self._rocks.position()
         if offset > end:
             raise StateError(
-                f"the broker has lost data: {self._tail} is behind the data folder",
+                f"the broker has lost data: {self._reader} is behind the data folder",
                 help="restore the broker, or delete the folder to go on from what the broker has",
             )
         # Compaction may since have removed the news that a row was deleted.
@@ -42,14 +42,14 @@ class Follower:
             self._rocks.clear()
             offset = 0
         self._pending = []
-        self._tail.seek(max(first, offset))
+        self._reader.seek(max(first, offset))
         self._is_reading = True
 
     def follow(self, timeout: float) -> None:
         """Take in what has come, or comes within ``timeout`` seconds."""
         if not self._is_reading:
             self._start()
-        messages: Any = self._tail.read(timeout)
+        messages: Any = self._reader.read(timeout)
         pending, before = self._pending, len(self._pending)
         pending += [(message.key(), message.value()) for message in messages]
         markers = (n + 1 for n in reversed(range(before, len(pending))) if pending[n][0] == MARKER)
@@ -63,13 +63,13 @@ class Follower:
         """Read all that the changelog has now, and stop. Return the keys after the last marker."""
         if not self._is_reading:
             self._start()
-        _, end = self._tail.span()
-        while self._tail.position < end:
+        _, end = self._reader.span()
+        while self._reader.position < end:
             keep_waiting()
             self.follow(0.02)
         self.stop()
         return [key for key, _ in self._pending]
 
     def stop(self) -> None:
-        self._tail.stop()
+        self._reader.stop()
         self._is_reading = False

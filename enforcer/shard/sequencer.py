@@ -64,13 +64,13 @@ class Sequencer(JudgingTime):
         self.history: list[HistoryItem] = []
         self._refit = refit
 
-    def take(self, data: bytes | None, place: str) -> Iterator[Item | LateItem]:
+    def take(self, data: bytes | None, where: str) -> Iterator[Item | LateItem]:
         """The items that a batch lets through, with ``ts`` set to the time to judge them at.
 
         When the last has been taken, `closed` says up to when no more will come.
         """
         self.control = self.load = None
-        batch = read_batch(data, place)
+        batch = read_batch(data, where)
         if batch.control:
             self.control, self.had_items = batch, False
             if isinstance(batch.control, HistoryMessage):

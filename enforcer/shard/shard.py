@@ -88,7 +88,7 @@ class Shard:
         self._losses = Losses(policy, settings.accept_loss)
         self._outbox = outbox
         self._counts = shared.counts
-        self._place = f"{facts.topics.shards}[{number}]"
+        self._log_name = f"{facts.topics.shards}[{number}]"
         self._partitions = SourceSet(topics=facts.source_topics).sources()
         marker = read_marker(database.get(MARKER), f"{facts.topics.changelog}[{number}]")
         #: The offset of the next batch. What a deleted log held, the routers send again.
@@ -143,7 +143,7 @@ class Shard:
             self.has_news = True
         return engines
 
-    def find_place(self, first: int, end: int) -> None:
+    def check_offset(self, first: int, end: int) -> None:
         """Check the next offset against those that the log has: from ``first`` up to ``end``."""
         if self.offset > end:
             log.warning("the shard's log is shorter than it was", extra={"shard": self.number})
@@ -154,11 +154,8 @@ class Shard:
             self.offset = first
 
     def _missing(self, found: int) -> str:
-        return (
-            f"{found - self.offset:,} batches are missing from {self._place} offset {self.offset}"
-        )
-
-    def _lose(self, topic: str, partition: int, count: int) -> None:
+        count = found - self.offset
+        return f"{count:,} batches are missing from {self._log_name} offset {self.offset}"def _lose(self, topic: str, partition: int, count: int) -> None:
         self._accept(
             f"up to {count:,} records of {topic}[{partition}] expired before they were read"
         )
@@ -209,7 +206,7 @@ class Shard:
             raise StateError(self._missing(offset))
         sequencer, send, sole_steps = self.sequencer, self.answers.send, self._sole_steps
         closed, times = sequencer.closed, list[int]()
-        for item in sequencer.take(data, f"{self._place} offset {offset}"):
+        for item in sequencer.take(data, f"{self._log_name} offset {offset}"):
             if type(item) is EventItem:
                 times.append(item.sent)
                 group, step = sole_steps[name := item.event]

@@ -90,7 +90,7 @@ def unknown_event(name: str, ontology: Ontology) -> BadRecord:
     )
 
 
-def plain_value(value: object, *, as_text: bool = True) -> object:
+def json_value(value: object, *, as_text: bool = True) -> object:
     """A decoder's time, UUID or the like as JSON would have it. A time may be given in seconds."""
     match value:
         case datetime() if value.tzinfo:
@@ -118,7 +118,7 @@ def convert(value: object, event: EventType, column: int) -> Value:
     """``value`` as the declared type, where that is certain, so that one identity is one key."""
     kind = event.types[column]
     if not isinstance(value, str | int | float):
-        value = plain_value(value, as_text=kind is Type.STRING)
+        value = json_value(value, as_text=kind is Type.STRING)
     if kind is Type.DECIMAL:
         return _decimal(value, event, column)
     if isinstance(value, str):

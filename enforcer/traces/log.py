@@ -20,7 +20,7 @@ from enforcer.traces.items import (
     convert,
     unknown_event,
 )
-from enforcer.traces.runs import Runs, plain_arguments
+from enforcer.traces.runs import Runs, fast_arguments
 
 _STRING = r'"(?:[^"\\\n]|\\.)*+"'
 _TOKEN = re.compile(
@@ -50,7 +50,7 @@ class LogReader:
         self._ticks_are_events = ticks_are_events
         self._number, self._line = 0, ""
         self._start = (0, "", 0)
-        self._plain = functools.cache(lambda name: plain_arguments(ontology[name]))
+        self._fast_arguments = functools.cache(lambda name: fast_arguments(ontology[name]))
         #: The time-point so far, and the event to which more arguments would belong.
         self._ts: int | None = None
         self._events: Events = {}
@@ -195,8 +195,8 @@ class LogReader:
         return event
 
     def _arguments(self, token: re.Match[str], event: EventType) -> Row:
-        if (plain := self._plain(event.name)(token["args"])) is not None:
-            return plain
+        if (fast := self._fast_arguments(event.name)(token["args"])) is not None:
+            return fast
         position, end = token.span("args")
         found: list[re.Match[str]] = []
         more = bool(token["args"].strip())
@@ -213,10 +213,10 @@ class LogReader:
             )
             raise self._error(token, message, f"it is declared as {event}")
         row = []
-        for place, argument in enumerate(found):
+        for column, argument in enumerate(found):
             try:
                 row.append(
-                    convert(unquote(argument[1]) if argument[1] else argument[2], event, place)
+                    convert(unquote(argument[1]) if argument[1] else argument[2], event, column)
                 )
             except BadRecord as fault:
                 span = self._span(*argument.span(1 if argument[1] else 2))

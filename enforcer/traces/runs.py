@@ -1,4 +1,4 @@
-"""The usual `.log`, with one plain event on each line, read many lines at a time.
+"""The fast path for a `.log` with one ASCII event on each line: many lines are read at a time.
 
 It takes only what `LogReader` would take, with the same meaning.
 """
@@ -16,22 +16,22 @@ from enforcer.language.specification import EventType, Ontology
 from enforcer.model.values import Row, Type, Value
 from enforcer.traces.items import EventRun
 
-#: For each type: the usual form of a value, which needs no further check, and how to read that.
-PLAIN: dict[Type, tuple[str, Callable[[str], Value]]] = {
+#: For each type: the form of a value that needs no further check, and how to read it.
+_FAST_FORMS: dict[Type, tuple[str, Callable[[str], Value]]] = {
     Type.STRING: (r'"([ !#-\[\]-~]*+)"', str),
     Type.INT: ("(-?[0-9]{1,18})", int),
     Type.FLOAT: (r"([0-9]{1,18}(?:\.[0-9]*)?)", float),
     Type.DECIMAL: (r"((?:0|[1-9][0-9]{0,17})(?:\.[0-9]{0,17}[1-9])?)", str),
 }
-_PLAIN_BYTES = bytes([ord("\n"), *range(ord(" "), ord("~") + 1)]).replace(b"\\", b"")
+_FAST_BYTES = bytes([ord("\n"), *range(ord(" "), ord("~") + 1)]).replace(b"\\", b"")
 
 
-def plain_arguments(event: EventType) -> Callable[[str], Row | None]:
-    """Reads arguments in their usual form, and gives None for any other."""
+def fast_arguments(event: EventType) -> Callable[[str], Row | None]:
+    """Reads arguments that need no further check, and gives None for any others."""
     if event.forms:
         return lambda _: None
-    match = re.compile(" *, *".join(PLAIN[kind][0] for kind in event.types)).fullmatch
-    readers = [PLAIN[kind][1] for kind in event.types]
+    match = re.compile(" *, *".join(_FAST_FORMS[kind][0] for kind in event.types)).fullmatch
+    readers = [_FAST_FORMS[kind][1] for kind in event.types]
     return lambda text: (
         (found := match(text)) and tuple(map(operator.call, readers, found.groups()))
     )
@@ -50,7 +50,7 @@ class Runs:
     def read(self, block: str) -> EventRun | None:
         """The lines of ``block``, if each is a whole time-point of that kind."""
         # With this settled for the block, a string is whatever lies between two quotes.
-        if not block.isascii() or block.encode().translate(None, _PLAIN_BYTES):
+        if not block.isascii() or block.encode().translate(None, _FAST_BYTES):
             return None
         return self._read(block) or (self._read(block) if self._learn(block) else None)
 
@@ -82,7 +82,7 @@ class Runs:
         new = [n for n, _ in met.most_common() if n in self._ontology and n not in self._readers]
         for name in (name for name in new if name != "tick"):
             event = self._ontology[name]
-            read = _strings if event.only_strings else plain_arguments(event)
+            read = _strings if event.only_strings else fast_arguments(event)
             self._readers[name] = read if name in self._wanted else None
         events = [self._ontology[name] for name in self._readers]
         self._is_inner = all(event.only_strings and event.types for event in events)
@@ -108,7 +108,7 @@ class Runs:
 
 
 def _uncaptured(kind: Type) -> str:
-    return r'"[^"\n]*+"' if kind is Type.STRING else PLAIN[kind][0].replace("(", "(?:", 1)
+    return r'"[^"\n]*+"' if kind is Type.STRING else _FAST_FORMS[kind][0].replace("(", "(?:", 1)
 
 
 def _strings(text: str) -> Row:

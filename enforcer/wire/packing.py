@@ -55,12 +55,12 @@ def pack(record: Struct) -> bytes:
     return VERSION + _encode(_to_wire(record))
 
 
-def unpack(data: bytes | None, kind: type[_Record], place: str) -> _Record:
-    """Raises `EnforcerError`, naming ``place``, if ``data`` is not a ``kind`` of this version."""
+def unpack(data: bytes | None, kind: type[_Record], where: str) -> _Record:
+    """Raises `EnforcerError`, naming ``where``, if ``data`` is not a ``kind`` of this version."""
     version = (data or b"")[:1]
     if version.isdigit() and version > VERSION:
         advice = "run the version of enforcer that wrote it, or a later one"
-        message = f"the record at {place} has the unknown format {version.decode()}"
+        message = f"the record at {where} has the unknown format {version.decode()}"
         raise StateError(message, help=advice)
     try:
         if data and version == VERSION:
@@ -68,12 +68,12 @@ def unpack(data: bytes | None, kind: type[_Record], place: str) -> _Record:
             return _from_wire(decoder.decode(body)) if decoder else msgpack.decode(body, type=kind)
     except DecodeError:
         pass
-    raise foreign_record(kind.__name__.lower(), place)
+    raise foreign_record(kind.__name__.lower(), where)
 
 
-def foreign_record(kind: str, place: str) -> EnforcerError:
+def foreign_record(kind: str, where: str) -> EnforcerError:
     advice = "only the enforcer may write to that topic; send events to the events topic"
-    return StateError(f"the record at {place} is not a {kind}", help=advice)
+    return StateError(f"the record at {where} is not a {kind}", help=advice)
 
 
 def _to_wire(record: Struct) -> Struct:

@@ -83,8 +83,8 @@ class Rejection(NamedTuple):
             headers = [(_text(h["name"]), _read("value", h)) for h in found.get("headers", ())]
             timestamp, origin = int(found.get("timestamp", 0)), found["origin"]
             record = Original(_read("key", found), _read("value", found), headers, timestamp)
-            place = Origin(_text(origin["topic"]), int(origin["partition"]), int(origin["offset"]))
-            return Rejection(str(found["code"]), str(found.get("reason", "")), place, record)
+            parsed = Origin(_text(origin["topic"]), int(origin["partition"]), int(origin["offset"]))
+            return Rejection(str(found["code"]), str(found.get("reason", "")), parsed, record)
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             raise BadRecord("bad_record", "this is not a record of the rejected topic") from None
 
@@ -105,7 +105,7 @@ def _written(name: str, data: bytes | None) -> dict[str, str]:
 
 
 def _read(name: str, found: dict[str, Any]) -> bytes | None:
-    """Whoever mends a record may write its JSON out, and not as a string."""
+    """Whoever fixes a record may write its JSON out, and not as a string."""
     if (value := found.get(name)) is not None:
         return value.encode() if isinstance(value, str) else orjson.dumps(value)
     encoded = found.get(f"{name}_base64")
@@ -124,8 +124,8 @@ class Rejections:
         code, origin = rejection.code, rejection.origin
         data = orjson.dumps(rejection.as_json())
         if len(data) > message_bytes // 2:
-            bare = Original(timestamp=rejection.record.timestamp)
-            data = orjson.dumps(rejection._replace(record=bare).as_json())
+            emptied = Original(timestamp=rejection.record.timestamp)
+            data = orjson.dumps(rejection._replace(record=emptied).as_json())
         outbox.send(topic, data, ":".join(map(str, origin)).encode())
         self.counts[code] += 1
         self.latest = now = time.time()

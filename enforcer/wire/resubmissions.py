@@ -42,9 +42,9 @@ def open_envelope(data: bytes, log_identity: str) -> tuple[Rejection, str]:
 
 
 def fingerprint(rejection: Rejection) -> int:
-    """The same for each rejection of one record, however that has been mended."""
-    place = orjson.dumps([*rejection.origin, rejection.record.timestamp])
-    return int.from_bytes(hashlib.blake2b(place, digest_size=8).digest())
+    """The same for each rejection of one record, however that has been fixed."""
+    origin = orjson.dumps([*rejection.origin, rejection.record.timestamp])
+    return int.from_bytes(hashlib.blake2b(origin, digest_size=8).digest())
 
 
 def _proof(inner: object, log_identity: str) -> str:

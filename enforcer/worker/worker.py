@@ -31,7 +31,7 @@ from enforcer.cluster.troubles import Trouble
 from enforcer.config.settings import Settings, misspelt_variables
 from enforcer.diagnostics import Unavailable
 from enforcer.engine import tune_garbage_collector
-from enforcer.ingest.router.orders import Report
+from enforcer.ingest.router.orders import RouterReport
 from enforcer.ingest.router.process import RouterProcess
 from enforcer.kafka.topics import plain_errors
 from enforcer.lifecycle.preparation import Deployment, prepare
@@ -244,7 +244,7 @@ class Worker:
             await self._api.stop()
         await self._member.leave()
 
-    def _router_reported(self, report: Report, pressing: bool) -> None:
+    def _router_reported(self, report: RouterReport, pressing: bool) -> None:
         self._metrics.router, self._router_silence = report.counts, 0
         self._replicas.answer_in(report.decision_partitions)
         if self._api and report.topics:

@@ -11,7 +11,7 @@ from aiohttp import web
 
 from enforcer.api import peers
 from enforcer.api.access import Refusal
-from enforcer.api.owner import Outcome, ShardRequest
+from enforcer.api.owner import ShardOutcome, ShardRequest
 from enforcer.client import Api, AsyncClient, Client, NotDelivered
 from enforcer.cluster.status import Contact
 from tests.api.conftest import SHOP
@@ -60,7 +60,7 @@ def test_workers_take_only_signed_requests_and_signed_outcomes():
             with pytest.raises(Refusal):
                 peers.open_request(b"another", signature, await request.read())
             assert peers.open_request(secret, signature, await request.read()).shard == 3
-            body, signed = peers.seal_outcome(answering_with, signature, Outcome([b"yes"]))
+            body, signed = peers.seal_outcome(answering_with, signature, ShardOutcome([b"yes"]))
             return web.Response(body=body, headers={peers.SIGNATURE: signed})
 
         server = await asyncio.get_running_loop().create_server(web.Server(handle), "127.0.0.1", 0)
@@ -71,7 +71,7 @@ def test_workers_take_only_signed_requests_and_signed_outcomes():
             await caller.close()
             server.close()
 
-    assert asyncio.run(outcome_from(b"secret", b"secret")) == Outcome([b"yes"])
+    assert asyncio.run(outcome_from(b"secret", b"secret")) == ShardOutcome([b"yes"])
     assert asyncio.run(outcome_from(b"secret", b"a guess")) is None
 
 

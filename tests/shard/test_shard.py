@@ -85,7 +85,7 @@ def test_it_checks_its_offset_against_what_the_log_still_has():
     rig = Rig()
     rig.router(0, 1).run()
     shard = RigShard(rig).run().shard
-    assert "7 batches are missing" in failure(shard.find_place, shard.offset + 7, 100)[0]
+    assert "7 batches are missing" in failure(shard.check_offset, shard.offset + 7, 100)[0]
     assert "1 batches are missing" in failure(shard.judge, shard.offset + 1, b"")[0]
 
 

@@ -26,7 +26,7 @@ class Orders:
 
 
 @dataclass(frozen=True)
-class Report:
+class RouterReport:
     #: The source topics as it last saw them.
     topics: tuple[SourceTopic, ...]
     routing: list[str]

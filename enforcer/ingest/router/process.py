@@ -23,7 +23,7 @@ from enforcer.analysis.verdict import Verdict
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import EnforcerError
 from enforcer.engine import tune_garbage_collector
-from enforcer.ingest.router.orders import Orders, Report
+from enforcer.ingest.router.orders import Orders, RouterReport
 from enforcer.ingest.router.router import Router
 from enforcer.kafka.clock import Clock
 from enforcer.kafka.outbox import Outbox
@@ -69,7 +69,7 @@ class RouterProcess:
         with self._sending, contextlib.suppress(OSError):
             self._pipe.send(news)
 
-    def listen(self, on_report: Callable[[Report, bool], None]) -> None:
+    def listen(self, on_report: Callable[[RouterReport, bool], None]) -> None:
         """Pass on each report, and whether it is pressing, until the router fails. Raise why."""
         while True:
             try:

@@ -21,7 +21,7 @@ from enforcer.ingest.router.feed_state import FeedEvent, FeedState
 from enforcer.ingest.router.fetcher import Fetcher
 from enforcer.ingest.router.intake import Intake
 from enforcer.ingest.router.known_topics import KnownTopics
-from enforcer.ingest.router.orders import Orders, Report
+from enforcer.ingest.router.orders import Orders, RouterReport
 from enforcer.ingest.router.packer import Packer
 from enforcer.kafka.inspector import Place
 from enforcer.kafka.outbox import Outbox
@@ -85,14 +85,14 @@ class Router:
         #: Whether `report` would tell the other workers something that they wait for.
         self.has_news = False
 
-    def report(self) -> Report:
+    def report(self) -> RouterReport:
         feeds, self.has_news = [*self._closing, *self._feeds.values()], False
         counts, now = self._counts, self._clock()
         stalls = {feed: stall for feed in feeds if (stall := feed.state.stall)}
         counts.source_lag = {f.topic_partition: max(0, f.end - f.position) for f in feeds}
         counts.source_delay = {tp: feed.delay(now) for tp, feed in self._feeds.items()}
         counts.stalls = {feed.topic_partition: stall for feed, stall in stalls.items()}
-        return Report(
+        return RouterReport(
             topics=self._topics.source_topics,
             routing=sorted(feed.source for feed in (*feeds, *self._locating.values())),
             progress=self._let_go | {feed.source: feed.progress for feed in feeds},

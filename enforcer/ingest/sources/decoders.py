@@ -49,11 +49,11 @@ def find_decoder(
 
 
 def _users_function(name: str) -> Decoder:
-    place, _, attribute = name.rpartition(":")
+    module, _, attribute = name.rpartition(":")
     try:
-        is_file = place.endswith(".py")
+        is_file = module.endswith(".py")
         found: Decoder | None = (
-            run_module(read_source(Path(place)))[attribute]
+            run_module(read_source(Path(module)))[attribute]
             if is_file
             else pkgutil.resolve_name(name)
         )

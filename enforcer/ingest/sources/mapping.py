@@ -35,13 +35,13 @@ class EventMapper:
         self,
         settings: RecordMapping,
         ontology: Ontology,
-        place: str,
+        name: str,
         envelope: Envelope | None = None,
     ) -> None:
-        """``place`` says in messages which mapping this is."""
+        """``name`` says in messages which mapping this is."""
         self._settings = settings
         self._ontology = ontology
-        self._place = place
+        self._name = name
         self._envelope = envelope
         self._ts = settings.ts or (envelope.ts if envelope else None)
         self._unit = envelope.ts_unit if envelope and not settings.ts else settings.ts_unit
@@ -53,7 +53,7 @@ class EventMapper:
             self._check(mapping)
 
     def misfit(self, message: str, advice: str | None = None) -> EnforcerError:
-        return SettingsError(f"in {self._place}: {message}", help=advice)
+        return SettingsError(f"in {self._name}: {message}", help=advice)
 
     def _check(self, mapping: EventMapping) -> None:
         event = self._ontology.get(mapping.name)
@@ -63,11 +63,11 @@ class EventMapper:
         if set(mapping.args) != set(event.parameters):
             raise self.misfit(f"`args` must name each argument of {event}, and no other")
         paths = [*mapping.when, *mapping.unless, *filter(None, [mapping.each])]
-        for place, name in enumerate(event.parameters):
+        for column, name in enumerate(event.parameters):
             paths += _paths_of(given := mapping.args[name])
             if (fixed := _fixed(given)) is not None:
                 try:
-                    convert(fixed, event, place)
+                    convert(fixed, event, column)
                 except BadRecord as fault:
                     raise self.misfit(fault.reason) from None
         self._check_paths(paths, (*_ROOTS, "item") if mapping.each else _ROOTS)
@@ -119,12 +119,12 @@ class EventMapper:
 
     def _arguments(self, mapping: EventMapping, record: dict[str, Any]) -> Row:
         event, row = self._ontology[mapping.name], []
-        for place, name in enumerate(event.parameters):
+        for column, name in enumerate(event.parameters):
             if (value := _value_of(given := mapping.args[name], record)) is None:
                 paths = "` or `".join(_paths_of(given))
                 message = f"the record has nothing at `{paths}` for `{name}` of `{event.name}`"
                 raise BadRecord("bad_argument", message)
-            row.append(convert(value, event, place))
+            row.append(convert(value, event, column))
         return tuple(row)
 
 
@@ -184,15 +184,15 @@ class Mapper(EventMapper):
         return record
 
     def argument_in_key(
-        self, key: bytes, places: Mapping[str, int], headers: Headers
+        self, key: bytes, columns: Mapping[str, int], headers: Headers
     ) -> Value | None:
-        """The argument at one of these events' ``places``, if a mapping takes it from the key."""
-        for mapping in (each for each in self._settings.events if each.name in places):
-            event, place = self._ontology[mapping.name], places[mapping.name]
-            given = mapping.args[event.parameters[place]]
+        """The argument at one of these events' ``columns``, if a mapping takes it from the key."""
+        for mapping in (each for each in self._settings.events if each.name in columns):
+            event, column = self._ontology[mapping.name], columns[mapping.name]
+            given = mapping.args[event.parameters[column]]
             if any(path.partition(".")[0] == "key" for path in _paths_of(given)):
                 with contextlib.suppress(BadRecord):
-                    return convert(_value_of(given, self.open(key, None, headers)), event, place)
+                    return convert(_value_of(given, self.open(key, None, headers)), event, column)
         return None
 
     def _key(self, key: bytes | None, headers: Headers) -> Any:

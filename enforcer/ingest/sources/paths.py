@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from enforcer.model.values import normal_text
-from enforcer.traces.items import plain_value
+from enforcer.traces.items import json_value
 
 
 def at(value: Any, path: str, absent: Any = None) -> Any:
@@ -39,4 +39,4 @@ def _spellings(item: Any) -> set[str]:
         return {str(item), str(int(item))}
     if isinstance(item, bool):
         return {str(item).lower()}
-    return {normal_text(str(item)), str(plain_value(item))}
+    return {normal_text(str(item)), str(json_value(item))}

@@ -49,18 +49,18 @@ def message_reader(module: Any, schemas: Any, schema: Any) -> Decoder:
     @cache
     def deserializer(path: tuple[int, ...]) -> Any:
         found = list(pool.FindFileByName("(record)").message_types_by_name.values())[path[0]]
-        for place in path[1:]:
-            found = found.nested_types[place]
+        for index in path[1:]:
+            found = found.nested_types[index]
         return module.ProtobufDeserializer(message_factory.GetMessageClass(found))
 
     def read(data: bytes) -> Any:
         (frame := SchemaId("PROTOBUF")).from_bytes(io.BytesIO(data))
-        return _plain(deserializer(tuple(frame.message_indexes or [0]))(data))
+        return _as_data(deserializer(tuple(frame.message_indexes or [0]))(data))
 
     return read
 
 
-def _plain(message: Any) -> Any:
+def _as_data(message: Any) -> Any:
     """A field that is false, 0 or empty is not on the wire, and still has that value."""
     kind = message.DESCRIPTOR
     if logical := _LOGICAL.get(kind.full_name):
@@ -87,4 +87,4 @@ def _one(field: Any, value: Any) -> Any:
     if field.enum_type:
         named = field.enum_type.values_by_number.get(value)
         return named.name if named else value
-    return _plain(value) if field.message_type else value
+    return _as_data(value) if field.message_type else value

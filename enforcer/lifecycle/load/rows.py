@@ -6,7 +6,7 @@ from enforcer.diagnostics import EnforcerError
 from enforcer.model.values import Row
 from enforcer.traces.items import TimePoint
 
-#: The usual time-point, of one event: its timestamp, and the event's name and arguments.
+#: A time-point of one event, from a fast path: its timestamp, and the event's name and arguments.
 Single = tuple[int, str, Row]
 #: An error stands in the place of a bad row.
 Found = Single | TimePoint | EnforcerError

@@ -15,7 +15,7 @@ from enforcer.analysis.sharding import Group, ShardPlan
 from enforcer.model.events import Events
 from enforcer.model.values import Row
 
-#: Its owner, its timestamp, its place within that second, and an event's name and arguments. For
+#: Its owner, its timestamp, its order within that second, and an event's name and arguments. For
 #: several events the name is empty, and the arguments are pairs of the two.
 SortEntry = tuple[str, int, bool, str, tuple[Any, ...]]
 
@@ -49,18 +49,18 @@ class Sorter(contextlib.ExitStack):
 
     def _add_routes(self, number: int, group: Group) -> None:
         permissive = permissive_events(group.plans)
-        for name, place in group.routes.items():
+        for name, column in group.routes.items():
             keyless = FIRST if name in permissive else LAST
-            stage = UNSHARDED if not group.key else keyless if place is None else KEYED
-            route = f"{stage}{number:0{KEY - 1}}", place, name not in permissive
+            stage = UNSHARDED if not group.key else keyless if column is None else KEYED
+            route = f"{stage}{number:0{KEY - 1}}", column, name not in permissive
             self._routes.setdefault(name, []).append(route)
 
     def add_one(self, ts: int, name: str, row: Row) -> None:
         if name not in self._routes:
             self.unread.add(name)
             return
-        for start, place, is_strict in self._routes[name]:
-            owner = start if place is None else f"{start}{row[place]}"
+        for start, column, is_strict in self._routes[name]:
+            owner = start if column is None else f"{start}{row[column]}"
             self._entries.append((owner, ts, is_strict, name, row))
         if ts > self.until:
             self.until = ts
@@ -73,9 +73,9 @@ class Sorter(contextlib.ExitStack):
             if name not in self._routes:
                 self.unread.add(name)
                 continue
-            for start, place, is_strict in self._routes[name]:
+            for start, column, is_strict in self._routes[name]:
                 for row in rows:
-                    owner = start if place is None else f"{start}{row[place]}"
+                    owner = start if column is None else f"{start}{row[column]}"
                     owned.setdefault(owner, []).append((is_strict, name, row))
         for owner, found in owned.items():
             if len(found) == 1:

@@ -56,10 +56,10 @@ class OldShard:
         )
         producer = owners_producer(connection, topics, number, deployment.settings.gate_compression)
         self._changelog = Changelog(topics.changelog, number, producer, rocks, outbox, _nothing)
-        tail = PartitionReader(
+        reader = PartitionReader(
             consumer, topics.changelog, number, lambda: self._span(topics.changelog)
         )
-        follower = Follower(tail, rocks, deployment.facts.tombstone_life)
+        follower = Follower(reader, rocks, deployment.facts.tombstone_life)
         self._changelog.take_over(lambda: follower.catch_up(_nothing))
         head = read_marker(rocks.get(MARKER), topics.changelog).audit
         if head and shared.audit_keys and head.key != shared.audit_keys.current:
@@ -67,7 +67,7 @@ class OldShard:
             raise StateError(message, help="name the workers' config file with `--config`")
         rows = CACHED_ROWS // deployment.facts.shards
         self.shard = Shard(number, *deployment, shared, rocks, rows, outbox)
-        self.shard.find_place(*self._span(topics.shards))
+        self.shard.check_offset(*self._span(topics.shards))
 
     def judge_log(self) -> None:
         shard, (_, end) = self.shard, self._span(self._topic)
@@ -103,9 +103,11 @@ def drained(
                 # The shards share the outbox, so none may leave its answers to another's receipt.
                 olds[-1].checkpoint()
                 on_shard(1)
-            rosters = [roster for old in olds if (roster := old.shard.merge.state.source_set)]
-            if rosters:
-                _Leveller(deployment, olds, consumer, outbox).level(rosters)
+            source_sets = [
+                source_set for old in olds if (source_set := old.shard.merge.state.source_set)
+            ]
+            if source_sets:
+                _Leveller(deployment, olds, consumer, outbox).level(source_sets)
         _align(olds)
         yield olds
 
@@ -125,29 +127,31 @@ class _Leveller:
             *deployment, RouterCounts.zero(deployment.policy.specification), outbox
         )
 
-    def level(self, rosters: list[SourceSet]) -> None:
-        roster = max(rosters, key=lambda each: (each.epoch, len(each.sources())))
-        self._tell(roster, lambda _: [])
+    def level(self, source_sets: list[SourceSet]) -> None:
+        source_set = max(source_sets, key=lambda each: (each.epoch, len(each.sources())))
+        self._tell(source_set, lambda _: [])
         ends = []
-        for source, place in roster.sources().items():
+        for source, topic_partition in source_set.sources().items():
             positions = [merge.positions().get(source, NOWHERE) for merge in self._merges]
             if (end := max(positions)) > min(positions):
-                self._route_again(roster, source, place, min(positions), end)
+                self._route_again(source_set, source, topic_partition, min(positions), end)
             if end != NOWHERE:
                 marks = (merge.watermarks().get(source, NOTHING_KNOWN) for merge in self._merges)
                 watermark = functools.reduce(furthest, marks)
                 ends.append(Run(source, end, end, watermark, time.time(), end, False, False, []))
-        self._tell(roster, lambda _: ends)
+        self._tell(source_set, lambda _: ends)
         # What one shard has let through, no source can still have anything before.
         horizon = max(merge.state.horizon for merge in self._merges)
         for merge in self._merges:
             merge.state.horizon = horizon
-        self._tell(roster, lambda _: [])
+        self._tell(source_set, lambda _: [])
 
-    def _tell(self, roster: SourceSet, runs_for: Callable[[int], list[Run]]) -> None:
+    def _tell(self, source_set: SourceSet, runs_for: Callable[[int], list[Run]]) -> None:
         deployment = self._deployment
         for shard in range(deployment.facts.shards):
-            batch = Batch(time.time(), deployment.policy.routing.digest, runs_for(shard), roster)
+            batch = Batch(
+                time.time(), deployment.policy.routing.digest, runs_for(shard), source_set
+            )
             self._outbox.send(deployment.facts.topics.shards, packing.pack(batch), None, shard)
         self._outbox.wait(self._outbox.seal())
         for old in self._olds:
@@ -155,9 +159,14 @@ class _Leveller:
             old.checkpoint()
 
     def _route_again(
-        self, roster: SourceSet, source: str, place: tuple[str, int], start: int, end: int
+        self,
+        source_set: SourceSet,
+        source: str,
+        topic_partition: tuple[str, int],
+        start: int,
+        end: int,
     ) -> None:
-        deployment, (topic, partition) = self._deployment, place
+        deployment, (topic, partition) = self._deployment, topic_partition
         if all(known.source(partition) != source for known in deployment.facts.source_topics):
             message = f"the workers were cut off while they read {topic}, which is no source here"
             raise StateError(
@@ -180,9 +189,9 @@ class _Leveller:
                     if feed.state is FeedState.AWAITING_DECODER:
                         message = f"the decoder of {topic} cannot be used at the moment"
                         raise StateError(message, help="run this again once it can")
-                    self._tell(roster, lambda shard: [feed.run_for(shard, feed.watermark)])
+                    self._tell(source_set, lambda shard: [feed.run_for(shard, feed.watermark)])
         feed.position = end
-        self._tell(roster, lambda shard: [feed.run_for(shard, feed.watermark)])
+        self._tell(source_set, lambda shard: [feed.run_for(shard, feed.watermark)])
 
 
 def _align(olds: list[OldShard]) -> None:

@@ -12,19 +12,19 @@ from enforcer.wire.compat import v1
 from enforcer.wire.rows import Marker
 
 
-def read_batch(data: bytes | None, place: str) -> Batch:
+def read_batch(data: bytes | None, where: str) -> Batch:
     if data and data.startswith(b"{"):
-        return v1.unpack_batch(data, place)
-    return packing.unpack(data, Batch, place)
+        return v1.unpack_batch(data, where)
+    return packing.unpack(data, Batch, where)
 
 
-def read_marker(data: bytes | None, place: str) -> Marker:
+def read_marker(data: bytes | None, where: str) -> Marker:
     """A shard with no marker has not written a checkpoint yet."""
     if not data:
         return Marker()
     if data.startswith(b"1"):
         return v1.unpack_marker(data)
-    return packing.unpack(data, Marker, place)
+    return packing.unpack(data, Marker, where)
 
 
 def read_layout_fields(data: bytes) -> dict[str, Any]:

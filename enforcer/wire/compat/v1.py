@@ -87,11 +87,11 @@ class MergedBatch(Batch, kw_only=True):
         return new, self.closes
 
 
-def unpack_batch(data: bytes, place: str) -> MergedBatch:
+def unpack_batch(data: bytes, where: str) -> MergedBatch:
     try:
         batch = json.decode(data, type=_Batch)
     except DecodeError:
-        raise packing.foreign_record("batch", place) from None
+        raise packing.foreign_record("batch", where) from None
     runs = [
         Run(old.source, old.offset, old.offset + 1, Watermark(), 0, 0, False, False, [_item(old)])
         for old in batch.items
