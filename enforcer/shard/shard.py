@@ -155,7 +155,9 @@ class Shard:
 
     def _missing(self, found: int) -> str:
         count = found - self.offset
-        return f"{count:,} batches are missing from {self._log_name} offset {self.offset}"def _lose(self, topic: str, partition: int, count: int) -> None:
+        return f"{count:,} batches are missing from {self._log_name} offset {self.offset}"
+
+    def _lose(self, topic: str, partition: int, count: int) -> None:
         self._accept(
             f"up to {count:,} records of {topic}[{partition}] expired before they were read"
         )
