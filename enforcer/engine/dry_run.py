@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from enforcer.analysis.keys import KeyColumns
 from enforcer.analysis.steps import RulePlan
 from enforcer.engine.evaluator import Evaluator
 from enforcer.engine.overlay import BaseStorage, Overlay
@@ -23,11 +24,17 @@ class DryRun(NamedTuple):
 
 
 class DryRunner:
-    """A runner serves any number of engines that have the same plans, one call at a time."""
+    """A runner serves any number of engines with its plans and keys, one call at a time."""
 
-    def __init__(self, plans: Sequence[RulePlan], faults: Faults | None = None) -> None:
+    def __init__(
+        self,
+        plans: Sequence[RulePlan],
+        *,
+        keys: KeyColumns | None = None,
+        faults: Faults | None = None,
+    ) -> None:
         self._overlay = Overlay()
-        self._evaluator = Evaluator(plans, self._overlay, faults=faults)
+        self._evaluator = Evaluator(plans, self._overlay, keys, faults=faults)
         self._opened: WeakKeyDictionary[State, BaseStorage] = WeakKeyDictionary()
 
     def judge(self, real: State, ts: int, events: Events, most_changes: int) -> DryRun:

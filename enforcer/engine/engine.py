@@ -106,7 +106,7 @@ class Engine:
 
     @cached_property
     def _dry_runner(self) -> DryRunner:
-        return DryRunner(self._evaluator.plans)
+        return DryRunner(self._evaluator.plans, keys=self._state.keys)
 
     @property
     def clock(self) -> EngineClock:
@@ -152,7 +152,8 @@ class Engine:
 
     @cached_property
     def _untouched(self) -> State:
-        return Evaluator(self._evaluator.plans, takes_late=self._state.takes_late).state
+        state = self._state
+        return Evaluator(self._evaluator.plans, None, state.keys, state.takes_late).state
 
     def align(self, now: int, closed: int) -> list[Command]:
         """Before a reshard: advance to the time of the furthest engine, and get ready to move."""

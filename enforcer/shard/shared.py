@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
+from enforcer.analysis.keys import KeyColumns
 from enforcer.audit.entries import AuditKeys
 from enforcer.config.settings import Settings
 from enforcer.engine import DryRunner
@@ -31,11 +32,17 @@ class Shared:
         facts: TopicFacts,
         counts: ShardCounts | None = None,
     ) -> Shared:
-        plans = {group.name: group.plans for group in policy.shard_plan.groups}
+        groups = {group.name: group for group in policy.shard_plan.groups}
         counts = counts or ShardCounts()
+
+        @cache
+        def dry_runner(name: str) -> DryRunner:
+            keys = KeyColumns.of(groups[name], policy.specification.events)
+            return DryRunner(groups[name].plans, keys=keys, faults=counts.faults)
+
         return Shared(
             counts,
             AuditKeys(settings.audit_key_file) if settings.audit else None,
             [facts.partitions[facts.topics.decisions]],
-            cache(lambda group: DryRunner(plans[group], counts.faults)),
+            dry_runner,
         )

@@ -59,7 +59,7 @@ def _check_keyed(group, keys, trace, until, counts):
     stranger = Engine(group.plans, theirs := MemoryStorage(), keys=keys)
     _run(dropped, past, is_read)
     _run(stranger, past, is_others)
-    counts["dropped keys that had state"] += bool(dropped.inspect(str(owner), past[-1][0], 1))
+    counts["keys dropped"] += 1
     assert dropped.drop_key(str(owner)) == []
     assert dropped.inspect(str(owner), 0, 1) == []
     # An event with no key may leave rows about any key, and the stranger still has those.

@@ -60,7 +60,7 @@ def _fill_tables(
 
 def _from_history(state: State, plans: Sequence[RulePlan], names: list[str]) -> set[str]:
     """Fill these tables and their parts by going through the retained history again."""
-    scratch, history = Evaluator(plans, memory := MemoryStorage()), state.history
+    scratch, history = Evaluator(plans, memory := MemoryStorage(), state.keys), state.history
     scratch.state.point.position = history.first - 1
     scratch.state.history.skip_to(history.first)
     for position in range(history.first, history.last + 1):

@@ -130,7 +130,9 @@ class Circuit:
         """Remove the gates of residuals, by topmost gate and subject. Return the links they had."""
         gates = dict(self.all_gates())
         roots = {n for n, gate in gates.items() if gate.is_topmost and is_unwanted(n, gate.subject)}
-        for number in [number for number in gates if self.root_of(number) in roots]:
+        # A gate under a decided one waits for its leaves, which may be about to go too.
+        gone = {None, *roots}
+        for number in [number for number in gates if self.root_of(number) in gone]:
             del self.gates[number,]
         self.count -= len(roots)
         return [link for root in sorted(roots) for link in gates[root].links]
