@@ -39,9 +39,9 @@ ENGINE = [
     ),
     (
         "inner tables are updated before outer ones",
-        "engine/backend/quiet.py",
-        "in reversed(queries.stores.tables)",
-        "in queries.stores.tables",
+        "plan/planner/every_point.py",
+        "for each in reversed(tables)",
+        "for each in tables",
     ),
     (
         "the deadline queue is not saved",
@@ -64,8 +64,8 @@ ENGINE = [
     (
         "a premise with no value counts as false",
         "analysis/undefined.py",
-        "in_doubt=not helps and _is_doubtful(atom)",
-        "in_doubt=False",
+        "if_undefined=not helps and _may_be_undefined(atom)",
+        "if_undefined=False",
     ),
     (
         "an open question takes an answer from before its window",

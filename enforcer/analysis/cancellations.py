@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from enforcer.analysis.guards import is_knowable
 from enforcer.analysis.nodes import Recall
-from enforcer.analysis.queries import outlook, state_in
+from enforcer.analysis.queries import residual
+from enforcer.analysis.reads import state_in
 from enforcer.analysis.steps import Conditional, InTurn, Oblige, Step
 from enforcer.analysis.timing import is_settled, lookahead
 from enforcer.model.intervals import Duration, Interval
@@ -25,17 +26,17 @@ from enforcer.model.tree import (
 )
 
 
-def excused(step: Step, condition: Formula) -> Step:
+def with_cancellation(step: Step, condition: Formula) -> Step:
     """``step``, whose obligations are void where ``condition`` turns out to have held."""
     match step:
         case InTurn(steps):
-            return InTurn(tuple(excused(each, condition) for each in steps))
+            return InTurn(tuple(with_cancellation(each, condition) for each in steps))
         case Conditional(then):
-            return replace(step, then=excused(then, condition))
-        case Oblige(formula, excuse=excuse):
+            return replace(step, then=with_cancellation(then, condition))
+        case Oblige(formula, cancellation=cancellation):
             options = (part for part in disjuncts(condition) if not is_settled(part))
             bounded = (_up_to(part, lookahead(formula)) for part in options)
-            return replace(step, excuse=disjoin(excuse, *filter(_can_follow, bounded)))
+            return replace(step, cancellation=disjoin(cancellation, *filter(_can_follow, bounded)))
     return step
 
 
@@ -60,12 +61,12 @@ def _ends_by(formula: Formula, deadline: Duration) -> bool:
     # A month may be longer than another, but not than itself.
     if isinstance(formula, Until):
         return formula.interval.high == deadline and all(map(is_settled, formula.children))
-    is_plain = isinstance(formula, Junction | Not | Exists)
-    return is_plain and all(_ends_by(child, deadline) for child in formula.children)
+    is_connective = isinstance(formula, Junction | Not | Exists)
+    return is_connective and all(_ends_by(child, deadline) for child in formula.children)
 
 
 def _can_follow(formula: Formula) -> bool:
-    later = outlook(formula, True)
+    later = residual(formula, True)
     return later is not None and not any(isinstance(piece, Recall) for piece in state_in(later))
 
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from enforcer.analysis.obstacles import Blocked, Capability
-from enforcer.analysis.steps import Change
-from enforcer.analysis.strategy import Bans, Outcome, Strategist, Strategy
+from enforcer.analysis.steps import ChangeEvent
+from enforcer.analysis.strategy import Attempt, Bans, Strategist, Strategy
 from enforcer.analysis.termination import runaway
 from enforcer.language.specification import Ontology, Rule
 from enforcer.model.logic import events_in
-from enforcer.model.tree import Event
+from enforcer.model.tree import EventAtom
 
 _MAX_TRIALS = 500
 
@@ -21,40 +21,42 @@ class Pull:
     """One event is both caused and suppressed."""
 
     causing: Rule
-    caused: Event
+    caused: EventAtom
     suppressing: Rule
-    suppressed: Event
+    suppressed: EventAtom
 
 
 @dataclass(frozen=True)
-class Loop:
+class CausalLoop:
     """Causing ``events[0]`` might never end."""
 
     rule: Rule
-    events: tuple[Event, ...]
+    events: tuple[EventAtom, ...]
 
 
 class Chooser:
     def __init__(self, events: Ontology) -> None:
         self._events = events
-        self._known: dict[tuple[str, Bans], Outcome] = {}
+        self._known: dict[tuple[str, Bans], Attempt] = {}
 
-    def alone(self, rule: Rule, bans: Bans = frozenset()) -> Outcome:
+    def alone(self, rule: Rule, bans: Bans = frozenset()) -> Attempt:
         """The best strategy for ``rule``, whatever the others do."""
         names = {event.name for event in events_in(rule.body)}
-        bans = frozenset(b for b in bans if (b.name if isinstance(b, Event) else b.event) in names)
+        bans = frozenset(
+            b for b in bans if (b.name if isinstance(b, EventAtom) else b.event) in names
+        )
         if (rule.name, bans) not in self._known:
             self._known[rule.name, bans] = Strategist(self._events, bans).rule(rule)
         return self._known[rule.name, bans]
 
-    def together(self, rules: Sequence[Rule]) -> list[Strategy] | Pull | Loop | Blocked:
+    def together(self, rules: Sequence[Rule]) -> list[Strategy] | Pull | CausalLoop | Blocked:
         """The cheapest strategies that fit together, or else what stands in the way.
 
         Each clash is settled by banning one of its sides, depth first, and a ban never makes a
         strategy cheaper. So a branch is cut once it costs as much as the best answer so far.
         """
         best: list[Strategy] | None = None
-        clashes: list[Pull | Loop] = []
+        clashes: list[Pull | CausalLoop] = []
         stack: list[Bans] = [frozenset()]
         seen: set[Bans] = set()
         while stack and len(seen) < _MAX_TRIALS:
@@ -79,24 +81,26 @@ def _cost(strategies: list[Strategy]) -> tuple[int, ...]:
     return tuple(map(sum, zip(*(strategy.cost for strategy in strategies), strict=True)))
 
 
-def _ways_out(clash: Pull | Loop) -> list[Capability | Event]:
+def _ways_out(clash: Pull | CausalLoop) -> list[Capability | EventAtom]:
     """Bans that end a clash. The last is tried first."""
-    if isinstance(clash, Loop):
+    if isinstance(clash, CausalLoop):
         return list(reversed(clash.events))
     return [Capability(clash.caused.name, False), Capability(clash.caused.name, True)]
 
 
-def _clash(rules: Sequence[Rule], strategies: list[Strategy]) -> Pull | Loop | None:
+def _clash(rules: Sequence[Rule], strategies: list[Strategy]) -> Pull | CausalLoop | None:
     changes = [
         (rule, step)
         for rule, strategy in zip(rules, strategies, strict=True)
         for step in strategy.step.walk()
-        if isinstance(step, Change)
+        if isinstance(step, ChangeEvent)
     ]
     suppressed = {step.event.name: (rule, step.event) for rule, step in changes if not step.truth}
     for rule, step in changes:
         if step.truth and step.event.name in suppressed:
             return Pull(rule, step.event, *suppressed[step.event.name])
     if loop := runaway(strategy.step for strategy in strategies):
-        return Loop(next(rule for rule, step in changes if step.event is loop[0]), tuple(loop))
+        return CausalLoop(
+            next(rule for rule, step in changes if step.event is loop[0]), tuple(loop)
+        )
     return None

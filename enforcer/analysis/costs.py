@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 from enforcer.analysis.guards import impulses, triggers
 from enforcer.analysis.nodes import Awaited, Recall, StoredAggregate, Table
-from enforcer.analysis.queries import completion, outlook, query, searched, state_in, waiver_of
+from enforcer.analysis.queries import expiry_query, query, residual
+from enforcer.analysis.reads import state_in
+from enforcer.analysis.step_queries import completion, searched
 from enforcer.analysis.steps import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
 from enforcer.analysis.timing import lookahead, lookback
 from enforcer.model.intervals import Duration
@@ -48,7 +50,7 @@ def _costs(plan: RulePlan) -> Iterator[Cost]:
             match piece:
                 case Table():
                     yield _table(piece)
-                    queries += (piece.outlook,) if piece.outlook else ()
+                    queries += (piece.residual,) if piece.residual else ()
                 case StoredAggregate(source=source, table=table):
                     keeps = _one_for("a summary", source.groups) if table else "nothing of its own"
                     yield Cost(brief(source), keeps, INDEXED if table else SCAN)
@@ -80,7 +82,11 @@ def queries_of(step: Step) -> tuple[Formula, ...]:
         case Choose(_, _, hint):
             return (query(hint, True),)
         case Oblige():
-            return *completion(step), outlook(step.excuse, True) or FALSE, waiver_of(step.formula)
+            return (
+                *completion(step),
+                residual(step.cancellation, True) or FALSE,
+                expiry_query(step.formula),
+            )
         case Watch(variables, violation, Formula() as later):
             return (later, query(violation, False)) if variables else (later,)
     return ()

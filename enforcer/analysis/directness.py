@@ -6,7 +6,8 @@ from enum import StrEnum
 
 from enforcer.analysis.costs import state_of
 from enforcer.analysis.nodes import Recall
-from enforcer.analysis.queries import query, state_in
+from enforcer.analysis.queries import query
+from enforcer.analysis.reads import state_in
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.analysis.steps import Oblige, RulePlan, Watch
 from enforcer.model.logic import events_in, negate
@@ -26,8 +27,8 @@ def directness(event: str, shards: ShardPlan) -> tuple[Directness, str]:
     groups = [group for group in shards.groups if event in group.routes]
     if watcher := next((group for group in shards.groups if group.sees_all), None):
         return Directness.NEVER, f"rule `{watcher.plans[0].rule.name}` sees every time-point"
-    places = {(group.routes[event], bool(group.key)) for group in groups}
-    if len(places) > 1 or (None, True) in places:
+    columns = {(group.routes[event], bool(group.key)) for group in groups}
+    if len(columns) > 1 or (None, True) in columns:
         return Directness.NEVER, "several shards must hear of it"
     for plan in (plan for group in groups for plan in group.plans):
         if why := _trace(event, plan):
@@ -39,7 +40,7 @@ def _trace(event: str, plan: RulePlan) -> str | None:
     body, watches = plan.rule.body, [step for step in plan.steps if isinstance(step, Watch)]
     # The reasons of a rule can read more than its steps do.
     pieces = [*state_of(plan), *state_in(query(negate(body), False))]
-    if any(isinstance(p, Recall) for p in pieces) or any(not w.outlook for w in watches):
+    if any(isinstance(p, Recall) for p in pieces) or any(not w.residual for w in watches):
         return "keeps every time-point"
     if all(each.name != event for each in events_in(body)):
         return None

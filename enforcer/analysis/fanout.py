@@ -21,24 +21,24 @@ class Fanout:
     duty: Oblige
 
     @property
-    def places(self) -> tuple[int, ...]:
+    def columns(self) -> tuple[int, ...]:
         """Where a row has the values that the request names."""
         return tuple(n for n, var in enumerate(self.rows.args) if var in self.request.free)
 
 
 @dataclass(frozen=True)
-class Listed(Stored):
-    """Looked up by its values at ``places``, it has only the rows that ``lookup`` gives."""
+class Deferred(Stored):
+    """Looked up by ``columns``, it has only the rows that ``obligations`` have not deferred."""
 
-    places: tuple[int, ...]
-    lookup: str
+    columns: tuple[int, ...]
+    obligations: str
 
 
 def fanout(case: ForEach) -> Fanout | None:
     duty = case.then
     while isinstance(duty, Unless):
         duty = duty.then
-    if not isinstance(duty, Oblige) or not _is_plain(duty) or can_fail(case.condition):
+    if not isinstance(duty, Oblige) or not _is_met_together(duty) or can_fail(case.condition):
         return None
     parts = [part for part in conjuncts(case.condition) if part != negate(duty.formula)]
     if not all(map(is_decided, parts)):
@@ -50,7 +50,7 @@ def fanout(case: ForEach) -> Fanout | None:
         if (
             rows
             and rows.args == rows.table.key
-            and not (rows.table.open_places or rows.table.outlook)
+            and not (rows.table.open_columns or rows.table.residual)
             and set(duty.formula.free) <= set(rows.args) == set(past.free)
             and not set(rows.args) <= set(request.free)
             and set(case.variables) == {*request.free, *past.free}
@@ -61,19 +61,22 @@ def fanout(case: ForEach) -> Fanout | None:
     return None
 
 
-def _is_plain(duty: Oblige) -> bool:
+def _is_met_together(duty: Oblige) -> bool:
     """Whether whatever meets it once meets all that are open for the key."""
     formula = duty.formula
-    is_eventually = isinstance(formula, Until) and (formula.left, formula.waiver) == (TRUE, FALSE)
+    is_eventually = isinstance(formula, Until) and (formula.left, formula.expiry) == (TRUE, FALSE)
     return (
-        is_eventually and duty.has_deadline and formula.interval.has_zero and duty.excuse == FALSE
+        is_eventually
+        and duty.has_deadline
+        and formula.interval.has_zero
+        and duty.cancellation == FALSE
     )
 
 
-def listing(condition: Formula, found: Fanout, lookup: str) -> Formula:
-    """``condition``, with the rows that ``lookup`` gives in place of all."""
+def with_deferred_rows(condition: Formula, found: Fanout, obligations: str) -> Formula:
+    """``condition``, without the rows that those ``obligations`` have deferred."""
     if condition == found.rows:
-        return Listed(found.rows.args, found.rows.table, found.places, lookup)
+        return Deferred(found.rows.args, found.rows.table, found.columns, obligations)
     if isinstance(condition, Atom):
         return condition
-    return rebuild(condition, lambda part: listing(part, found, lookup))
+    return rebuild(condition, lambda part: with_deferred_rows(part, found, obligations))

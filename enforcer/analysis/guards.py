@@ -20,9 +20,9 @@ from enforcer.model.tree import (
     Apply,
     Atom,
     BinaryTemporal,
-    Clock,
+    ClockAtom,
     Compare,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Next,
@@ -68,13 +68,13 @@ class Guards:
 
     def _guards(self, formula: Formula, bound: Vars) -> Vars:
         match formula:
-            case Event(args, name, observable):
+            case EventAtom(args, name, observable):
                 return _direct(args) if observable and name not in self.ignored else NOTHING
             case Stored(args, table) | Undecided(args, table) if self.total_only:
-                return _direct(tuple(a for i, a in enumerate(args) if i not in table.open_places))
-            case Clock(args) | Stored(args) | Undecided(args) | Dirty(args):
+                return _direct(tuple(a for i, a in enumerate(args) if i not in table.open_columns))
+            case ClockAtom(args) | Stored(args) | Undecided(args) | Dirty(args):
                 return _direct(args)
-            case Compare() | StoredAggregate() if self.total_only and formula.in_doubt:
+            case Compare() | StoredAggregate() if self.total_only and formula.if_undefined:
                 keys = (
                     formula.args[: len(formula.source.groups)]
                     if isinstance(formula, StoredAggregate)
@@ -139,7 +139,9 @@ class Guards:
         if not inner.issuperset((*source.groups, *source.locals)):
             return NOTHING
         picks = source.operator in ("MIN", "MAX") and self._may_compute(*source.terms)
-        reads_ignored = any(isinstance(n, Event) and n.name in self.ignored for n in source.walk())
+        reads_ignored = any(
+            isinstance(n, EventAtom) and n.name in self.ignored for n in source.walk()
+        )
         if (self.stable_only or reads_ignored) and not picks:
             return _direct(keys)
         return _direct(keys + results)
@@ -158,19 +160,19 @@ def is_stable(*terms: Term) -> bool:
     return all(term.function.stable for term in subterms(terms) if isinstance(term, Apply))
 
 
-def triggers(formula: Formula) -> list[Event] | None:
+def triggers(formula: Formula) -> list[EventAtom] | None:
     """Events of which one is present wherever ``formula`` holds, or None if it needs none."""
-    return cast(list[Event] | None, _needed(formula, (Event,)))
+    return cast(list[EventAtom] | None, _needed(formula, (EventAtom,)))
 
 
 def impulses(formula: Formula) -> list[Atom] | None:
-    """`triggers`, among which may also be keys that have been stirred."""
-    return _needed(formula, (Event, Dirty))
+    """`triggers`, among which may also be dirty keys."""
+    return _needed(formula, (EventAtom, Dirty))
 
 
 def _needed(formula: Formula, kinds: tuple[type[Atom], ...]) -> list[Atom] | None:
     if isinstance(formula, Atom):
-        is_hidden = isinstance(formula, Event) and not formula.observable
+        is_hidden = isinstance(formula, EventAtom) and not formula.observable
         return [formula] if isinstance(formula, kinds) and not is_hidden else None
     if kinds not in formula.memo:
         formula.memo[kinds] = _needed_by_parts(formula, kinds)
@@ -205,13 +207,13 @@ def compared_only(formula: Formula, bound: Vars) -> Vars:
     links: list[Vars] = []
     for node in _outside_aggregates(formula):
         every.update(node.free)
-        plain = _direct(node.args) - bound
+        direct = _direct(node.args) - bound
         inside = set(variables(*(arg for arg in node.args if isinstance(arg, Apply)))) - bound
         computed |= inside
         if isinstance(node, Compare) and node.operator == "=" and not inside:
-            links.append(plain)
+            links.append(direct)
         elif isinstance(node, Compare | Aggregate):
-            computed |= plain
+            computed |= direct
     while spreading := [link for link in links if link & computed and link - computed]:
         computed.update(*spreading)
     return frozenset(every - computed - bound)
@@ -268,7 +270,7 @@ def unsearchable(formula: Formula) -> tuple[Formula, Var] | None:
 def is_knowable(formula: Formula) -> bool:
     """Whether the formula's value can be known, given time."""
     if "knowable" not in formula.memo:
-        observable = all(node.observable for node in formula.walk() if isinstance(node, Event))
+        observable = all(node.observable for node in formula.walk() if isinstance(node, EventAtom))
         formula.memo["knowable"] = observable and unsearchable(formula) is None
     return bool(formula.memo["knowable"])
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from enforcer.analysis.locality import places
+from enforcer.analysis.locality import key_columns
 from enforcer.analysis.sharding import PERSON, Group
 from enforcer.language.specification import Ontology
 from enforcer.model import decimals
@@ -76,7 +76,7 @@ class KeyColumns:
         for position, var in enumerate(variables):
             has_key = [
                 self.events[event.name].position in found
-                for event, found in places(formula, var)
+                for event, found in key_columns(formula, var)
                 if event.name in self.events
             ]
             if has_key and is_enough(has_key):

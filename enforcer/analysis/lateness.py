@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from enforcer.analysis.costs import state_of
 from enforcer.analysis.guards import guards, triggers
 from enforcer.analysis.nodes import Recall, Table
-from enforcer.analysis.queries import completion
+from enforcer.analysis.step_queries import completion
 from enforcer.analysis.steps import Oblige, RulePlan, Watch
 from enforcer.model.logic import can_fail, disjuncts, events_in, negate
 from enforcer.model.printer import brief
@@ -19,9 +19,9 @@ from enforcer.model.tree import (
     FALSE,
     TRUE,
     Aggregate,
-    Clock,
+    ClockAtom,
     Compare,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -33,10 +33,10 @@ from enforcer.model.tree import (
     Until,
 )
 
-_OF_THE_PRESENT = (Event, Compare, Truth, Not, Junction, Exists)
+_OF_THE_PRESENT = (EventAtom, Compare, Truth, Not, Junction, Exists)
 
 
-def can_sight(query: Formula) -> bool:
+def can_keep_last_seen(query: Formula) -> bool:
     """Whether the events of one time-point alone say for which values it holds."""
     return (
         all(isinstance(node, _OF_THE_PRESENT) for node in query.walk())
@@ -48,11 +48,13 @@ def can_sight(query: Formula) -> bool:
 
 def endings_of(table: Table) -> list[Formula] | None:
     """The queries that end its rows, if a late event can be dated back in it. Else None."""
-    is_plain = all(isinstance(node, (*_OF_THE_PRESENT, Clock)) for node in table.begin.walk())
+    is_of_the_present = all(
+        isinstance(node, (*_OF_THE_PRESENT, ClockAtom)) for node in table.begin.walk()
+    )
     if (
-        table.outlook
+        table.residual
         or not isinstance(table.source, Since)
-        or not is_plain
+        or not is_of_the_present
         or triggers(table.begin) is None
     ):
         return None
@@ -60,14 +62,14 @@ def endings_of(table: Table) -> list[Formula] | None:
         return []
     # A window that starts later needs earlier beginnings too, and those are not all kept.
     endings = disjuncts(negate(table.keep))
-    return endings if table.interval.has_zero and all(map(can_sight, endings)) else None
+    return endings if table.interval.has_zero and all(map(can_keep_last_seen, endings)) else None
 
 
 def completion_of(step: Oblige) -> Formula | None:
     """The query that meets an obligation, if it can be remembered when that last held."""
     completes, _ = completion(step)
     is_duty = step.truth and isinstance(step.formula, Until)
-    return completes if is_duty and can_sight(completes) else None
+    return completes if is_duty and can_keep_last_seen(completes) else None
 
 
 def obstacle(plan: RulePlan) -> str | None:
@@ -82,7 +84,7 @@ def obstacle(plan: RulePlan) -> str | None:
             return f"`{brief(piece.source)}` cannot be dated back"
     for step in plan.step.walk():
         if isinstance(step, Watch):
-            if step.outlook:
+            if step.residual:
                 return f"`{brief(step.violation)}` does not remember all that came between"
             return f"`{brief(step.violation)}` is judged on history, in the order of arrival"
         if isinstance(step, Oblige) and not _is_exact(step, plan):
@@ -97,19 +99,19 @@ def _is_exact(step: Oblige, plan: RulePlan) -> bool:
     formula = step.formula
     if not isinstance(formula, Until) or formula.left != TRUE or len(plan.obligations) > 1:
         return False
-    if step.excuse != FALSE or formula.waiver != FALSE:
+    if step.cancellation != FALSE or formula.expiry != FALSE:
         return False
     if not step.truth:
-        return not plan.rule.monitored and can_sight(completion(step)[0])
+        return not plan.rule.monitored and can_keep_last_seen(completion(step)[0])
     return formula.interval.has_zero and completion_of(step) is not None
 
 
-def plain_events(plans: Sequence[RulePlan]) -> frozenset[str]:
+def fact_events(plans: Sequence[RulePlan]) -> frozenset[str]:
     """The events whose history only fills tables, in the same way however often it comes."""
     read, others = set[str](), set[str]()
     for plan in plans:
         names = {event.name for event in events_in(plan.rule.body)}
-        counts = any(isinstance(node, Clock) for node in plan.rule.body.walk())
+        counts = any(isinstance(node, ClockAtom) for node in plan.rule.body.walk())
         read |= names
         if counts or plan.obligations or plan.changes(True) or obstacle(plan):
             others |= names
@@ -135,7 +137,7 @@ def permissive_events(plans: Iterable[RulePlan]) -> frozenset[str]:
 
 def _in_the_past(formula: Formula, *, helps: bool, is_past: bool) -> Iterator[tuple[str, bool]]:
     """Each event under a past operator, and whether it helps to make the whole true."""
-    if isinstance(formula, Event) and is_past:
+    if isinstance(formula, EventAtom) and is_past:
         yield formula.name, helps
     is_past |= isinstance(formula, Since | Previous)
     # More rows can move an aggregate either way.

@@ -15,7 +15,7 @@ from enforcer.model.tree import (
     BinaryTemporal,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Not,
@@ -42,10 +42,11 @@ def cautions(verdict: Verdict) -> list[Diagnostic]:
     found = [each for each in verdict.specification.warnings if each.code in _REPEATED]
     found += [
         replace(
-            plan.doubt, message=f"rule `{plan.rule.name}` is not transparent: {plan.doubt.message}"
+            plan.opacity,
+            message=f"rule `{plan.rule.name}` is not transparent: {plan.opacity.message}",
         )
         for plan in verdict.plans
-        if plan.doubt
+        if plan.opacity
     ]
     found += _unaccounted(verdict.specification)
     return [*found, *first_only(verdict, explicit_too=True), *traps(verdict)]
@@ -105,11 +106,11 @@ def _rule(rule: Rule, events: Ontology) -> Iterator[Diagnostic]:
         yield from _same_instant(case, events)
 
 
-def _present(formula: Formula) -> Iterator[tuple[Event, bool]]:
+def _present(formula: Formula) -> Iterator[tuple[EventAtom, bool]]:
     """The events read at the time-point itself, with the truth that would break the rule."""
     for part in conjuncts(formula):
         node = part.body if isinstance(part, Not) else part
-        if isinstance(node, Event):
+        if isinstance(node, EventAtom):
             yield node, node is part
         elif isinstance(node, Exists):
             yield from ((event, truth == (node is part)) for event, truth in _present(node.body))

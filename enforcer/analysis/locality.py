@@ -21,8 +21,8 @@ from enforcer.model.tree import (
     And,
     Atom,
     BinaryTemporal,
-    Clock,
-    Event,
+    ClockAtom,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -38,7 +38,7 @@ def when_empty(formula: Formula) -> bool | None:
     match formula:
         case Truth(value):
             return value
-        case Event(observable=True):
+        case EventAtom(observable=True):
             return False
         case Aggregate(groups=(_, *_), body=body, has_default=False):
             return False if when_empty(body) is False else None
@@ -62,7 +62,7 @@ def combine(junction: Junction, values: list[bool | None]) -> bool | None:
 def notices_empty(formula: Formula, labels: frozenset[Var] = frozenset()) -> Formula | None:
     """A subformula whose value can change when an empty time-point is added elsewhere."""
     match formula:
-        case Clock((index,), "tp") if index not in labels:
+        case ClockAtom((index,), "tp") if index not in labels:
             return formula
         case UnaryTemporal(scope=scope) if when_empty(scope) is not False:
             return formula
@@ -90,12 +90,14 @@ def inner_key(aggregate: Aggregate, key: Var | None) -> Var | None:
     )
 
 
-def places(formula: Formula, key: Var | None) -> Iterator[tuple[Event, frozenset[int]]]:
+def key_columns(formula: Formula, key: Var | None) -> Iterator[tuple[EventAtom, frozenset[int]]]:
     """Each observable event, with the arguments at which it has ``key``."""
-    if isinstance(formula, Event) and formula.observable:
-        yield formula, frozenset(place for place, arg in enumerate(formula.args) if arg == key)
+    if isinstance(formula, EventAtom) and formula.observable:
+        yield formula, frozenset(column for column, arg in enumerate(formula.args) if arg == key)
     for child in formula.children:
-        yield from places(child, inner_key(formula, key) if isinstance(formula, Aggregate) else key)
+        yield from key_columns(
+            child, inner_key(formula, key) if isinstance(formula, Aggregate) else key
+        )
 
 
 def apply_per(rule: Rule, events: Ontology) -> Rule:
@@ -105,17 +107,17 @@ def apply_per(rule: Rule, events: Ontology) -> Rule:
     if rule.initial:
         raise PolicyError("a rule cannot have both `per` and `initially`", rule.span)
     kinds = dict.fromkeys(
-        (event.name, min(found, default=None)) for event, found in places(rule.body, rule.per)
+        (event.name, min(found, default=None)) for event, found in key_columns(rule.body, rule.per)
     )
     lowest = lowest_serial(rule.body)
 
     def own(key: Var) -> Formula:
         """The time-point has an event of the rule that names ``key``, or that names no key."""
         options = []
-        for name, place in kinds:
+        for name, column in kinds:
             others = [Var("_", kind, lowest - i - 1) for i, kind in enumerate(events[name].types)]
-            args = tuple(key if i == place else other for i, other in enumerate(others))
-            event = Event(args, name, barred=frozenset([True, False]), span=rule.span)
+            args = tuple(key if i == column else other for i, other in enumerate(others))
+            event = EventAtom(args, name, barred=frozenset([True, False]), span=rule.span)
             options.append(exists(others, event))
         return disjoin(*options)
 

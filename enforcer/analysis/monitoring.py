@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from enforcer.analysis.guards import future_guards, guards, is_decided, unsearchable
 from enforcer.analysis.obstacles import Blocked, all_of, blocked
-from enforcer.analysis.queries import outlook, query
-from enforcer.analysis.steps import ForEach, InTurn, Oblige, Report, Step, Watch
+from enforcer.analysis.queries import query, residual
+from enforcer.analysis.steps import ForEach, InTurn, Oblige, ReportViolation, Step, Watch
 from enforcer.analysis.strategy import unguarded
 from enforcer.analysis.timing import is_settled
 from enforcer.language.specification import Rule
@@ -43,7 +43,7 @@ def _case(rule: Rule, violation: Formula) -> Step | Blocked:
 
     then: Step
     if not later:
-        then = Report()
+        then = ReportViolation()
     elif len(later) == 1 and known.issuperset(wanted) and (obligation := _awaited(later[0])):
         then = obligation
     elif endless := [node for part in later for node in part.walk() if _is_endless(node)]:
@@ -58,7 +58,7 @@ def _case(rule: Rule, violation: Formula) -> Step | Blocked:
     else:
         rest, waiting = tuple(var for var in wanted if var not in known), conjoin(*later)
         present = guards(query(waiting, False), known).issuperset(rest)
-        then = Watch(rest, waiting, outlook(waiting, True) if present else None)
+        then = Watch(rest, waiting, residual(waiting, True) if present else None)
     return ForEach(then, tuple(var for var in wanted if var in known), conjoin(*now), sure=True)
 
 
@@ -67,7 +67,7 @@ def _awaited(violation: Formula) -> Oblige | None:
     if not isinstance(until, Until) or not all(map(is_decided, until.children)):
         return None
     required = isinstance(violation, Not)
-    return None if required and _is_endless(until) else Oblige(until, required, Report())
+    return None if required and _is_endless(until) else Oblige(until, required, ReportViolation())
 
 
 def _is_endless(formula: Formula) -> bool:

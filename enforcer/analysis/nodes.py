@@ -21,10 +21,10 @@ class Table:
     keep: Formula = field(compare=False)
     #: The subformula that it serves, as the author wrote it.
     source: Formula = field(compare=False)
-    #: The places of the key that can have no value. Such a row stands for every value there.
-    open_places: tuple[int, ...] = field(default=(), compare=False)
-    #: If the future decides the operand: its outlook. ``begin`` then says where it may hold.
-    outlook: Formula | None = field(default=None, compare=False)
+    #: The columns of the key that can be undefined. Such a row stands for every value there.
+    open_columns: tuple[int, ...] = field(default=(), compare=False)
+    #: If the future decides the operand: its residual. ``begin`` then says where it may hold.
+    residual: Formula | None = field(default=None, compare=False)
     #: The name under which version 1 kept these rows, if that was another.
     former_name: str | None = field(default=None, compare=False)
 
@@ -46,7 +46,7 @@ class StoredAggregate(Atom):
     table: Table | None = field(compare=False)
     #: Comparisons that a row of the table must pass.
     filter: Formula = field(compare=False)
-    #: If it can be in doubt whether a row belongs: the count of those that may.
+    #: If an undefined value can leave open whether a row belongs: the count of those that may.
     wider: StoredAggregate | None = field(default=None, compare=False)
 
 
@@ -58,11 +58,11 @@ class Undecided(Atom):
     sure: bool
 
 
-class Feed(NamedTuple):
-    """An event or a table, and the places at which it has a key."""
+class DirtySource(NamedTuple):
+    """An event or a table, and the columns that hold a key."""
 
     source: str | Table
-    places: tuple[int, ...]
+    columns: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Dirty(Atom):
     """One of the ``feeds`` has changed for ``args`` since the last time-point."""
 
     name: str
-    feeds: tuple[Feed, ...] = field(compare=False)
+    feeds: tuple[DirtySource, ...] = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Recall(Formula):
 
 @dataclass(frozen=True)
 class Unfolding(Formula):
-    """A part of an *outlook*: a query whose value may be left to later time-points."""
+    """A part of a *residual*: a query whose value may be left to later time-points."""
 
 
 @dataclass(frozen=True)
@@ -107,11 +107,11 @@ class Awaited(Unfolding):
     completes: Formula
     lasts: Formula
     concern: Formula
-    waived: Formula
+    lapses: Formula
 
     @property
     def children(self) -> tuple[Formula, ...]:
-        return self.completes, self.lasts, self.concern, self.waived
+        return self.completes, self.lasts, self.concern, self.lapses
 
     @cached_property
     def free(self) -> tuple[Var, ...]:

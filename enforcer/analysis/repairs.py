@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from enforcer.analysis.choice import Chooser, Loop, Pull
+from enforcer.analysis.choice import CausalLoop, Chooser, Pull
 from enforcer.analysis.obstacles import Blocked, Capability, repairs_of
 from enforcer.diagnostics import Diagnostic, Span
 from enforcer.language.specification import Ontology, Rule
@@ -66,7 +66,7 @@ def grant(events: Ontology, capabilities: Iterable[Capability]) -> Ontology:
 
 
 def explain(
-    rule: Rule, fault: Blocked | Pull | Loop, beside: Sequence[Rule], events: Ontology
+    rule: Rule, fault: Blocked | Pull | CausalLoop, beside: Sequence[Rule], events: Ontology
 ) -> Problem:
     """``beside`` are the rules that can be enforced together without ``rule``."""
     candidates: list[Repair] = []
@@ -85,7 +85,7 @@ def explain(
                 f"{caused.span}, and `{suppressing.name}` suppresses it at {suppressed.span}"
             )
             candidates.append(Repair((), (f"split `{caused.name}` into two events",)))
-        case Loop(owner, (event, *_)):
+        case CausalLoop(owner, (event, *_)):
             involved, span = [rule, owner], event.span
             message = f"causing `{brief(event)}` feeds on itself with new values, and might not end"
             change = (
@@ -114,8 +114,8 @@ def explain(
 def _likeliest(fault: Blocked, grants: list[Repair]) -> tuple[str, Span | None]:
     """What to point at: where one edit would do, or else where a repair is known to work."""
     single = (way for way in fault.ways if len(way) == 1 and isinstance(way[0].repair, str))
-    mended = (way for way in fault.ways if any(g.parts == set(repairs_of(way)) for g in grants))
-    way = next(single, None) or next(mended, fault.ways[0])
+    fixed = (way for way in fault.ways if any(g.parts == set(repairs_of(way)) for g in grants))
+    way = next(single, None) or next(fixed, fault.ways[0])
     first = min(way, key=lambda obstacle: isinstance(obstacle.repair, Capability))
     return first.message, first.span
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from enforcer.analysis.locality import combine, notices_empty, places, when_empty
+from enforcer.analysis.locality import combine, key_columns, notices_empty, when_empty
 from enforcer.analysis.steps import RulePlan
 from enforcer.diagnostics import Diagnostic, PolicyError, Span, did_you_mean
 from enforcer.language.specification import Ontology, Rule
@@ -16,8 +16,8 @@ from enforcer.model.tree import (
     FALSE,
     Aggregate,
     BinaryTemporal,
-    Clock,
-    Event,
+    ClockAtom,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -89,7 +89,7 @@ def plan_shards(
         read = {event.name: None for plan in alone for event in events_in(plan.rule.body)}
         groups.append(Group(UNSHARDED, None, tuple(alone), read, sees_all=bool(sensitive)))
     # Each engine takes its rules in the order that a single one would.
-    order = {plan.rule.name: place for place, plan in enumerate(plans)}
+    order = {plan.rule.name: position for position, plan in enumerate(plans)}
     ordered = (
         replace(group, plans=tuple(sorted(group.plans, key=lambda plan: order[plan.rule.name])))
         for group in sorted(groups, key=lambda group: group.name)
@@ -107,7 +107,7 @@ def _sensitivity(rule: Rule) -> Diagnostic | None:
         return _note("it speaks of the first time-point of the whole trace", rule.span)
     if noticing := notices_empty(rule.body):
         message = f"`{brief(noticing)}` notices the time-points of other keys"
-        return _note(message, noticing.span, *(() if isinstance(noticing, Clock) else (fix,)))
+        return _note(message, noticing.span, *(() if isinstance(noticing, ClockAtom) else (fix,)))
     if when_empty(rule.body) is not True:
         message = "it can be broken at a time-point that holds none of its events"
         return _note(message, rule.span, "make an event its premise", fix)
@@ -175,7 +175,7 @@ def _assignments(rules: list[Rule], changed: set[str]) -> Iterator[dict[str, fro
         rule = rules[done]
         for key in reversed([rule.per] if rule.per else rule.variables):
             narrowed = dict(common)
-            for event, found in places(rule.body, key):
+            for event, found in key_columns(rule.body, key):
                 narrowed[event.name] = narrowed.get(event.name, found) & found
             if all(found for name, found in narrowed.items() if name in changed):
                 stack.append((done + 1, narrowed))
@@ -186,7 +186,7 @@ def _for_stranger(formula: Formula, routes: Routes) -> bool | None:
     match formula:
         case Truth(value):
             return value
-        case Event(_, name, True):
+        case EventAtom(_, name, True):
             return None if routes[name] is None else False
         case Not(body):
             inner = _for_stranger(body, routes)
@@ -195,7 +195,7 @@ def _for_stranger(formula: Formula, routes: Routes) -> bool | None:
             return combine(formula, [_for_stranger(part, routes) for part in parts])
         case Exists(_, body):
             return _for_stranger(body, routes)
-        case Until(waiver=waiver) if waiver != FALSE:
+        case Until(expiry=expiry) if expiry != FALSE:
             return None
         case (
             Aggregate(groups=(_, *_), body=operand, has_default=False)
@@ -210,7 +210,7 @@ def _merge(group: Group, groups: list[Group]) -> None:
     """Let groups with one key share an engine, so that they share records and tables."""
     namesakes = [other for other in groups if other.key == group.key]
     for other in namesakes:
-        if all(other.routes.get(name, place) == place for name, place in group.routes.items()):
+        if all(other.routes.get(name, column) == column for name, column in group.routes.items()):
             routes = {**other.routes, **group.routes}
             groups[groups.index(other)] = replace(
                 other, plans=other.plans + group.plans, routes=routes

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from enforcer.diagnostics import Diagnostic
 from enforcer.language.specification import Rule
-from enforcer.model.tree import FALSE, Event, Formula, Next, Term, Until, Var
+from enforcer.model.tree import FALSE, EventAtom, Formula, Next, Term, Until, Var
 
 
 @dataclass(frozen=True)
@@ -24,15 +24,15 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Change(Step):
+class ChangeEvent(Step):
     """Cause ``event`` if ``truth``, and else suppress it."""
 
-    event: Event
+    event: EventAtom
     truth: bool
 
 
 @dataclass(frozen=True)
-class Report(Step):
+class ReportViolation(Step):
     """Report a violation."""
 
 
@@ -90,14 +90,14 @@ class Oblige(Step):
     """Open an obligation to give ``formula`` the value ``truth`` here.
 
     ``goal`` acts on the operand that completes the formula. ``hold``, if given, keeps the left
-    operand of an UNTIL true. If ``excuse`` turns out to hold here, the obligation is void.
+    operand of an UNTIL true. If ``cancellation`` turns out to hold, the obligation is void.
     """
 
     formula: Until | Next
     truth: bool
     goal: Step
     hold: Step | None = None
-    excuse: Formula = FALSE
+    cancellation: Formula = FALSE
 
     @property
     def children(self) -> tuple[Step, ...]:
@@ -109,7 +109,7 @@ class Oblige(Step):
 
     @property
     def suppresses(self) -> bool:
-        return any(isinstance(step, Change) and not step.truth for step in self.walk())
+        return any(isinstance(step, ChangeEvent) and not step.truth for step in self.walk())
 
     @property
     def takes_lead(self) -> bool:
@@ -122,19 +122,17 @@ class Watch(Step):
 
     variables: tuple[Var, ...]
     violation: Formula
-    #: Its outlook, if indexes can follow that. Else it is judged on history.
-    outlook: Formula | None
+    #: Its residual, if indexes can follow that. Else it is judged on history.
+    residual: Formula | None
 
 
 @dataclass(frozen=True)
 class RulePlan:
-    """``doubt`` says why the rule may change a compliant trace, if it may."""
+    """``opacity`` says why the rule may change a compliant trace, if it may."""
 
     rule: Rule
     step: Step
-    doubt: Diagnostic | None = None
-    #: Tells it from any other plan, if its specification has a fingerprint. `replace` drops it.
-    fingerprint: bytes = field(default=b"", init=False, compare=False, repr=False)
+    opacity: Diagnostic | None = None
 
     @cached_property
     def steps(self) -> tuple[Step, ...]:
@@ -148,7 +146,7 @@ class RulePlan:
 
     def changes(self, truth: bool) -> list[str]:
         """The events that it may cause if ``truth``, and else suppress."""
-        changes = (step for step in self.steps if isinstance(step, Change))
+        changes = (step for step in self.steps if isinstance(step, ChangeEvent))
         return list(dict.fromkeys(step.event.name for step in changes if step.truth == truth))
 
     @property

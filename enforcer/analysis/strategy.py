@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-from enforcer.analysis.cancellations import excused, is_in_time
+from enforcer.analysis.cancellations import is_in_time, with_cancellation
 from enforcer.analysis.guards import (
     compared_only,
     guards,
@@ -14,7 +14,16 @@ from enforcer.analysis.guards import (
     unsearchable,
 )
 from enforcer.analysis.obstacles import Blocked, Capability, all_of, any_of, blocked
-from enforcer.analysis.steps import Change, Choose, Concede, ForEach, InTurn, Oblige, Step, Unless
+from enforcer.analysis.steps import (
+    ChangeEvent,
+    Choose,
+    Concede,
+    ForEach,
+    InTurn,
+    Oblige,
+    Step,
+    Unless,
+)
 from enforcer.analysis.timing import is_settled
 from enforcer.diagnostics import Diagnostic, Span, warning
 from enforcer.language.specification import Ontology, Rule
@@ -36,7 +45,7 @@ from enforcer.model.tree import (
     Aggregate,
     And,
     Compare,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Next,
@@ -51,30 +60,30 @@ from enforcer.model.tree import (
 )
 
 #: What the policy as a whole rules out: a capability, or causing one occurrence of an event.
-Bans = frozenset[Capability | Event]
+Bans = frozenset[Capability | EventAtom]
 
 
 @dataclass(frozen=True)
 class Strategy:
     step: Step
     #: Why it may change a compliant trace. None if it is transparent.
-    doubt: Diagnostic | None = None
+    opacity: Diagnostic | None = None
     causes: bool = False
     ignored_marks: tuple[Span | None, ...] = ()
     #: The events of a premise that it causes, so that the premise does not hold.
-    undoes: tuple[Event, ...] = ()
+    undoes: tuple[EventAtom, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def cost(self) -> tuple[int, int, int]:
         """Prefer what the author named, then what is transparent, then what only suppresses."""
-        return len(self.ignored_marks), int(self.doubt is not None), int(self.causes)
+        return len(self.ignored_marks), int(self.opacity is not None), int(self.causes)
 
 
-Outcome = Strategy | Blocked
+Attempt = Strategy | Blocked
 
 
-def _together(outcomes: Iterable[Outcome], build: Callable[..., Step]) -> Outcome:
+def _together(outcomes: Iterable[Attempt], build: Callable[..., Step]) -> Attempt:
     """A step that needs all of ``outcomes``, whose steps are passed to ``build``."""
     outcomes = list(outcomes)
     found = [outcome for outcome in outcomes if isinstance(outcome, Strategy)]
@@ -82,7 +91,7 @@ def _together(outcomes: Iterable[Outcome], build: Callable[..., Step]) -> Outcom
         return all_of(outcome for outcome in outcomes if isinstance(outcome, Blocked))
     return Strategy(
         build(*(strategy.step for strategy in found)),
-        next((strategy.doubt for strategy in found if strategy.doubt), None),
+        next((strategy.opacity for strategy in found if strategy.opacity), None),
         any(strategy.causes for strategy in found),
         tuple(mark for strategy in found for mark in strategy.ignored_marks),
         tuple(event for strategy in found for event in strategy.undoes),
@@ -95,7 +104,7 @@ def _in_turn(*steps: Step) -> Step:
     return steps[0] if len(steps) == 1 else InTurn(tuple(ordered))
 
 
-def _best(options: list[Outcome], named: int | None, mark: Span | None) -> Outcome:
+def _best(options: list[Attempt], named: int | None, mark: Span | None) -> Attempt:
     if named is not None and isinstance(options[named], Strategy):
         return options[named]
     found = [option for option in options if isinstance(option, Strategy)]
@@ -105,13 +114,13 @@ def _best(options: list[Outcome], named: int | None, mark: Span | None) -> Outco
     return best if named is None else replace(best, ignored_marks=(*best.ignored_marks, mark))
 
 
-def _heeding_premise(best: Outcome, options: list[Outcome], *, switch: bool) -> Outcome:
+def _preferring_premise(best: Attempt, options: list[Attempt], *, switch: bool) -> Attempt:
     """To undo a premise by causing something is sound, but seldom what the author had in mind."""
     direct = [o for o in options if isinstance(o, Strategy) and o.causes and not o.undoes]
     if not isinstance(best, Strategy) or not best.undoes or not direct:
         return best
     undoing, other = best.undoes[0], min(direct, key=lambda strategy: strategy.cost)
-    meant = next(s.event.name for s in other.step.walk() if isinstance(s, Change) and s.truth)
+    meant = next(s.event.name for s in other.step.walk() if isinstance(s, ChangeEvent) and s.truth)
     # A deployment's open obligations are those of its strategy, which must then stay.
     if (
         switch
@@ -128,12 +137,12 @@ def _heeding_premise(best: Outcome, options: list[Outcome], *, switch: bool) -> 
     return replace(best, warnings=(*best.warnings, found))
 
 
-def _reading(outcome: Outcome, *conditions: Formula) -> Outcome:
+def _reading(outcome: Attempt, *conditions: Formula) -> Attempt:
     """``outcome``, which is transparent only if the enforcer knows ``conditions`` in time."""
-    if isinstance(outcome, Strategy) and outcome.doubt is None:
+    if isinstance(outcome, Strategy) and outcome.opacity is None:
         for condition in conditions:
             if not is_decided(condition):
-                return replace(outcome, doubt=_undecided(condition))
+                return replace(outcome, opacity=_undecided(condition))
     return outcome
 
 
@@ -163,20 +172,20 @@ class Strategist:
         self._events = events
         self._bans = bans
 
-    def rule(self, rule: Rule) -> Outcome:
+    def rule(self, rule: Rule) -> Attempt:
         self._is_mfotl = bool(rule.draft and rule.draft.is_mfotl)
         cases = (self._prevent(rule.variables, case, rule.span) for case in _cases(rule))
         outcome = _together(cases, _in_turn)
-        if rule.lead and isinstance(outcome, Strategy) and not outcome.doubt:
+        if rule.lead and isinstance(outcome, Strategy) and not outcome.opacity:
             if any(isinstance(step, Oblige) and step.takes_lead for step in outcome.step.walk()):
                 why = (
                     f"its lead makes it act {rule.lead} before the deadline, "
                     "even where the system would still have complied"
                 )
-                return replace(outcome, doubt=warning("not-transparent", why, rule.span))
+                return replace(outcome, opacity=warning("not-transparent", why, rule.span))
         return outcome
 
-    def make(self, formula: Formula) -> Outcome:
+    def make(self, formula: Formula) -> Attempt:
         """How to make ``formula`` true, once its free variables have values."""
         truth = not isinstance(formula, Not)
         node = formula.body if isinstance(formula, Not) else formula
@@ -186,15 +195,15 @@ class Strategist:
             case Compare((one, other), "=") if truth and one == other:
                 # This is left where a variable gave way to a term that may have no value.
                 return Strategy(Concede(one))
-            case Event():
+            case EventAtom():
                 return self._change(node, truth)
             case And(parts):
                 return _together(map(self.make, parts), _in_turn)
             case Or(parts, side):
-                options = [self._through(parts, place) for place in range(len(parts))]
+                options = [self._through(parts, position) for position in range(len(parts))]
                 best = _best(options, side, node.span)
                 if side is None:
-                    return _heeding_premise(best, options, switch=self._is_mfotl)
+                    return _preferring_premise(best, options, switch=self._is_mfotl)
                 return best
             case Exists(bound, body):
                 return self._witness(node) if truth else self._prevent(bound, body, node.span)
@@ -211,7 +220,7 @@ class Strategist:
                 return blocked("the past cannot be changed", node.span)
         return blocked(f"no command can make `{brief(formula)}` true", node.span)
 
-    def _change(self, event: Event, truth: bool) -> Outcome:
+    def _change(self, event: EventAtom, truth: bool) -> Attempt:
         capability, declared = Capability(event.name, truth), self._events[event.name]
         verb = "caused" if truth else "suppressed"
         if not event.observable:
@@ -223,29 +232,31 @@ class Strategist:
         if capability in self._bans or (truth and event in self._bans):
             return blocked(f"the other rules do not let `{event.name}` be {verb}", event.span)
         return Strategy(
-            Change(event, truth), causes=truth, undoes=(event,) * (truth and event.is_premise)
+            ChangeEvent(event, truth), causes=truth, undoes=(event,) * (truth and event.is_premise)
         )
 
-    def _unless(self, condition: Formula, outcome: Outcome) -> Outcome:
-        guarded = _together([outcome], lambda step: Unless(excused(step, condition), condition))
+    def _unless(self, condition: Formula, outcome: Attempt) -> Attempt:
+        guarded = _together(
+            [outcome], lambda step: Unless(with_cancellation(step, condition), condition)
+        )
         if isinstance(outcome, Strategy) and is_in_time(outcome.step, condition):
             return guarded
         return _reading(guarded, condition)
 
-    def _through(self, parts: tuple[Formula, ...], chosen: int) -> Outcome:
+    def _through(self, parts: tuple[Formula, ...], chosen: int) -> Attempt:
         outcome = self.make(parts[chosen])
         if isinstance(outcome, Blocked):
             return outcome
         return self._unless(disjoin(*parts[:chosen], *parts[chosen + 1 :]), outcome)
 
-    def _prevent(self, bound: tuple[Var, ...], body: Formula, span: Span | None) -> Outcome:
+    def _prevent(self, bound: tuple[Var, ...], body: Formula, span: Span | None) -> Attempt:
         """Make ``body`` false for all values of ``bound``."""
         used = tuple(var for var in bound if var in body.free)
         guarded = guards(body, frozenset(body.free).difference(used))
         needs = [unguarded(var, span) for var in used if var not in guarded]
         return _together([*needs, self.make(negate(body))], lambda step: ForEach(step, used, body))
 
-    def _witness(self, formula: Exists) -> Outcome:
+    def _witness(self, formula: Exists) -> Attempt:
         bound, simple = (
             frozenset(formula.free),
             compared_only(formula.body, frozenset(formula.free)),
@@ -260,7 +271,7 @@ class Strategist:
         chosen = _together([self.make(formula.body)], lambda s: Choose(s, formula.variables, hint))
         return self._unless(formula, chosen)
 
-    def _since(self, formula: Since) -> Outcome:
+    def _since(self, formula: Since) -> Attempt:
         if not formula.counts_present:
             return blocked(
                 f"the past cannot be changed, and {formula.interval} leaves out the present",
@@ -269,7 +280,7 @@ class Strategist:
             )
         return self._unless(formula, self.make(formula.right))
 
-    def _not_since(self, formula: Since) -> Outcome:
+    def _not_since(self, formula: Since) -> Attempt:
         if formula.left == TRUE:
             return blocked("the past cannot be changed", formula.span)
         earlier = replace(formula, strict=True)
@@ -278,7 +289,7 @@ class Strategist:
             steps.insert(0, self.make(negate(formula.right)))
         return _together(steps, _in_turn)
 
-    def _until(self, formula: Until) -> Outcome:
+    def _until(self, formula: Until) -> Attempt:
         needs = [self.make(formula.right)]
         if formula.interval.high is None:
             word = "EVENTUALLY" if formula.left == TRUE else "UNTIL"
@@ -293,7 +304,7 @@ class Strategist:
         waiting = _reading(waiting, formula.left, formula.right)
         return _best([keeping, waiting], 0, formula.span) if formula.side == 0 else waiting
 
-    def _not_until(self, formula: Until) -> Outcome:
+    def _not_until(self, formula: Until) -> Attempt:
         never = _together([self.make(negate(formula.right))], lambda s: Oblige(formula, False, s))
         never = _reading(never, formula.left)
         if formula.counts_present or formula.left == TRUE:
@@ -301,7 +312,7 @@ class Strategist:
         at_once = _reading(self.make(negate(formula.left)), formula)
         return _best([at_once, never], formula.side, formula.span)
 
-    def _next(self, formula: Next, truth: bool) -> Outcome:
+    def _next(self, formula: Next, truth: bool) -> Attempt:
         needs = [self.make(formula.body if truth else negate(formula.body))]
         interval = formula.interval
         if truth and (not interval.has_zero or interval.high == Duration()):
@@ -327,7 +338,7 @@ def _cases(rule: Rule) -> Iterable[Formula]:
     """The ways in which ``rule`` can be broken."""
     for case in disjuncts(negate(rule.body)):
         for var in rule.variables:
-            # A term with no value gives its variable none to try. In place, it is a doubt instead.
+            # An undefined term gives its variable no value to try, so the term replaces it.
             value = definition_of(var, case)
             if value is not None and not is_total(value):
                 case = substitute(case, {var: value})

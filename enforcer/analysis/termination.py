@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from enforcer.analysis.guards import NOTHING, Guards, Vars, is_stable
-from enforcer.analysis.steps import Change, Choose, ForEach, RulePlan, Step
+from enforcer.analysis.steps import ChangeEvent, Choose, ForEach, RulePlan, Step
 from enforcer.diagnostics import PolicyError
 from enforcer.model.logic import events_in
-from enforcer.model.tree import Event, Formula, Not, variables
+from enforcer.model.tree import EventAtom, Formula, Not, variables
 
 _MINUTE = 60
 
@@ -19,7 +19,7 @@ _MINUTE = 60
 class _Site:
     """A place where ``event`` is caused, with the steps that give its variables their values."""
 
-    event: Event
+    event: EventAtom
     binders: tuple[ForEach | Choose, ...]
 
     @cached_property
@@ -29,7 +29,7 @@ class _Site:
         return names if self.event.free else set()
 
 
-def runaway(steps: Iterable[Step]) -> list[Event]:
+def runaway(steps: Iterable[Step]) -> list[EventAtom]:
     """The caused events of a loop that might not end, the one that makes new values first."""
     sites = [site for step in steps for site in _sites(step, ())]
     for site in sites:
@@ -42,7 +42,7 @@ def runaway(steps: Iterable[Step]) -> list[Event]:
 
 
 def _sites(step: Step, binders: tuple[ForEach | Choose, ...]) -> Iterator[_Site]:
-    if isinstance(step, Change) and step.truth:
+    if isinstance(step, ChangeEvent) and step.truth:
         yield _Site(step.event, binders)
     if isinstance(step, ForEach | Choose):
         binders = (*binders, step)
@@ -98,9 +98,9 @@ def feeding_back(plans: Sequence[RulePlan]) -> dict[str, frozenset[str]]:
     return found
 
 
-def _helping(formula: Formula, *, helps: bool) -> Iterator[Event]:
+def _helping(formula: Formula, *, helps: bool) -> Iterator[EventAtom]:
     """The events whose presence can make ``formula`` true."""
-    if isinstance(formula, Event) and helps:
+    if isinstance(formula, EventAtom) and helps:
         yield formula
     for child in formula.children:
         yield from _helping(child, helps=helps != isinstance(formula, Not))

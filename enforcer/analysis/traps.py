@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from enforcer.analysis.guards import guards
-from enforcer.analysis.steps import Change, Choose, RulePlan
+from enforcer.analysis.steps import ChangeEvent, Choose, RulePlan
 from enforcer.analysis.verdict import Verdict
 from enforcer.diagnostics import Diagnostic, warning
 from enforcer.language.resolve.terms import pattern_of
@@ -19,10 +19,10 @@ from enforcer.model.tree import (
     And,
     Apply,
     Atom,
-    Clock,
+    ClockAtom,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Not,
@@ -51,7 +51,7 @@ def traps(verdict: Verdict) -> list[Diagnostic]:
     return list(dict.fromkeys(found))
 
 
-def _has_tallies(rule: Rule) -> bool:
+def _has_aggregates(rule: Rule) -> bool:
     """Whether its format can count and sum occurrences."""
     return not (rule.draft and rule.draft.is_mfotl)
 
@@ -60,39 +60,50 @@ def _empty_groups(rule: Rule) -> Iterator[Diagnostic]:
     """`n <- count(…) and n < 2` is false, and not true, where there is nothing to count."""
     for node in negate(rule.body).walk():
         parts = conjuncts(node)
-        for tally in (p for p in parts if isinstance(p, Aggregate) and isinstance(node, And)):
-            is_sum = tally.operator in ("CNT", "SUM") and tally.groups and not tally.has_default
-            tests = [_at_zero(part, tally) for part in parts]
-            if is_sum and True in tests and False not in tests and not _is_implied(tally, parts):
-                word = "count" if tally.operator == "CNT" else "sum"
+        for aggregate in (p for p in parts if isinstance(p, Aggregate) and isinstance(node, And)):
+            is_sum = (
+                aggregate.operator in ("CNT", "SUM")
+                and aggregate.groups
+                and not aggregate.has_default
+            )
+            tests = [_at_zero(part, aggregate) for part in parts]
+            if (
+                is_sum
+                and True in tests
+                and False not in tests
+                and not _is_implied(aggregate, parts)
+            ):
+                word = "count" if aggregate.operator == "CNT" else "sum"
                 fix = f"write `{word}(…)` or `distinct(…)` as a term, which is 0 for none"
                 yield warning(
                     "empty-group",
                     f"a group with no rows has no {word}, so this is not taken to be 0",
-                    tally.span,
-                    fix if _has_tallies(rule) else "say in another rule that there must be a row",
+                    aggregate.span,
+                    fix
+                    if _has_aggregates(rule)
+                    else "say in another rule that there must be a row",
                 )
 
 
-def _at_zero(part: Formula, tally: Aggregate) -> bool | None:
+def _at_zero(part: Formula, aggregate: Aggregate) -> bool | None:
     """Whether a comparison holds, or is likely to, if the result is 0. None if it is no such."""
     node = part.body if isinstance(part, Not) else part
-    if not isinstance(node, Compare) or tally.results[0] not in node.args:
+    if not isinstance(node, Compare) or aggregate.results[0] not in node.args:
         return None
     # A limit that is not written out is taken to be positive.
     left, right = (
-        0 if arg == tally.results[0] else float(arg.value) if isinstance(arg, Const) else 1
+        0 if arg == aggregate.results[0] else float(arg.value) if isinstance(arg, Const) else 1
         for arg in node.args
     )
     return COMPARISONS[node.operator](left, right) == (node is part)
 
 
-def _is_implied(tally: Aggregate, parts: list[Formula]) -> bool:
+def _is_implied(aggregate: Aggregate, parts: list[Formula]) -> bool:
     """Whether an event of the premise is itself a row."""
     inner = (part.body if isinstance(part, Exists) else part for part in parts)
-    present = {part.name for part in inner if isinstance(part, Event)}
-    body = tally.body.right if isinstance(tally.body, Since) else tally.body
-    is_present = not isinstance(tally.body, Since) or tally.body.counts_present
+    present = {part.name for part in inner if isinstance(part, EventAtom)}
+    body = aggregate.body.right if isinstance(aggregate.body, Since) else aggregate.body
+    is_present = not isinstance(aggregate.body, Since) or aggregate.body.counts_present
     return is_present and {event.name for event in events_in(body)} <= present
 
 
@@ -104,8 +115,8 @@ def _equal_rows(node: Formula, rule: Rule) -> Iterator[Diagnostic]:
     if (node.has_default and node.groups) or not past:
         return
     inside = {var for since in past for var in since.free}
-    labels = [c for since in past for c in since.right.walk() if isinstance(c, Clock)]
-    is_outside = any(isinstance(part, Clock) for part in conjuncts(node.body))
+    labels = [c for since in past for c in since.right.walk() if isinstance(c, ClockAtom)]
+    is_outside = any(isinstance(part, ClockAtom) for part in conjuncts(node.body))
     own = inside.intersection(node.locals)
     others = own if node.operator == "CNT" else own.difference(variables(*node.terms))
     if not labels and (is_outside or not others):
@@ -114,7 +125,7 @@ def _equal_rows(node: Formula, rule: Rule) -> Iterator[Diagnostic]:
             "equal-rows",
             "events with equal values count only once here",
             node.span,
-            *([fix] if _has_tallies(rule) else []),
+            *([fix] if _has_aggregates(rule) else []),
             "name the event's id, or put `and tp(i)` in parentheses with the event, after the ONCE",
         )
 
@@ -144,7 +155,7 @@ def _invented_values(plan: RulePlan) -> Iterator[Diagnostic]:
     for choice in (step for step in plan.steps if isinstance(step, Choose)):
         outer = frozenset(choice.hint.free).difference(choice.variables)
         hinted = guards(choice.hint, outer)
-        for step in (s for s in choice.walk() if isinstance(s, Change) and s.truth):
+        for step in (s for s in choice.walk() if isinstance(s, ChangeEvent) and s.truth):
             for var in (var for var in step.event.free if var in choice.variables):
                 name = "`_`" if var.name == WILDCARD else f"`{var.name}`"
                 when = " if no value is known" if var in hinted else ""

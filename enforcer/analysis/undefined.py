@@ -29,7 +29,7 @@ from enforcer.model.tree import (
 )
 
 
-def with_doubts(rule: Rule) -> Rule:
+def mark_undefined(rule: Rule) -> Rule:
     if not can_fail(rule.body):
         return rule
     partial: dict[Var, Term] = {}
@@ -47,34 +47,42 @@ def can_be_void(aggregate: Aggregate) -> bool:
 
 
 def opposite(formula: Formula) -> Formula:
-    """``formula`` with each doubt settled the other way."""
+    """``formula`` with the opposite truth for each atom whose term is undefined."""
     if isinstance(formula, Atom):
-        return replace(formula, in_doubt=not formula.in_doubt) if _is_doubtful(formula) else formula
+        return (
+            replace(formula, if_undefined=not formula.if_undefined)
+            if _may_be_undefined(formula)
+            else formula
+        )
     return _with_children(formula, opposite)
 
 
 def is_strict(formula: Formula) -> bool | None:
-    """Whether a doubt makes it false rather than true. None if it can have none."""
+    """Whether an undefined value makes it false rather than true. None if it can have none."""
     if isinstance(formula, Atom):
-        return not formula.in_doubt if _is_doubtful(formula) else None
+        return not formula.if_undefined if _may_be_undefined(formula) else None
     if isinstance(formula, Not):
         return None if (inner := is_strict(formula.body)) is None else not inner
     return next((found for found in map(is_strict, formula.children) if found is not None), None)
 
 
-def _is_doubtful(atom: Atom) -> bool:
+def _may_be_undefined(atom: Atom) -> bool:
     return not is_total(*atom.args) or (isinstance(atom, Aggregate) and can_be_void(atom))
 
 
 def _endangered(formula: Formula, *, anywhere: bool) -> Iterator[Var]:
     """The variables that can be given no value. An aggregate's formula is read both ways."""
-    if isinstance(formula, Compare) and formula.operator == "=" and (formula.in_doubt or anywhere):
+    if (
+        isinstance(formula, Compare)
+        and formula.operator == "="
+        and (formula.if_undefined or anywhere)
+    ):
         for one, other in (formula.args, formula.args[::-1]):
             if isinstance(one, Var) and not is_total(other) and one not in variables(other):
                 yield one
     elif isinstance(formula, Aggregate):
         pairs = list(zip(formula.groups, formula.keys, strict=True))
-        if _is_doubtful(formula) and (formula.in_doubt or anywhere):
+        if _may_be_undefined(formula) and (formula.if_undefined or anywhere):
             exposed = (*formula.results, *(key for group, key in pairs if group.partial))
             yield from (term for term in exposed if isinstance(term, Var))
     for child in formula.children:
@@ -92,7 +100,7 @@ def _marked(formula: Formula, partial: dict[Var, Term], *, helps: bool) -> Formu
         )
     if isinstance(formula, Atom):
         atom = replace(formula, args=tuple(substitute_in(arg, partial) for arg in formula.args))
-        return replace(atom, in_doubt=not helps and _is_doubtful(atom))
+        return replace(atom, if_undefined=not helps and _may_be_undefined(atom))
     if isinstance(formula, Exists):
         formula = replace(formula, variables=_renamed(formula.variables, partial))
     helps ^= isinstance(formula, Not)
@@ -112,8 +120,8 @@ def _with_children(formula: Formula, change: Callable[[Formula], Formula]) -> Fo
             return replace(formula, parts=tuple(map(change, parts)))
         case UnaryTemporal(_, body, scope):
             return replace(formula, body=change(body), scope=change(scope))
-        case Until(_, left, right, _, waiver):
-            return replace(formula, left=change(left), right=change(right), waiver=change(waiver))
+        case Until(_, left, right, _, expiry):
+            return replace(formula, left=change(left), right=change(right), expiry=change(expiry))
         case BinaryTemporal(_, left, right):
             return replace(formula, left=change(left), right=change(right))
     return formula

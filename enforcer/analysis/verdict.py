@@ -11,16 +11,16 @@ from enforcer.analysis.locality import apply_per
 from enforcer.analysis.monitoring import monitor
 from enforcer.analysis.nodes import Recall
 from enforcer.analysis.obstacles import Blocked
-from enforcer.analysis.queries import outlook, query, state_in
+from enforcer.analysis.queries import query, residual
+from enforcer.analysis.reads import state_in
 from enforcer.analysis.repairs import Problem, explain
 from enforcer.analysis.steps import RulePlan
 from enforcer.analysis.strategy import Strategy
 from enforcer.analysis.termination import refuse_floods
-from enforcer.analysis.undefined import with_doubts
+from enforcer.analysis.undefined import mark_undefined
 from enforcer.diagnostics import Diagnostic, PolicyError, warning
-from enforcer.language.saved import Saved
 from enforcer.language.specification import Ontology, Rule, Specification
-from enforcer.model.logic import events_in, waivers_in
+from enforcer.model.logic import events_in, expiries_in
 from enforcer.model.printer import brief
 from enforcer.model.tree import Aggregate
 
@@ -48,7 +48,7 @@ class Verdict:
 
     @property
     def transparent(self) -> bool:
-        return self.enforceable and not any(plan.doubt for plan in self.plans)
+        return self.enforceable and not any(plan.opacity for plan in self.plans)
 
     def require_runnable(self) -> None:
         if self.problems:
@@ -63,30 +63,19 @@ class Verdict:
 
 def analyse(specification: Specification, mode: str = "enforce") -> Verdict:
     """With ``mode`` "monitor", every rule is only monitored."""
-    if not specification.fingerprint:
-        return _analyse(specification, mode)
-    saved = Saved("verdict", specification.fingerprint, mode)
-    if found := saved.load():
-        return Verdict(specification, *found)
-    verdict = _analyse(specification, mode)
-    for plan in verdict.plans:
-        object.__setattr__(plan, "fingerprint", saved.key + plan.rule.name.encode())
-    saved.save((verdict.plans, verdict.problems, verdict.warnings))
-    return verdict
-
-
-def _analyse(specification: Specification, mode: str) -> Verdict:
     events = specification.events
     rules = [
-        with_doubts(apply_per(replace(rule, monitored=rule.monitored or mode == "monitor"), events))
+        mark_undefined(
+            apply_per(replace(rule, monitored=rule.monitored or mode == "monitor"), events)
+        )
         for rule in specification.rules
     ]
     for rule in rules:
         _check_aggregates(rule)
-        _check_waivers(rule)
+        _check_expiries(rule)
     unwatched = [rule for rule in rules if not rule.monitored]
     enforced, strategies, problems = _enforceable(unwatched, events)
-    plans = [RulePlan(r, s.step, s.doubt) for r, s in zip(enforced, strategies, strict=True)]
+    plans = [RulePlan(r, s.step, s.opacity) for r, s in zip(enforced, strategies, strict=True)]
     for rule in (rule for rule in rules if rule.monitored):
         step = monitor(rule)
         if isinstance(step, Blocked):
@@ -115,13 +104,13 @@ def _check_aggregates(rule: Rule) -> None:
                 )
 
 
-def _check_waivers(rule: Rule) -> None:
+def _check_expiries(rule: Rule) -> None:
     """The general path judges at time-points, and a deadline need not have one."""
-    for waiver in waivers_in(rule.body):
-        on_history = [each for each in state_in(query(waiver, True)) if isinstance(each, Recall)]
-        is_lost = rule.monitored and outlook(rule.body, True) is None
-        if on_history or is_lost or not is_decided(waiver):
-            culprit = on_history[0].body if on_history else waiver
+    for expiry in expiries_in(rule.body):
+        on_history = [each for each in state_in(query(expiry, True)) if isinstance(each, Recall)]
+        is_lost = rule.monitored and residual(rule.body, True) is None
+        if on_history or is_lost or not is_decided(expiry):
+            culprit = on_history[0].body if on_history else expiry
             raise PolicyError(
                 f"`{brief(culprit)}` cannot be looked up when the duty is due",
                 culprit.span or rule.span,

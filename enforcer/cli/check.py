@@ -140,8 +140,8 @@ def _planned(plan: RulePlan, shards: ShardPlan) -> dict[str, Any]:
     return {
         "mode": "monitor" if plan.rule.monitored else "enforce",
         "enforceable": True,
-        "transparent": plan.doubt is None,
-        "not_transparent": plan.doubt and _diagnostic(plan.doubt),
+        "transparent": plan.opacity is None,
+        "not_transparent": plan.opacity and _diagnostic(plan.opacity),
         "suppresses": plan.changes(False),
         "causes": plan.changes(True),
         "shard_key": group.key,
@@ -213,8 +213,8 @@ def _facts(rule: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "strategy", "report violations"
     else:
         yield "strategy", "; ".join(actions) or "no command is ever needed"
-        doubt = rule["not_transparent"]
-        yield "transparent", f"no: {doubt['message']} ({doubt['place']})" if doubt else "yes"
+        opacity = rule["not_transparent"]
+        yield "transparent", f"no: {opacity['message']} ({opacity['place']})" if opacity else "yes"
     if why := rule["not_sharded"]:
         yield "shard key", f"none: {why['message']}"
         yield from (("", f"help: {advice}") for advice in why["help"])
@@ -222,8 +222,8 @@ def _facts(rule: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "shard key", rule["shard_key"]
     why = rule["not_dated_back"]
     yield "late events", f"taken cautiously, and reported: {why}" if why else "dated back"
-    for place, cost in enumerate(rule["state"]):
-        yield "" if place else "state", cost["formula"]
+    for position, cost in enumerate(rule["state"]):
+        yield "" if position else "state", cost["formula"]
         yield "", f"  keeps {cost['keeps']}{_SLOW.get(cost['access'], '')}"
     if not rule["state"]:
         yield "state", "none"

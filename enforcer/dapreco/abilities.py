@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from enforcer.dapreco.conversion import Converted
-from enforcer.dapreco.statements import Atom
+from enforcer.dapreco.statements import RioAtom
 
 #: Operations on data, in both editions' words, with whoever performs them after their own name.
 _OPERATIONS = {
@@ -17,12 +17,12 @@ _IMPERSONAL = {"storedIn", "Store", "AttachTo"}
 _OURSELVES = ("Controller", "Processor", "jointDataController")
 
 
-def suppressable(rule: Converted) -> Iterator[Atom]:
+def suppressable(rule: Converted) -> Iterator[RioAtom]:
     """Not what a person or an authority does, nor a state, a role or a kind of thing."""
     atoms = rule.atoms()
     ours = {atom.args[0] for atom in atoms if atom.name in _OURSELVES and atom.args}
 
-    def is_ours(atom: Atom) -> bool:
+    def is_ours(atom: RioAtom) -> bool:
         is_operation = atom.name in _OPERATIONS and not ours.isdisjoint(atom.args[1:2])
         return atom.reified and (is_operation or atom.name in _IMPERSONAL)
 

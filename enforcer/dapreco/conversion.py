@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from enforcer.dapreco.scopes import Scope, attach, conjoin_into, quantify
+from enforcer.dapreco.scopes import RioScope, attach, conjoin_into, quantify
 from enforcer.dapreco.statements import (
     Applied,
-    Atom,
+    RioAtom,
+    RioTerm,
+    RioVariable,
     Statement,
-    Term,
     Unconvertible,
-    Variable,
     variables_of,
 )
 from enforcer.dapreco.timing import DEONTIC, schedule
@@ -26,13 +26,13 @@ _RELATIONS = {"<": "lessThan", "<=": "atMost", ">": "moreThan", ">=": "atLeast"}
 class Converted:
     statement: Statement
     #: The variables that both sides have, which are universal.
-    shared: tuple[Variable, ...]
-    premise: Scope
-    conclusion: Scope
+    shared: tuple[RioVariable, ...]
+    premise: RioScope
+    conclusion: RioScope
     #: What the conversion found amiss, or had to interpret.
     remarks: tuple[str, ...]
 
-    def atoms(self) -> list[Atom]:
+    def atoms(self) -> list[RioAtom]:
         return [atom for side in (self.premise, self.conclusion) for atom, _ in side.paths()]
 
 
@@ -42,12 +42,12 @@ def convert(statement: Statement, undue_delay: str) -> Converted:
     return _Conversion(statement, undue_delay).run()
 
 
-def _describes(atom: Atom) -> bool:
+def _describes(atom: RioAtom) -> bool:
     return bool(atom.args) and (atom.reified or atom.name in CONNECTIVES)
 
 
-def _label(term: Term) -> str:
-    return term.name if isinstance(term, Variable) else "a value"
+def _label(term: RioTerm) -> str:
+    return term.name if isinstance(term, RioVariable) else "a value"
 
 
 class _Conversion:
@@ -58,12 +58,12 @@ class _Conversion:
             [atom for atom in side if atom not in self._schedule.consumed]
             for side in (statement.premise, statement.conclusion)
         ]
-        self._reached: set[Atom] = set()
+        self._reached: set[RioAtom] = set()
         self._remarks = list(self._schedule.readings)
         self._values = 0
         everything = [atom for side in self._sides for atom in side]
         #: How often each name is the subject matter of some atom, rather than an operand.
-        self._mentions = Counter[Term](
+        self._mentions = Counter[RioTerm](
             var
             for atom in everything
             if atom.name not in CONNECTIVES[:3]
@@ -73,12 +73,12 @@ class _Conversion:
     def run(self) -> Converted:
         trees = [self._claims(side) for side in (0, 1)]
         conditions = [self._conditions(side) for side in (0, 1)]
-        results: set[Variable] = set()
+        results: set[RioVariable] = set()
         for tree, atoms in zip(trees, conditions, strict=True):
-            values: dict[Term, Atom] = {}
+            values: dict[RioTerm, RioAtom] = {}
             for atom, path in list(tree.paths()):
-                path[-1].atoms[path[-1].atoms.index(atom)] = self._plain(atom, values)
-            atoms[:] = [*(self._plain(atom, values) for atom in atoms), *values.values()]
+                path[-1].atoms[path[-1].atoms.index(atom)] = self._flattened(atom, values)
+            atoms[:] = [*(self._flattened(atom, values) for atom in atoms), *values.values()]
             results.update(var for atom in values.values() for var in variables_of(atom.args[-1:]))
         premise, conclusion = (
             dict.fromkeys(
@@ -95,35 +95,35 @@ class _Conversion:
         remarks = tuple(dict.fromkeys(self._remarks))
         return Converted(self._statement, shared, trees[0], trees[1], remarks)
 
-    def _claims(self, side: int) -> Scope:
-        root = Scope()
+    def _claims(self, side: int) -> RioScope:
+        root = RioScope()
         for operator, names in self._schedule.sides[side].items():
-            body = Scope() if operator else root
+            body = RioScope() if operator else root
             for name in names:
-                if isinstance(name, Atom):
+                if isinstance(name, RioAtom):
                     self._reached.add(name)
                     body.atoms.append(name)
                 else:
                     conjoin_into(body, self._expand(name, side, ()))
             if operator:
-                root.parts.append(Scope(operator, parts=[body]))
+                root.parts.append(RioScope(operator, parts=[body]))
         return root
 
-    def _definitions(self, name: Term, side: int) -> list[Atom]:
+    def _definitions(self, name: RioTerm, side: int) -> list[RioAtom]:
         """Those on the same side if there are any: a name is often used again on the other."""
         for atoms in (self._sides[side], self._sides[1 - side]):
             if found := [atom for atom in atoms if _describes(atom) and atom.args[0] == name]:
                 return found
         return []
 
-    def _expand(self, name: Term, side: int, above: tuple[Term, ...]) -> Scope:
+    def _expand(self, name: RioTerm, side: int, above: tuple[RioTerm, ...]) -> RioScope:
         """The formula that says that the event or state ``name`` really holds."""
         if name in above:
             raise Unconvertible(f"`{_label(name)}` is defined in terms of itself")
-        scope, definitions = Scope(), self._definitions(name, side)
+        scope, definitions = RioScope(), self._definitions(name, side)
         if not definitions:
             self._remarks.append(f"`{_label(name)}` is claimed, but no reified atom defines it")
-            scope.atoms.append(Atom("reallyHolds", (name,)))
+            scope.atoms.append(RioAtom("reallyHolds", (name,)))
         for atom in definitions:
             self._reached.add(atom)
             operands = atom.args[1:]
@@ -138,13 +138,13 @@ class _Conversion:
             parts = [self._expand(operand, side, (*above, name)) for operand in operands]
             if atom.name == "not" and len(parts) != 1:
                 raise Unconvertible(f"the `not` of `{_label(name)}` has {len(parts)} operands")
-            for part in parts if atom.name == "and" else [Scope(_WORDS[atom.name], parts=parts)]:
+            for part in parts if atom.name == "and" else [RioScope(_WORDS[atom.name], parts=parts)]:
                 conjoin_into(scope, part)
             if self._mentions[name]:
                 scope.atoms.append(replace(atom, name=f"{atom.name}_described"))
         return scope
 
-    def _conditions(self, side: int) -> list[Atom]:
+    def _conditions(self, side: int) -> list[RioAtom]:
         """The side's atoms that no anchor reaches."""
         found = []
         for atom in (atom for atom in self._sides[side] if atom not in self._reached):
@@ -165,7 +165,7 @@ class _Conversion:
                 found.append(replace(atom, name=f"{atom.name}_described"))
         return found
 
-    def _plain(self, atom: Atom, values: dict[Term, Atom]) -> Atom:
+    def _flattened(self, atom: RioAtom, values: dict[RioTerm, RioAtom]) -> RioAtom:
         """``atom`` with a variable for each function, whose relation goes into ``values``."""
         args = atom.args
         if atom.name.startswith(DEONTIC):
@@ -173,15 +173,15 @@ class _Conversion:
             args = tuple(arg for arg in args if arg not in self._schedule.times)
         if any(var in self._schedule.times for var in variables_of(args)):
             raise Unconvertible(f"`{atom.name}` uses the time of an anchor as data")
-        plain = tuple(self._value(arg, values) for arg in args)
-        return replace(atom, name=_RELATIONS.get(atom.name, atom.name), args=plain)
+        flat = tuple(self._value(arg, values) for arg in args)
+        return replace(atom, name=_RELATIONS.get(atom.name, atom.name), args=flat)
 
-    def _value(self, term: Term, values: dict[Term, Atom]) -> Term:
+    def _value(self, term: RioTerm, values: dict[RioTerm, RioAtom]) -> RioTerm:
         if not isinstance(term, Applied):
             return term
         if term not in values:
             inputs = tuple(self._value(arg, values) for arg in term.args)
             self._values += 1
             name = "sum" if term.function == "+" else term.function
-            values[term] = Atom(f"{name}_of", (*inputs, Variable(f"{name}_{self._values}")))
+            values[term] = RioAtom(f"{name}_of", (*inputs, RioVariable(f"{name}_{self._values}")))
         return values[term].args[-1]

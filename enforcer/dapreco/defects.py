@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from enforcer.dapreco.conversion import CONNECTIVES
-from enforcer.dapreco.statements import Statement, Variable, variables_of
+from enforcer.dapreco.statements import RioVariable, Statement, variables_of
 from enforcer.dapreco.timing import ANCHORS
 
 
@@ -21,7 +21,7 @@ def defects_of(statement: Statement) -> Iterator[str]:
         for name, *_ in {
             (*atom.args, atom.name) for atom in atoms if atom.reified or atom.name in CONNECTIVES
         }
-        if isinstance(name, Variable)
+        if isinstance(name, RioVariable)
     )
     yield from _about("defined by two different atoms", (v for v, n in defined.items() if n > 1))
     if statement.quantified:
@@ -42,6 +42,6 @@ def defects_of(statement: Statement) -> Iterator[str]:
         )
 
 
-def _about(fault: str, variables: Iterable[Variable]) -> Iterator[str]:
+def _about(fault: str, variables: Iterable[RioVariable]) -> Iterator[str]:
     if names := sorted(var.name for var in variables):
         yield f"{fault}: {', '.join(names)}"

@@ -29,7 +29,7 @@ from enforcer.dapreco.writing import Writer, identifier, predicate
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.language.loader import parse_specification
 from enforcer.model.logic import with_events
-from enforcer.model.tree import Event
+from enforcer.model.tree import EventAtom
 
 _FOLDERS = {OBLIGATION: "obligations", PERMISSION: "permissions", CONSTITUTIVE: "definitions"}
 
@@ -109,7 +109,7 @@ def _check(entry: dict[str, Any], rule: Converted, formula: Source, writer: Writ
     entry["defects"] += certain
     entry["defects"] += dict.fromkeys(w.message for w in warnings if w.code == "same-instant")
 
-    def within_reach(event: Event) -> Event:
+    def within_reach(event: EventAtom) -> EventAtom:
         """Nor does a system cause anything but what the duty asks for, such as an exception."""
         reach = {False: event.name in allowed, True: not event.is_premise}
         return replace(event, barred=frozenset(truth for truth in reach if not reach[truth]))

@@ -14,11 +14,11 @@ from enforcer.dapreco.statements import (
     OBLIGATION,
     PERMISSION,
     Applied,
-    Atom,
+    RioAtom,
+    RioTerm,
+    RioVariable,
     Statement,
-    Term,
     Unconvertible,
-    Variable,
 )
 from enforcer.diagnostics import InputError, Span
 
@@ -109,7 +109,9 @@ def _wrapped_kind(statement: Element) -> str:
 def _sides(
     statement: Element,
 ) -> tuple[
-    tuple[Atom, ...], tuple[Atom, ...], tuple[frozenset[Variable], frozenset[Variable]] | None
+    tuple[RioAtom, ...],
+    tuple[RioAtom, ...],
+    tuple[frozenset[RioVariable], frozenset[RioVariable]] | None,
 ]:
     sides = [next(_all(statement, tag), None) for tag in ("if", "then")]
     if sides[0] is None or sides[1] is None:
@@ -122,7 +124,7 @@ def _sides(
     return tuple(_atoms(sides[0])), tuple(_atoms(sides[1])), quantified
 
 
-def _atoms(parent: Element, *, absent: bool = False) -> Iterator[Atom]:
+def _atoms(parent: Element, *, absent: bool = False) -> Iterator[RioAtom]:
     for element in parent:
         tag = _tag(element)
         if tag in _WRAPPERS and not absent:
@@ -130,7 +132,7 @@ def _atoms(parent: Element, *, absent: bool = False) -> Iterator[Atom]:
         elif tag == "Naf" and not absent:
             yield from _atoms(element, absent=True)
         elif tag in _ORDERS and not absent:
-            yield Atom(_ORDERS[tag], tuple(map(_term, element)))
+            yield RioAtom(_ORDERS[tag], tuple(map(_term, element)))
         elif tag == "Atom" and len(element) and _tag(element[0]) in _ORDERS:
             yield from _atoms(element, absent=absent)
         elif tag == "Atom":
@@ -138,7 +140,7 @@ def _atoms(parent: Element, *, absent: bool = False) -> Iterator[Atom]:
             if name == "Naf" and not absent:
                 yield from _atoms(_wrapped(args), absent=True)
             else:
-                yield Atom(name, tuple(map(_term, args)), "keyref" in element.attrib, absent)
+                yield RioAtom(name, tuple(map(_term, args)), "keyref" in element.attrib, absent)
         elif tag != "Var":
             raise Unconvertible(f"it has an unexpected <{tag}>")
 
@@ -159,13 +161,13 @@ def _application(element: Element, head: str) -> tuple[str, list[Element]]:
     return "+" if name == "add" else name, [*element[0], *element[1:]]
 
 
-def _variable(element: Element) -> Variable:
-    return Variable(
+def _variable(element: Element) -> RioVariable:
+    return RioVariable(
         (element.get("key") or element.get("keyref") or element.text or "").strip(":# \n")
     )
 
 
-def _term(element: Element) -> Term:
+def _term(element: Element) -> RioTerm:
     match _tag(element):
         case "Var":
             return _variable(element)

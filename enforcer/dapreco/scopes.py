@@ -5,26 +5,28 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from enforcer.dapreco.statements import Atom, Variable, variables_of
+from enforcer.dapreco.statements import RioAtom, RioVariable, variables_of
 
 
 @dataclass(eq=False)
-class Scope:
+class RioScope:
     """``operator`` before, or between, the ``atoms`` and the ``parts``. The default is AND."""
 
     operator: str = "AND"
-    atoms: list[Atom] = field(default_factory=list)
-    parts: list[Scope] = field(default_factory=list)
-    bound: list[Variable] = field(default_factory=list)
+    atoms: list[RioAtom] = field(default_factory=list)
+    parts: list[RioScope] = field(default_factory=list)
+    bound: list[RioVariable] = field(default_factory=list)
 
-    def paths(self, above: tuple[Scope, ...] = ()) -> Iterator[tuple[Atom, tuple[Scope, ...]]]:
+    def paths(
+        self, above: tuple[RioScope, ...] = ()
+    ) -> Iterator[tuple[RioAtom, tuple[RioScope, ...]]]:
         """Each atom, with the scopes around it from the outermost in."""
         here = (*above, self)
         yield from ((atom, here) for atom in self.atoms)
         for part in self.parts:
             yield from part.paths(here)
 
-    def text(self, show: Callable[[Atom], str], name: Callable[[Variable], str]) -> str:
+    def text(self, show: Callable[[RioAtom], str], name: Callable[[RioVariable], str]) -> str:
         items = [*map(show, self.atoms), *(part.text(show, name) for part in self.parts)]
         if self.operator in ("AND", "OR", "IMPLIES"):
             body = f" {self.operator} ".join(
@@ -37,7 +39,7 @@ class Scope:
         return f"(EXISTS {', '.join(map(name, self.bound))}. {body})" if self.bound else f"({body})"
 
 
-def conjoin_into(scope: Scope, part: Scope) -> None:
+def conjoin_into(scope: RioScope, part: RioScope) -> None:
     if part.operator == "AND":
         scope.atoms += part.atoms
         scope.parts += part.parts
@@ -45,7 +47,7 @@ def conjoin_into(scope: Scope, part: Scope) -> None:
         scope.parts.append(part)
 
 
-def _common(paths: Iterable[tuple[Scope, ...]]) -> tuple[Scope, ...]:
+def _common(paths: Iterable[tuple[RioScope, ...]]) -> tuple[RioScope, ...]:
     shared = []
     for level in zip(*paths, strict=False):
         if any(scope is not level[0] for scope in level):
@@ -57,22 +59,22 @@ def _common(paths: Iterable[tuple[Scope, ...]]) -> tuple[Scope, ...]:
     return tuple(shared)
 
 
-def _homes(side: Scope) -> dict[Variable, tuple[Scope, ...]]:
-    uses: dict[Variable, list[tuple[Scope, ...]]] = {}
+def _homes(side: RioScope) -> dict[RioVariable, tuple[RioScope, ...]]:
+    uses: dict[RioVariable, list[tuple[RioScope, ...]]] = {}
     for atom, path in side.paths():
         for var in variables_of(atom.args):
             uses.setdefault(var, []).append(path)
     return {var: _common(paths) for var, paths in uses.items()}
 
 
-def attach(side: Scope, conditions: list[Atom], outer: set[Variable]) -> None:
+def attach(side: RioScope, conditions: list[RioAtom], outer: set[RioVariable]) -> None:
     """Put each timeless condition in the smallest scope that holds its variables.
 
     It goes inside a NOT or an OR only with a variable that occurs nowhere else. ``outer`` are the
     variables that may not count for that. Conditions that share one of their own move together.
     """
     homes = _homes(side)
-    groups: list[tuple[set[Variable], list[Atom]]] = []
+    groups: list[tuple[set[RioVariable], list[RioAtom]]] = []
     for atom in conditions:
         own = set(variables_of(atom.args)) - set(homes) - outer
         linked = [group for group in groups if group[0] & own]
@@ -86,7 +88,7 @@ def attach(side: Scope, conditions: list[Atom], outer: set[Variable]) -> None:
         (_common(deepest) or (side,))[-1].atoms += members
 
 
-def quantify(side: Scope, shared: set[Variable]) -> None:
+def quantify(side: RioScope, shared: set[RioVariable]) -> None:
     """Bind each variable that the other side lacks, as far in as it can go."""
     for var, home in _homes(side).items():
         if var not in shared:

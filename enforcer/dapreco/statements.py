@@ -13,34 +13,34 @@ class Unconvertible(Exception):
 
 
 @dataclass(frozen=True)
-class Variable:
+class RioVariable:
     name: str
 
 
 @dataclass(frozen=True)
 class Applied:
     function: str
-    args: tuple[Term, ...]
+    args: tuple[RioTerm, ...]
 
 
 #: A plain string is a constant.
-Term = Variable | Applied | str
+RioTerm = RioVariable | Applied | str
 
 
-def variables_of(terms: tuple[Term, ...]) -> Iterator[Variable]:
+def variables_of(terms: tuple[RioTerm, ...]) -> Iterator[RioVariable]:
     for term in terms:
         if isinstance(term, Applied):
             yield from variables_of(term.args)
-        elif isinstance(term, Variable):
+        elif isinstance(term, RioVariable):
             yield term
 
 
 @dataclass(frozen=True, eq=False)
-class Atom:
+class RioAtom:
     """If ``reified``, its first argument names an event or state, which it only describes."""
 
     name: str
-    args: tuple[Term, ...]
+    args: tuple[RioTerm, ...]
     reified: bool = False
     #: Under negation as failure.
     absent: bool = False
@@ -51,10 +51,10 @@ class Statement:
     key: str
     provision: str | None
     kind: str
-    premise: tuple[Atom, ...] = ()
-    conclusion: tuple[Atom, ...] = ()
+    premise: tuple[RioAtom, ...] = ()
+    conclusion: tuple[RioAtom, ...] = ()
     #: The variables that each side quantifies in so many words. Only the newer dialect does.
-    quantified: tuple[frozenset[Variable], frozenset[Variable]] | None = None
+    quantified: tuple[frozenset[RioVariable], frozenset[RioVariable]] | None = None
     defects: tuple[str, ...] = ()
     #: Why its XML could not be read, if it could not.
     unreadable: str | None = None

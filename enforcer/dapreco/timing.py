@@ -5,7 +5,14 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
-from enforcer.dapreco.statements import Applied, Atom, Statement, Term, Unconvertible, Variable
+from enforcer.dapreco.statements import (
+    Applied,
+    RioAtom,
+    RioTerm,
+    RioVariable,
+    Statement,
+    Unconvertible,
+)
 
 ANCHORS = ("RexistAtTime", "atTime")
 DEONTIC = ("Obliged", "Permitted")
@@ -14,15 +21,15 @@ _FLIPPED = {">=": "<=", ">": "<", "<=": ">=", "<": ">", "=": "="}
 
 
 @dataclass
-class Schedule:
+class Timing:
     """For each side: the names and atoms that it claims, by the operator that goes before them."""
 
-    sides: tuple[dict[str, list[Term | Atom]], dict[str, list[Term | Atom]]]
-    times: set[Term]
+    sides: tuple[dict[str, list[RioTerm | RioAtom]], dict[str, list[RioTerm | RioAtom]]]
+    times: set[RioTerm]
     #: The atoms that it has used up.
-    consumed: set[Atom]
+    consumed: set[RioAtom]
     #: The names that `atTime` gives a time of their own, apart from what they are listed with.
-    retimed: set[Term]
+    retimed: set[RioTerm]
     #: Where it follows what the rule plainly means rather than what it literally says.
     readings: list[str] = field(default_factory=list)
 
@@ -31,13 +38,13 @@ class Schedule:
 class _Order:
     """``left operator right + offset``."""
 
-    left: Term
+    left: RioTerm
     operator: str
-    right: Term
+    right: RioTerm
     offset: str = ""
 
 
-def schedule(statement: Statement, undue_delay: str) -> Schedule:
+def schedule(statement: Statement, undue_delay: str) -> Timing:
     atoms = (*statement.premise, *statement.conclusion)
     premise, conclusion = (
         [atom for atom in side if atom.name in ANCHORS]
@@ -50,7 +57,7 @@ def schedule(statement: Statement, undue_delay: str) -> Schedule:
     times = {anchor.args[1] for anchor in premise + conclusion}
     orders = {atom: order for atom in atoms if (order := _order(atom, times))}
     retimed = {anchor.args[0] for anchor in premise + conclusion if anchor.name == "atTime"}
-    result = Schedule(({}, {}), times, {*premise, *conclusion, *orders}, retimed)
+    result = Timing(({}, {}), times, {*premise, *conclusion, *orders}, retimed)
     # "If it is done by then, do it then" is how the base says "do it by then".
     demanded = [anchor.args for anchor in conclusion]
     premise = [a for a in premise if a.name != "atTime" or a.args not in demanded]
@@ -87,7 +94,7 @@ def schedule(statement: Statement, undue_delay: str) -> Schedule:
     return result
 
 
-def _deontic_anchors(statement: Statement, anchored: set[Term]) -> dict[Atom, Atom]:
+def _deontic_anchors(statement: Statement, anchored: set[RioTerm]) -> dict[RioAtom, RioAtom]:
     """A twin has `Obliged` or `Permitted` where its original has an anchor, with the same time.
 
     So a time that only such an atom has is anchored by it. Each stand-in comes with its atom.
@@ -96,14 +103,14 @@ def _deontic_anchors(statement: Statement, anchored: set[Term]) -> dict[Atom, At
     orders = [[_shifted(arg)[0] for arg in atom.args] for atom in atoms if atom.name in ORDERS]
     loose = {time for pair in orders if anchored.intersection(pair) for time in pair} - anchored
     return {
-        Atom(ANCHORS[0], (atom.args[0], time)): atom
+        RioAtom(ANCHORS[0], (atom.args[0], time)): atom
         for atom in statement.conclusion
         if atom.name.startswith(DEONTIC)
         for time in loose.intersection(atom.args[1:])
     }
 
 
-def _order(atom: Atom, times: set[Term]) -> _Order | None:
+def _order(atom: RioAtom, times: set[RioTerm]) -> _Order | None:
     if atom.name not in ORDERS or len(atom.args) != 2:
         return None
     (left, before), (right, after) = map(_shifted, atom.args)
@@ -111,7 +118,7 @@ def _order(atom: Atom, times: set[Term]) -> _Order | None:
         return None
     if left not in times or right not in times:
         loose = left if right in times else right
-        name = loose.name if isinstance(loose, Variable) else "a value"
+        name = loose.name if isinstance(loose, RioVariable) else "a value"
         raise Unconvertible(f"it compares a time with `{name}`, which nothing is anchored at")
     if before and after:
         raise Unconvertible("it adds to both sides of an order")
@@ -120,14 +127,14 @@ def _order(atom: Atom, times: set[Term]) -> _Order | None:
     return _Order(left, atom.name, right, after)
 
 
-def _shifted(term: Term) -> tuple[Term, str]:
+def _shifted(term: RioTerm) -> tuple[RioTerm, str]:
     match term:
         case Applied("+", (time, str(offset))) if re.fullmatch(r"[0-9]{1,6}[smhdMy]", offset):
             return time, offset
     return term, ""
 
 
-def _latest(given: list[Term], orders: set[_Order]) -> Term:
+def _latest(given: list[RioTerm], orders: set[_Order]) -> RioTerm:
     for order in sorted(orders, key=repr):
         if order.left in given and order.right in given:
             # With an offset, the left side is the later time either way.
@@ -135,7 +142,7 @@ def _latest(given: list[Term], orders: set[_Order]) -> Term:
     return given[-1]
 
 
-def _operator(time: Term, orders: set[_Order], result: Schedule, *, is_premise: bool) -> str:
+def _operator(time: RioTerm, orders: set[_Order], result: Timing, *, is_premise: bool) -> str:
     """How to reach ``time`` from the present."""
     if not orders:
         reading = "as earlier than the other" if is_premise else "as that of the premise"

@@ -9,14 +9,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 
 from enforcer.dapreco.conversion import Converted
-from enforcer.dapreco.scopes import Scope
-from enforcer.dapreco.statements import Atom, Term, Variable
+from enforcer.dapreco.scopes import RioScope
+from enforcer.dapreco.statements import RioAtom, RioTerm, RioVariable
 from enforcer.dapreco.writing import Exceptions, is_exception, predicate
 
-Values = Mapping[Term, Term]
+Values = Mapping[RioTerm, RioTerm]
 
 
-def certain_exceptions(duty: Converted, exceptions: Exceptions) -> Iterator[tuple[Atom, Converted]]:
+def certain_exceptions(
+    duty: Converted, exceptions: Exceptions
+) -> Iterator[tuple[RioAtom, Converted]]:
     """Each exception that always applies, with a rule that makes it so."""
     for exception in (atom for atom in duty.premise.atoms if atom.absent and is_exception(atom)):
         known = _Known([atom for atom in duty.premise.atoms if atom is not exception], exceptions)
@@ -30,11 +32,11 @@ def certain_exceptions(duty: Converted, exceptions: Exceptions) -> Iterator[tupl
 
 
 class _Known:
-    def __init__(self, atoms: list[Atom], exceptions: Exceptions) -> None:
+    def __init__(self, atoms: list[RioAtom], exceptions: Exceptions) -> None:
         self._atoms = atoms
         self._exceptions = exceptions
 
-    def proofs(self, scope: Scope, values: Values) -> Iterator[Values]:
+    def proofs(self, scope: RioScope, values: Values) -> Iterator[Values]:
         """The ways to give its variables values for which it certainly holds."""
         if scope.operator == "AND":
             yield from self._all([*scope.atoms, *scope.parts], values)
@@ -43,17 +45,17 @@ class _Known:
             for part in scope.parts[-1:] if scope.operator == "IMPLIES" else scope.parts:
                 yield from self.proofs(part, values)
 
-    def _all(self, items: Sequence[Atom | Scope], values: Values) -> Iterator[Values]:
+    def _all(self, items: Sequence[RioAtom | RioScope], values: Values) -> Iterator[Values]:
         if not items:
             yield values
             return
         first, *rest = items
         for found in (
-            self._of(first, values) if isinstance(first, Atom) else self.proofs(first, values)
+            self._of(first, values) if isinstance(first, RioAtom) else self.proofs(first, values)
         ):
             yield from self._all(rest, found)
 
-    def _of(self, atom: Atom, values: Values) -> Iterator[Values]:
+    def _of(self, atom: RioAtom, values: Values) -> Iterator[Values]:
         if atom.absent and is_exception(atom) and predicate(atom) not in self._exceptions:
             yield values
             return
@@ -63,9 +65,9 @@ class _Known:
                     yield found
 
 
-def _matched(pattern: Atom, fact: Atom, values: Values) -> Values | None:
+def _matched(pattern: RioAtom, fact: RioAtom, values: Values) -> Values | None:
     found = dict(values)
     for term, value in zip(pattern.args, fact.args, strict=True):
-        if (found.setdefault(term, value) if isinstance(term, Variable) else term) != value:
+        if (found.setdefault(term, value) if isinstance(term, RioVariable) else term) != value:
             return None
     return found

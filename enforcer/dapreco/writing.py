@@ -7,14 +7,14 @@ import textwrap
 from collections.abc import Iterable, Iterator
 
 from enforcer.dapreco.conversion import Converted
-from enforcer.dapreco.scopes import Scope
+from enforcer.dapreco.scopes import RioScope
 from enforcer.dapreco.statements import (
     CONSTITUTIVE,
     OBLIGATION,
-    Atom,
-    Term,
+    RioAtom,
+    RioTerm,
+    RioVariable,
     Unconvertible,
-    Variable,
 )
 from enforcer.diagnostics import printable
 from enforcer.language.syntax.expressions import KEYWORDS
@@ -22,16 +22,16 @@ from enforcer.model.values import show
 
 Predicate = tuple[str, int]
 #: The rules that conclude each exception, with the arguments that they give it.
-Exceptions = dict[Predicate, list[tuple[Converted, Atom]]]
+Exceptions = dict[Predicate, list[tuple[Converted, RioAtom]]]
 
 _EQUALITIES = {"=": "=", "=/=": "<>"}
 
 
-def predicate(atom: Atom) -> Predicate:
+def predicate(atom: RioAtom) -> Predicate:
     return atom.name, len(atom.args)
 
 
-def is_exception(atom: Atom) -> bool:
+def is_exception(atom: RioAtom) -> bool:
     return atom.name.startswith("exception")
 
 
@@ -57,7 +57,7 @@ class Writer:
         """One name with two arities becomes two events."""
         return identifier(name) + (f"_{arity}" if len(self._arities[name]) > 1 else "")
 
-    def _atom(self, atom: Atom) -> str:
+    def _atom(self, atom: RioAtom) -> str:
         args = list(map(_term, atom.args))
         if atom.name in _EQUALITIES and len(args) == 2:
             text = f"({args[0]} {_EQUALITIES[atom.name]} {args[1]})"
@@ -65,11 +65,11 @@ class Writer:
             text = f"{self.name(*predicate(atom))}({', '.join(args)})"
         return f"NOT {text}" if atom.absent else text
 
-    def _side(self, side: Scope) -> str:
+    def _side(self, side: RioScope) -> str:
         return side.text(self._atom, _term)
 
     def _needed(
-        self, atoms: Iterable[Atom], above: tuple[Predicate, ...] = ()
+        self, atoms: Iterable[RioAtom], above: tuple[Predicate, ...] = ()
     ) -> Iterator[Predicate]:
         """The exceptions among ``atoms``, each after those that it tests itself."""
         for key in dict.fromkeys(map(predicate, filter(is_exception, atoms))):
@@ -80,7 +80,7 @@ class Writer:
             yield key
 
     def _definition(self, key: Predicate) -> str:
-        parameters = [f"subject_{place}" for place in range(1, key[1] + 1)]
+        parameters = [f"subject_{position}" for position in range(1, key[1] + 1)]
         cases = []
         for rule, atom in self.exceptions.get(key, ()):
             pairs = zip(parameters, atom.args, strict=True)
@@ -137,11 +137,11 @@ class Writer:
                 yield f"no rule tests `{atom.name}`"
 
 
-def _term(term: Term) -> str:
-    return identifier(term.name) if isinstance(term, Variable) else show(str(term))
+def _term(term: RioTerm) -> str:
+    return identifier(term.name) if isinstance(term, RioVariable) else show(str(term))
 
 
-def _listed(variables: Iterable[Variable]) -> str:
+def _listed(variables: Iterable[RioVariable]) -> str:
     return ", ".join(map(_term, variables))
 
 

@@ -27,6 +27,7 @@ from enforcer.model.tree import Formula
 from enforcer.model.values import MAX_TIMESTAMP
 from enforcer.plan.commands import Command
 from enforcer.plan.layout import GroupLayout
+from enforcer.plan.physical import PhysicalPlan
 
 
 def tune_garbage_collector() -> None:
@@ -39,7 +40,7 @@ class Engine:
     """Enforces ``plans`` on one trace. Its answers depend on nothing but the calls so far.
 
     Args:
-        plans: The rules.
+        plans: The rules, or a physical plan of them, which then decides ``takes_late``.
         storage: Where the state lives. The engine resumes from the last `save` to it.
         keys: Which key each row belongs to. Inspection, resharding and `drop_key` need them, and
             they may cost an index. Open one storage with the same ``keys`` every time.
@@ -49,7 +50,7 @@ class Engine:
 
     def __init__(
         self,
-        plans: Sequence[RulePlan],
+        plans: Sequence[RulePlan] | PhysicalPlan,
         storage: Storage | None = None,
         *,
         keys: KeyColumns | None = None,
@@ -126,7 +127,7 @@ class Engine:
     @property
     def source(self) -> str:
         """The generated Python."""
-        return self._evaluator.program.source
+        return self._evaluator.program.compiled.source
 
     def open_obligations(self) -> Counter[str]:
         """How many duties and pending verdicts each rule has."""

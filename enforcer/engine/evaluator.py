@@ -8,17 +8,19 @@ from functools import cached_property
 
 from enforcer.analysis.keys import KeyColumns
 from enforcer.analysis.steps import RulePlan
-from enforcer.engine.backend.blueprints import draft_of
+from enforcer.engine.backend.program import compile_policy
 from enforcer.engine.late import LateRecorder
 from enforcer.engine.memory import MemoryStorage
 from enforcer.engine.runtime.calls import Faults
 from enforcer.engine.runtime.future_operators import Monitored
 from enforcer.engine.runtime.obligations import Obligations
 from enforcer.engine.runtime.recall import Judge
+from enforcer.engine.state import State
 from enforcer.model.events import Events, Late, events_of
 from enforcer.model.storage import Storage, in_order
 from enforcer.model.values import Row
 from enforcer.plan.commands import Command
+from enforcer.plan.physical import PhysicalPlan
 
 #: After so many passes, a chain of causes is followed from its newest links alone.
 _LONG_CHAIN = 16
@@ -31,25 +33,26 @@ class Evaluator:
 
     def __init__(
         self,
-        plans: Sequence[RulePlan],
+        plans: Sequence[RulePlan] | PhysicalPlan,
         storage: Storage | None = None,
         keys: KeyColumns | None = None,
         takes_late: bool = True,
         faults: Faults | None = None,
     ) -> None:
-        draft = draft_of(plans, storage or MemoryStorage(), takes_late)
-        self.state, self.program = draft.state, draft.load()
+        compiled = compile_policy(plans, takes_late)
+        self.state = State(storage or MemoryStorage(), compiled.plan.takes_late)
+        self.program = compiled.bind(self.state)
         self.state.load(keys or KeyColumns())
         if faults is not None:
             self.state.point.calls.faults = faults
         #: Called with each time-point of the enforced trace.
         self.on_time_point: Callable[[int, Events], None] | None = None
-        self.plans = plans
+        self.plans = compiled.plan.rules
         self._point = self.state.point
         self._is_observed = bool(self.state.observers)
         self._circuits = self.state.circuits if self.state.circuits.all else None
         self._is_eventful, self._record = self.program.is_eventful, self.program.record
-        self._shortcuts = self.program.shortcuts
+        self._fast_paths = self.program.fast_paths
 
     def step(self, ts: int, events: Events, late: Late | None = None) -> list[Command]:
         """Judge a time-point, after any deadline before it. ``events`` become the enforced ones.
@@ -87,7 +90,7 @@ class Evaluator:
             self._late_recorder.record_fact(name, events, ts, late)
             return []
         point.position += 1
-        if (commands := self._shortcuts[name](row, ts)) is None:
+        if (commands := self._fast_paths[name](row, ts)) is None:
             point.events = {name: {row: None}}
             return self._judge(ts, point.events, ())
         return commands
@@ -99,24 +102,24 @@ class Evaluator:
 
         After each come so many ``unread`` ones at the same time, whose events no rule reads.
         """
-        point, shortcuts, commands = self._point, self._shortcuts, list[Command]()
+        point, fast_paths, commands = self._point, self._fast_paths, list[Command]()
         points = zip(times, names, rows, unread, strict=True)
         if self._is_observed or self.on_time_point:
             for ts, name, row, more in points:
                 commands += self.step_one(ts, name, row)
                 commands += self._step_unread(ts, more)
             return commands
-        now, rests = -1, shortcuts.rests
+        now, ignores_empty = -1, self.program.compiled.ignores_empty
         for ts, name, row, more in points:
             if ts != now:
                 commands += self.move_to(now := ts)
             point.position += 1
-            if found := shortcuts[name](row, ts):
+            if found := fast_paths[name](row, ts):
                 commands += found
             elif found is None:
                 point.events = {name: {row: None}}
                 commands += self._judge(ts, point.events, ())
-            if more and rests:
+            if more and ignores_empty:
                 point.position += more
             elif more:
                 commands += self._step_unread(ts, more)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from enforcer.analysis.lateness import obstacle, permissive_events, plain_events
+from enforcer.analysis.lateness import fact_events, obstacle, permissive_events
 from enforcer.analysis.locality import notices_empty, when_empty
 from enforcer.analysis.steps import RulePlan
 from enforcer.engine.runtime.awaiting import AwaitingTable
@@ -26,7 +26,7 @@ class LateRecorder:
         #: The rules that cannot date late events back exactly.
         self._inexact = frozenset(plan.rule.name for plan in plans if obstacle(plan))
         #: The events whose history only fills tables, so that no rule need be applied to it.
-        self.fact_events = frozenset() if any(map(_sees_all, plans)) else plain_events(plans)
+        self.fact_events = frozenset() if any(map(_sees_all, plans)) else fact_events(plans)
 
     def record_fact(self, name: str, events: Events, now: int, late: Late) -> None:
         """`record`, for loaded history of one of the `fact_events`."""

@@ -9,7 +9,8 @@ from typing import Any
 
 from enforcer.analysis.guards import guards, is_decided
 from enforcer.analysis.nodes import StoredAggregate, Table
-from enforcer.analysis.queries import query, state_in
+from enforcer.analysis.queries import query
+from enforcer.analysis.reads import state_in
 from enforcer.diagnostics import PolicyError
 from enforcer.engine.backend.listing import compile_listing
 from enforcer.engine.state import State
@@ -20,7 +21,7 @@ from enforcer.model.tree import (
     WILDCARD,
     Atom,
     Const,
-    Event,
+    EventAtom,
     Formula,
     Previous,
     Since,
@@ -60,7 +61,7 @@ def _served(formula: Formula, state: State) -> Formula:
 
 
 def _with_terms(formula: Formula, terms: Mapping[Any, Var]) -> Formula:
-    if isinstance(formula, Event):
+    if isinstance(formula, EventAtom):
         return replace(formula, args=tuple(terms.get(arg, arg) for arg in formula.args))
     return rebuild(formula, lambda child: _with_terms(child, terms))
 

@@ -18,7 +18,6 @@ from enforcer.language.resolve.policy_files import read_condition, read_policy
 from enforcer.language.resolve.rules import Resolver
 from enforcer.language.resolve.scenarios import resolve_scenario
 from enforcer.language.revision import revision_of
-from enforcer.language.saved import SavedSpecification
 from enforcer.language.specification import Rule, Specification
 from enforcer.language.surface import Assumption, Refinement, Reported
 from enforcer.language.syntax.declarations import Declarations
@@ -26,9 +25,6 @@ from enforcer.language.syntax.mfotl import read_mfotl
 from enforcer.model.functions import run_module
 from enforcer.model.intervals import parse_duration
 from enforcer.model.logic import functions_in
-
-#: So many characters of imported files.
-_WORTH_SAVING = 20_000
 
 
 def load_specification(
@@ -70,10 +66,6 @@ def parse_specification(
 ) -> Specification:
     if query is not None and not signature:
         raise PolicyError("`--query` and `--negate` take an .mfotl file, with `--sig FILE`")
-    may_be_large = "import" in source.text and not (signature or functions)
-    saved = SavedSpecification(source, leads) if may_be_large else None
-    if saved and (found := saved.load()):
-        return found
     try:
         declared = (
             read_mfotl(source, signature, dialect, query) if signature else read_policy(source)
@@ -90,8 +82,6 @@ def parse_specification(
                 function.span,
                 help=did_you_mean(function.name, run_module(functions)),
             )
-    if saved and sum(len(text or "") for text in declared.consulted.values()) > _WORTH_SAVING:
-        saved.save(specification, declared.consulted)
     return specification
 
 

@@ -12,7 +12,7 @@ from enforcer.diagnostics import Source
 from enforcer.language.specification import Ontology, Rule
 from enforcer.model import names
 from enforcer.model.calendars import Period
-from enforcer.model.logic import events_in, waivers_in
+from enforcer.model.logic import events_in, expiries_in
 from enforcer.model.tree import BinaryTemporal, Junction, UnaryTemporal
 
 
@@ -35,7 +35,7 @@ def _parts_of(rule: Rule) -> Iterator[str]:
     mode = (rule.initial, rule.monitored, lead, rule.per and rule.per.name)
     yield ascii((rule.name, rule.cites, names.canonical(rule.body), sides, bars, mode))
     # Stored names leave out expiry conditions and calendars, so that editing them loses no state.
-    yield from (ascii(names.canonical(each, rule.variables)) for each in waivers_in(rule.body))
+    yield from (ascii(names.canonical(each, rule.variables)) for each in expiries_in(rule.body))
     for node in nodes:
         if isinstance(node, UnaryTemporal | BinaryTemporal):
             for bound in (node.interval.low, node.interval.high):

@@ -116,7 +116,7 @@ class Omission:
     reason: str
 
 
-class Outcome(NamedTuple):
+class ExpectedCommand(NamedTuple):
     """A command, as far as a scenario speaks of it. For a violation, ``name`` is the rule."""
 
     ts: int
@@ -133,12 +133,12 @@ class Scenario:
     span: Span
     rules: tuple[str, ...]
     time_points: tuple[tuple[int, tuple[tuple[str, Row], ...]], ...]
-    expected: tuple[Outcome, ...]
+    expected: tuple[ExpectedCommand, ...]
     until: int
     #: The set-ups that it starts from, each with its values, and the time-points that they give.
     given: tuple[tuple[Setup, Row], ...] = field(default=(), compare=False)
     prepared: frozenset[int] = field(default=frozenset(), compare=False)
-    #: The adaptations that its file knows of, by their places, unless it knows of all.
+    #: The adaptations that its file knows of, by their positions, unless it knows of all.
     basis: tuple[int, ...] | None = None
 
 
@@ -177,8 +177,6 @@ class Specification:
     rebuild: Callable[[tuple[int, ...]], Specification] | None = field(
         default=None, compare=False, repr=False
     )
-    #: Of all that it was made from, if it is saved. `replace` drops it.
-    fingerprint: bytes = field(default=b"", init=False, compare=False, repr=False)
 
     @property
     def vocabulary(self) -> Ontology:

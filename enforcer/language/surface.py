@@ -98,7 +98,7 @@ class Draft:
     exceptions: tuple[Expression, ...] = ()
     #: What `while` and `unless by then` say.
     states: tuple[Expression, ...] = ()
-    waivers: tuple[Expression, ...] = ()
+    expiries: tuple[Expression, ...] = ()
     variables: tuple[Name, ...] = ()
     definitions: tuple[Definition, ...] = ()
     initial: bool = False
@@ -177,7 +177,7 @@ class Amendment:
 
     name: Name
     exceptions: tuple[Expression, ...]
-    waivers: tuple[Expression, ...]
+    expiries: tuple[Expression, ...]
     cites: tuple[str, ...]
     doc: str
 

@@ -105,25 +105,25 @@ class Period(Duration):
         return _last_second(self, start) + cycles * CYCLE_DAYS * DAY + self.seconds
 
     @property
-    def _plain(self) -> Duration:
+    def _length(self) -> Duration:
         return Duration(self.months, self.days * DAY)
 
     @property
     def shortest(self) -> int:
-        return max(_HOUR, self._plain.shortest - _SHIFT)
+        return max(_HOUR, self._length.shortest - _SHIFT)
 
     @property
     def longest(self) -> int:
         # Any week has five days that only a holiday can close.
         weeks = (len(self.calendar.holidays) * 2 + 1) // 5 + 1 if self.to_working_day else 0
-        return self._plain.longest + (1 + 7 * weeks) * DAY + _SHIFT + self.seconds
+        return self._length.longest + (1 + 7 * weeks) * DAY + _SHIFT + self.seconds
 
     def in_words(self) -> str:
         end = "that day, or of the next working day" if self.to_working_day else "that day"
-        return f"{self._plain.in_words()} (to the end of {end}, in {self.calendar.zone})"
+        return f"{self._length.in_words()} (to the end of {end}, in {self.calendar.zone})"
 
     def __str__(self) -> str:
-        return f"{self._plain} to end of {'working ' * self.to_working_day}day"
+        return f"{self._length} to end of {'working ' * self.to_working_day}day"
 
 
 def period(length: Duration, calendar: Calendar, to_working_day: bool, span: Span) -> Period:

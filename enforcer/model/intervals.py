@@ -133,11 +133,11 @@ class Interval:
 
 
 #: One that depends on values is also there as a `Schedule`, under its name and `()`.
-Parameters = Mapping[str, Duration]
-_NONE: Parameters = {}
+Durations = Mapping[str, Duration]
+_NONE: Durations = {}
 
 
-def parse_duration(text: str, span: Span | None, parameters: Parameters = _NONE) -> Duration:
+def parse_duration(text: str, span: Span | None, parameters: Durations = _NONE) -> Duration:
     if (name := text.strip()) in parameters:
         return parameters[name]
     if keyed := _KEYED.fullmatch(name):
@@ -168,7 +168,7 @@ def parse_duration(text: str, span: Span | None, parameters: Parameters = _NONE)
     return duration
 
 
-def _scheduled(name: str, by: tuple[str, ...], span: Span | None, known: Parameters) -> Duration:
+def _scheduled(name: str, by: tuple[str, ...], span: Span | None, known: Durations) -> Duration:
     schedule: Any = known.get(f"{name}()")
     if schedule is None:
         raise PolicyError(f"`{name}` is not a parameter that depends on values", span)
@@ -178,7 +178,7 @@ def _scheduled(name: str, by: tuple[str, ...], span: Span | None, known: Paramet
     return bound
 
 
-def parse_interval(text: str, span: Span, parameters: Parameters = _NONE) -> Interval:
+def parse_interval(text: str, span: Span, parameters: Durations = _NONE) -> Interval:
     """Read ``[a,b]``, with either end open and ``*`` for no upper bound."""
     first, second = text[1:-1].split(",", 1)
     low = parse_duration(first, span, parameters)
@@ -190,10 +190,10 @@ def parse_interval(text: str, span: Span, parameters: Parameters = _NONE) -> Int
     if text[-1] == ")":
         high = replace(high, seconds=high.seconds - 1)
     gap = Duration(high.months - low.months, high.seconds - low.seconds)
-    is_plain = type(low) is type(high) is Duration
-    least = gap.shortest if is_plain and gap.months >= 0 else high.shortest - low.longest
+    is_fixed = type(low) is type(high) is Duration
+    least = gap.shortest if is_fixed and gap.months >= 0 else high.shortest - low.longest
     if least < 0 and low != high:
-        always = high.longest < low.shortest or (is_plain and gap.months == 0)
+        always = high.longest < low.shortest or (is_fixed and gap.months == 0)
         raise PolicyError(
             f"the interval {text} is empty{'' if always else ' in some months'}",
             span,

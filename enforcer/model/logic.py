@@ -18,7 +18,7 @@ from enforcer.model.tree import (
     BinaryTemporal,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -140,7 +140,7 @@ def simplify(formula: Formula) -> Formula:
             return Truth(COMPARISONS[operator](rank(left), rank(right)), span=span)
         case Compare((one, other), operator) if one == other and is_total(one):
             return Truth(operator != "<", span=span)
-        case Until(waiver=waiver, right=Truth(False)) if waiver != FALSE:
+        case Until(expiry=expiry, right=Truth(False)) if expiry != FALSE:
             pass
         case UnaryTemporal(body=Truth(False)) | BinaryTemporal(right=Truth(False)):
             return Truth(False, span=span)
@@ -164,9 +164,9 @@ def rebuild(formula: Formula, change: Callable[[Formula], Formula]) -> Formula:
             return replace(formula, body=change(formula.body))
         case UnaryTemporal(_, body, scope):
             return simplify(replace(formula, body=change(body), scope=change(scope)))
-        case Until(_, left, right, _, waiver) if waiver != FALSE:
-            left, right, waiver = map(change, (left, right, waiver))
-            return simplify(replace(formula, left=left, right=right, waiver=waiver))
+        case Until(_, left, right, _, expiry) if expiry != FALSE:
+            left, right, expiry = map(change, (left, right, expiry))
+            return simplify(replace(formula, left=left, right=right, expiry=expiry))
         case BinaryTemporal(_, left, right):
             return simplify(replace(formula, left=change(left), right=change(right)))
     return formula
@@ -196,7 +196,7 @@ def substitute_in(term: Term, terms: Mapping[Var, Term]) -> Term:
 
 def bar(formula: Formula, truth: bool) -> Formula:
     """Forbid the enforcer to change any event in order to give ``formula`` this ``truth``."""
-    if isinstance(formula, Event):
+    if isinstance(formula, EventAtom):
         return replace(formula, barred=formula.barred | {truth})
     return rebuild(formula, lambda child: bar(child, truth != isinstance(formula, Not)))
 
@@ -205,27 +205,27 @@ def as_premise(formula: Formula) -> Formula:
     return with_events(formula, lambda event: replace(event, is_premise=True), "premise")
 
 
-def with_events(formula: Formula, change: Callable[[Event], Formula], label: object) -> Formula:
+def with_events(formula: Formula, change: Callable[[EventAtom], Formula], label: object) -> Formula:
     """``change`` each event. Shared parts stay shared, so one ``label`` must mean one change."""
     if label not in formula.memo:
         formula.memo[label] = (
             change(formula)
-            if isinstance(formula, Event)
+            if isinstance(formula, EventAtom)
             else rebuild(formula, lambda child: with_events(child, change, label))
         )
     found: Formula = formula.memo[label]
     return found
 
 
-def events_in(formula: Formula) -> list[Event]:
+def events_in(formula: Formula) -> list[EventAtom]:
     if "events" not in formula.memo:
-        formula.memo["events"] = [node for node in formula.walk() if isinstance(node, Event)]
-    found: list[Event] = formula.memo["events"]
+        formula.memo["events"] = [node for node in formula.walk() if isinstance(node, EventAtom)]
+    found: list[EventAtom] = formula.memo["events"]
     return found
 
 
-def waivers_in(formula: Formula) -> list[Formula]:
-    return [n.waiver for n in formula.walk() if isinstance(n, Until) and n.waiver != FALSE]
+def expiries_in(formula: Formula) -> list[Formula]:
+    return [n.expiry for n in formula.walk() if isinstance(n, Until) and n.expiry != FALSE]
 
 
 def functions_in(formula: Formula) -> tuple[Function, ...]:

@@ -28,10 +28,10 @@ from enforcer.model.tree import (
     And,
     Apply,
     BinaryTemporal,
-    Clock,
+    ClockAtom,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -108,7 +108,7 @@ def last_seen_name(query: Formula) -> str:
 def obligations_name(
     rule: str, formula: Until | Next, truth: bool, is_monitored: bool, taken: Container[str]
 ) -> str:
-    if isinstance(formula, Until) and formula.waiver != FALSE:
+    if isinstance(formula, Until) and formula.expiry != FALSE:
         # These entries are judged by the rule as it then stands, so they outlive any edit.
         meaning = f"{rule} {[(var.name, _TYPES[var.type]) for var in formula.free]}"
     else:
@@ -140,7 +140,7 @@ def awaited_rows_name(table: str) -> str:
 
 def computed_index_name(table: str, term: Term, key: Sequence[Var], versions: list[str]) -> str:
     """An index of a table by the value of ``term``."""
-    text = canonical(Clock((term,), ""), key)
+    text = canonical(ClockAtom((term,), ""), key)
     return f"{table}/{_name('by', f'{text} {versions}')}"
 
 
@@ -199,7 +199,7 @@ class _Encoder:
 
     def formula(self, formula: Formula) -> str:
         match formula:
-            case Event(args, name) | Clock(args, name):
+            case EventAtom(args, name) | ClockAtom(args, name):
                 return f"{name}({self._terms(args)})"
             case Junction(parts):
                 word = " AND " if isinstance(formula, And) else " OR "
@@ -256,7 +256,7 @@ class _Encoder:
 
     def _operand(self, formula: Formula) -> str:
         inner, text = formula.body if isinstance(formula, Not) else formula, self.formula(formula)
-        return text if isinstance(inner, Truth | Event | Clock) else f"({text})"
+        return text if isinstance(inner, Truth | EventAtom | ClockAtom) else f"({text})"
 
     def _terms(self, terms: Iterable[Term]) -> str:
         return ", ".join([self._term(t)[1:-1] if _is_infix(t) else self._term(t) for t in terms])

@@ -27,12 +27,12 @@ _FEW_WAYS = 256
 _MAX_NODES = 20_000
 _MAX_REMEMBERED = 200_000
 
-Test = Callable[[str, int], object]
+CharacterTest = Callable[[str, int], object]
 
 
 class Pattern(NamedTuple):
     #: Whether the text has a match that starts at that position.
-    matches: Test
+    matches: CharacterTest
     #: What keeps it from being matched in linear time, if anything does.
     obstacle: str | None = None
 
@@ -92,7 +92,10 @@ class _Node:
     """Leads on to ``following``: over a ``character``, past an ``anchor``, or freely."""
 
     def __init__(
-        self, following: list[_Node], character: Test | None = None, anchor: Test | None = None
+        self,
+        following: list[_Node],
+        character: CharacterTest | None = None,
+        anchor: CharacterTest | None = None,
     ) -> None:
         self.following = following
         self.character = character
@@ -102,7 +105,9 @@ class _Node:
 class _State:
     """All the nodes at which a match may stand. Where it goes next is found when first needed."""
 
-    def __init__(self, nodes: frozenset[_Node], anchors: list[Test], is_final: bool) -> None:
+    def __init__(
+        self, nodes: frozenset[_Node], anchors: list[CharacterTest], is_final: bool
+    ) -> None:
         self.nodes = nodes
         self.anchors = anchors
         self.is_final = is_final
@@ -114,7 +119,7 @@ class _Automaton:
     def __init__(self, tree: Any, flags: int) -> None:
         self.obstacle: str | None = None
         self._size = self._remembered = 0
-        self._tests: dict[tuple[str, int], Test] = {}
+        self._tests: dict[tuple[str, int], CharacterTest] = {}
         self._end = _Node([])
         self._first = self._sequence(tree, flags, self._end, is_often=False)
         self._states: dict[frozenset[_Node], _State] = {}
@@ -152,7 +157,7 @@ class _Automaton:
     def _state(self, start: list[_Node]) -> _State:
         nodes = _reach(start, lambda _: False)
         if nodes not in self._states:
-            met: dict[Test, None] = {}
+            met: dict[CharacterTest, None] = {}
             _reach(nodes, lambda node: not node.anchor or met.setdefault(node.anchor) is None)
             self._states[nodes] = _State(nodes, list(met), self._end in nodes)
         return self._states[nodes]
@@ -207,13 +212,13 @@ class _Automaton:
             node = _Node([node, then]) if count > least else node
         return node
 
-    def _look(self, operand: Any, flags: int, *, wanted: bool) -> Test:
+    def _look(self, operand: Any, flags: int, *, wanted: bool) -> CharacterTest:
         direction, body = operand
         inner, back = _Automaton(body, flags), body.getwidth()[0] if direction < 0 else 0
         self.obstacle = self.obstacle or inner.obstacle
         return lambda text, at: (at >= back and inner.matches(text, at - back)) == wanted
 
-    def _test(self, item: Any, flags: int) -> Test:
+    def _test(self, item: Any, flags: int) -> CharacterTest:
         if (key := (repr(item), flags)) not in self._tests:
             state = _parser.State()
             state.flags = flags

@@ -17,10 +17,10 @@ from enforcer.model.tree import (
     Apply,
     Atom,
     BinaryTemporal,
-    Clock,
+    ClockAtom,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -90,18 +90,18 @@ class _Printer:
 
     def _atom(self, atom: Atom) -> str:
         match atom:
-            case Event(args, name) | Clock(args, name):
+            case EventAtom(args, name) | ClockAtom(args, name):
                 return f"{name}({self._terms(args)})"
             case Compare((left, right), operator):
                 return f"{self._term(left)} {operator} {self._term(right)}"
-            case Aggregate(groups=groups) if tallied := _as_written(atom):
+            case Aggregate(groups=groups) if spelt := _as_written(atom):
                 inner = dict(zip(groups, map(self._term, atom.keys), strict=True))
                 printer = _Printer(lambda var: inner.get(var, var.name))
-                term = f"{printer._terms(atom.terms)} for " if tallied != "count" else ""
+                term = f"{printer._terms(atom.terms)} for " if spelt != "count" else ""
                 assert isinstance(atom.body, Since)
                 parts = (part for part in conjuncts(atom.body.right) if not _is_label(part))
                 window = f" {atom.body.interval}".rstrip()
-                total = f"{tallied}({term}{printer.formula(conjoin(*parts))}{window})"
+                total = f"{spelt}({term}{printer.formula(conjoin(*parts))}{window})"
                 return f"{total} = {self._terms(atom.results)}"
             case Aggregate(_, operator, terms, groups, body):
                 results, inputs = self._terms(atom.results), self._terms(terms)
@@ -116,7 +116,7 @@ class _Printer:
         if isinstance(inner, Exists):
             inner = inner.body if all(v.name == WILDCARD for v in inner.variables) else inner
         text = self.formula(formula)
-        return text if isinstance(inner, Truth | Event | Clock) else f"({text})"
+        return text if isinstance(inner, Truth | EventAtom | ClockAtom) else f"({text})"
 
     def _terms(self, terms: Iterable[Term]) -> str:
         return ", ".join(self._term(t)[1:-1] if _is_infix(t) else self._term(t) for t in terms)
@@ -146,7 +146,7 @@ def _as_written(aggregate: Aggregate) -> str | None:
 
 
 def _is_label(formula: Formula) -> bool:
-    return isinstance(formula, Clock) and [var.name for var in formula.free] == [WILDCARD]
+    return isinstance(formula, ClockAtom) and [var.name for var in formula.free] == [WILDCARD]
 
 
 def _is_infix(term: Term) -> bool:

@@ -10,7 +10,7 @@ from enforcer.model.logic import compare, conjoin, disjoin, negate
 from enforcer.model.tree import Const, Formula, Term
 
 #: A value for each key of the parameter, or None where any will do.
-Pattern = tuple[str | None, ...]
+CasePattern = tuple[str | None, ...]
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,13 @@ class Schedule(Duration):
     by: tuple[str, ...] = ()
     default: Duration = field(default_factory=Duration)
     #: The first that fits applies.
-    cases: tuple[tuple[Pattern, Duration], ...] = ()
+    cases: tuple[tuple[CasePattern, Duration], ...] = ()
 
     @property
     def is_calendar(self) -> bool:
         return True
 
-    def with_case(self, pattern: Pattern, length: Duration) -> Schedule:
+    def with_case(self, pattern: CasePattern, length: Duration) -> Schedule:
         """One that names more values comes first, and then the later one."""
         cases = [(pattern, length), *(case for case in self.cases if case[0] != pattern)]
         return replace(self, cases=tuple(sorted(cases, key=lambda case: case[0].count(None))))
@@ -54,8 +54,10 @@ class Schedule(Duration):
         """``build`` takes each length, the test for where it applies, and that of its own case."""
         patterns = [*(pattern for pattern, _ in self.cases), (None,) * len(self.by)]
         built = []
-        for place, (pattern, length) in enumerate(zip(patterns, self._lengths, strict=True)):
-            rivals = (_fits(each, values) for each in patterns[:place] if _overlap(each, pattern))
+        for position, (pattern, length) in enumerate(zip(patterns, self._lengths, strict=True)):
+            rivals = (
+                _fits(each, values) for each in patterns[:position] if _overlap(each, pattern)
+            )
             fits = _fits(pattern, values)
             built.append(build(length, conjoin(fits, *map(negate, rivals)), fits))
         return built
@@ -67,10 +69,10 @@ class Schedule(Duration):
         return f"{self.name}({', '.join(self.by)})"
 
 
-def _fits(pattern: Pattern, values: Sequence[Term]) -> Formula:
+def _fits(pattern: CasePattern, values: Sequence[Term]) -> Formula:
     pairs = zip(values, pattern, strict=True)
     return conjoin(*(compare("=", term, Const(text)) for term, text in pairs if text is not None))
 
 
-def _overlap(one: Pattern, other: Pattern) -> bool:
+def _overlap(one: CasePattern, other: CasePattern) -> bool:
     return all(None in pair or pair[0] == pair[1] for pair in zip(one, other, strict=True))

@@ -93,9 +93,6 @@ class Formula:
         """What the analysis has worked out about this very node, which it meets again and again."""
         return {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: each for name, each in vars(self).items() if name not in ("memo", "_below")}
-
     def walk(self) -> Iterator[Formula]:
         """This node, and then those below it from left to right."""
         return iter((self, *self._below))
@@ -119,14 +116,14 @@ TRUE, FALSE = Truth(True), Truth(False)
 
 @dataclass(frozen=True)
 class Atom(Formula):
-    """A relation applied to terms. ``in_doubt`` is its truth when a term has no value."""
+    """A relation applied to terms. ``if_undefined`` is its truth when a term has no value."""
 
     args: tuple[Term, ...]
-    in_doubt: bool = field(default=False, kw_only=True)
+    if_undefined: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)
-class Event(Atom):
+class EventAtom(Atom):
     """``barred`` holds the truth values that the author forbids the enforcer to give it here."""
 
     name: str
@@ -137,7 +134,7 @@ class Event(Atom):
 
 
 @dataclass(frozen=True)
-class Clock(Atom):
+class ClockAtom(Atom):
     """``ts(t)`` or ``tp(i)``: the timestamp or the index of the time-point."""
 
     name: str
@@ -279,11 +276,11 @@ class Since(BinaryTemporal):
 
 @dataclass(frozen=True)
 class Until(BinaryTemporal):
-    """It holds, too, if ``waiver`` does when its time is up. Only a rule's duty can have one."""
+    """It also holds if the ``expiry`` condition does at its deadline. Only a duty has one."""
 
-    waiver: Formula = FALSE
+    expiry: Formula = FALSE
 
     @property
     def children(self) -> tuple[Formula, ...]:
         both = (self.left, self.right)
-        return both if self.waiver == FALSE else (*both, self.waiver)
+        return both if self.expiry == FALSE else (*both, self.expiry)

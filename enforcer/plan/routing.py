@@ -45,11 +45,11 @@ def named(plan: ShardPlan, names: list[str]) -> ShardPlan:
 def named_as_before(plan: ShardPlan, earlier: Layout) -> ShardPlan:
     """A group is called after its key's argument. If only that is renamed, its state must stay."""
     names = [group.name for group in plan.groups]
-    for place, group in enumerate(plan.groups):
+    for position, group in enumerate(plan.groups):
         for name, before in earlier.groups.items():
             common = group.routes.keys() & before.routes.keys()
-            places = [(group.routes[event], before.routes[event]) for event in common]
-            is_alike = all(a == b for a, b in places) and any(a is not None for a, _ in places)
-            if is_alike and names[place] not in earlier.groups and name not in names:
-                names[place] = name
+            columns = [(group.routes[event], before.routes[event]) for event in common]
+            is_alike = all(a == b for a, b in columns) and any(a is not None for a, _ in columns)
+            if is_alike and names[position] not in earlier.groups and name not in names:
+                names[position] = name
     return named(plan, names)

@@ -16,7 +16,7 @@ Shares = dict[int, dict[str, Events]]
 class SoleRoute(NamedTuple):
     group: str
     #: The argument with the key.
-    place: int
+    column: int
 
 
 class Splitter:
@@ -27,13 +27,13 @@ class Splitter:
         self._routes: dict[str, list[tuple[str, int | None, range]]] = {}
         for group in plan.groups:
             everywhere = range(shards if group.key else 1)
-            for event, place in group.routes.items():
-                self._routes.setdefault(event, []).append((group.name, place, everywhere))
+            for event, column in group.routes.items():
+                self._routes.setdefault(event, []).append((group.name, column, everywhere))
         #: For each event that, alone in its time-point, is one part on one shard.
         self.sole_routes = {
-            event: SoleRoute(name, place)
-            for event, ((name, place, _), *others) in self._routes.items()
-            if place is not None and not others and not self._watchers
+            event: SoleRoute(name, column)
+            for event, ((name, column, _), *others) in self._routes.items()
+            if column is not None and not others and not self._watchers
         }
 
     def decider(self, subject: tuple[str, Row] | None, shares: Shares) -> int | None:
@@ -52,9 +52,11 @@ class Splitter:
         if self._watchers:
             shares[0] = {group: {} for group in self._watchers}
         for name in events:
-            for group, place, everywhere in self._routes.get(name, ()):
+            for group, column, everywhere in self._routes.get(name, ()):
                 for row in events[name]:
-                    shards = everywhere if place is None else (shard_of(row[place], self._shards),)
+                    shards = (
+                        everywhere if column is None else (shard_of(row[column], self._shards),)
+                    )
                     for shard in shards:
                         part = shares.setdefault(shard, {}).setdefault(group, {})
                         part.setdefault(name, {})[row] = None

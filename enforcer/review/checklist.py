@@ -57,7 +57,7 @@ def checklist(verdict: Verdict, trials: list[Trial]) -> list[Requirement]:
                 _check(
                     "R1.2: no rule changes what a compliant system does.",
                     [
-                        *(p.rule.name for p in verdict.plans if p.doubt),
+                        *(p.rule.name for p in verdict.plans if p.opacity),
                         *(p.rule.name for p in verdict.problems),
                     ],
                 ),

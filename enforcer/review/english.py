@@ -130,7 +130,7 @@ class English:
         phrases += [self.phrase(state).after("While") for state in draft.states]
         phrases.append(self.phrase(demand).after(verb))
         phrases += [self.exception(each) for each in draft.exceptions]
-        phrases += [self.exception(each, is_by_then=True) for each in draft.waivers]
+        phrases += [self.exception(each, is_by_then=True) for each in draft.expiries]
         if draft.states:
             phrases.append(Phrase((("words", _LOOKED_AT_AGAIN),)))
         if draft.per:

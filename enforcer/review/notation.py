@@ -38,8 +38,8 @@ def rule_formula(rule: Rule) -> str:
     premise = " AND ".join([*(formula(each, "AND") for each in draft.premises), *states])
     conclusion = "\n  OR ".join(formula(each, "OR") for each in options) or "FALSE"
     body = f"{premise}\n  IMPLIES {conclusion}" if premise else formula(draft.conclusion, "LET")
-    waivers = "".join(f"\n  OR BY THEN {formula(each, 'NOT')}" for each in draft.waivers)
-    return f"{head}\n  {body if premise or len(options) == 1 else conclusion}{waivers}".strip()
+    expiries = "".join(f"\n  OR BY THEN {formula(each, 'NOT')}" for each in draft.expiries)
+    return f"{head}\n  {body if premise or len(options) == 1 else conclusion}{expiries}".strip()
 
 
 def formula(expression: Expression, within: str = "LET") -> str:
@@ -72,7 +72,7 @@ def formula(expression: Expression, within: str = "LET") -> str:
             parts = [formula(operand, kind) for operand in operands]
             text = f"{word} {parts[0]}" if len(parts) == 1 else f" {word} ".join(parts)
     # Temporal operators always get them, since the dialects disagree.
-    is_plain = (
+    is_atomic = (
         _BINDING[kind] > _BINDING[within] and not _BINDING["AND"] < _BINDING[kind] < _BINDING["NOT"]
     )
-    return text if is_plain or within == "LET" or kind == within in ("AND", "OR") else f"({text})"
+    return text if is_atomic or within == "LET" or kind == within in ("AND", "OR") else f"({text})"

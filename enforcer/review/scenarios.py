@@ -10,7 +10,7 @@ from functools import cache
 from enforcer.analysis.verdict import Verdict, analyse
 from enforcer.engine import Engine
 from enforcer.language.resolve.scenarios import START
-from enforcer.language.specification import Outcome, Scenario
+from enforcer.language.specification import ExpectedCommand, Scenario
 from enforcer.model.events import events_of
 from enforcer.model.intervals import DAY, Duration
 from enforcer.plan.commands import Command
@@ -25,18 +25,20 @@ class Trial:
     commands: tuple[Command, ...]
 
     @property
-    def actual(self) -> list[Outcome]:
-        return [Outcome(c.ts, c.action, c.event or c.rule.name, c.args) for c in self.commands]
+    def actual(self) -> list[ExpectedCommand]:
+        return [
+            ExpectedCommand(c.ts, c.action, c.event or c.rule.name, c.args) for c in self.commands
+        ]
 
     @property
     def passed(self) -> bool:
         return Counter(self.actual) == Counter(self.scenario.expected)
 
-    def side_by_side(self) -> Iterator[tuple[Outcome | None, Command | None]]:
+    def side_by_side(self) -> Iterator[tuple[ExpectedCommand | None, Command | None]]:
         """Each expected outcome with the command that matches it, and each that has no partner."""
         missing, pairs = (
             list(self.scenario.expected),
-            list[tuple[int, Outcome | None, Command | None]](),
+            list[tuple[int, ExpectedCommand | None, Command | None]](),
         )
         for outcome, command in zip(self.actual, self.commands, strict=True):
             pairs.append((outcome.ts, outcome if outcome in missing else None, command))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from enforcer.diagnostics import plural
 from enforcer.language.resolve.scenarios import START
-from enforcer.language.specification import Ontology, Outcome
+from enforcer.language.specification import ExpectedCommand, Ontology
 from enforcer.model.intervals import DAY, Duration
 from enforcer.model.values import Row
 from enforcer.plan.commands import SUPPRESS
@@ -48,12 +48,12 @@ def story(trial: Trial, events: Ontology) -> list[Line]:
 
     scenario, lines = trial.scenario, []
     suppressed = [outcome for outcome in trial.actual if outcome.action == SUPPRESS]
-    for place, (ts, listed) in enumerate(scenario.time_points):
+    for position, (ts, listed) in enumerate(scenario.time_points):
         for name, args in listed:
             # A suppressed event is told once, as the enforcer's act.
-            if (outcome := Outcome(ts, SUPPRESS, name, args)) in suppressed:
+            if (outcome := ExpectedCommand(ts, SUPPRESS, name, args)) in suppressed:
                 suppressed.remove(outcome)
-            elif place not in scenario.prepared or not _has_summaries(trial):
+            elif position not in scenario.prepared or not _has_summaries(trial):
                 lines.append(Line(ts, "event", _as_sentence(told(name, args))))
     for expected, command in trial.side_by_side():
         if command:

@@ -39,7 +39,7 @@ def test_the_named_strategy_wins_then_a_transparent_one_then_one_that_suppresses
     body, suppresses, causes, transparent
 ):
     (plan,) = verdict(body).plans
-    assert (plan.changes(False), plan.changes(True), not plan.doubt) == (
+    assert (plan.changes(False), plan.changes(True), not plan.opacity) == (
         suppresses,
         causes,
         transparent,
@@ -125,7 +125,7 @@ def test_a_side_mark_that_cannot_be_followed_gets_a_warning():
 
 def test_a_lead_costs_transparency():
     early = mfotl("ALWAYS FORALL x. A(x) IMPLIES EVENTUALLY[0,9] B(x)", leads={"test": "2"})
-    assert "act 2 before the deadline" in analyse(early).plans[0].doubt.message
+    assert "act 2 before the deadline" in analyse(early).plans[0].opacity.message
 
 
 def test_monitoring_takes_what_cannot_be_enforced_but_needs_a_bounded_future():

@@ -227,5 +227,5 @@ def test_two_uses_of_a_definition_keep_their_own_variables():
 def test_an_assumption_about_what_is_counted_leaves_the_rule_indexed(statement, is_allowed):
     assumed = policy(f'import "gdpr/art6.policy"\n{statement} because "It is so."')
     (plan,) = analyse(assumed).plans
-    assert not plan.doubt and {cost.access for cost in costs_of(plan)} == {INDEXED}
+    assert not plan.opacity and {cost.access for cost in costs_of(plan)} == {INDEXED}
     assert (run(assumed, '@0 use("a", "b", "orders")') == []) == is_allowed

@@ -1,7 +1,6 @@
 """The properties, checked for the policy and traces of one seed."""
 
 import contextlib
-import pickle
 import random
 from collections import Counter
 from decimal import Decimal
@@ -13,10 +12,10 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine import Engine, MemoryStorage, TooFarAhead
-from enforcer.engine.backend import blueprints
 from enforcer.engine.runtime import deferrals, ordered, point, queues
 from enforcer.language.loader import parse_specification
-from enforcer.language.saved import pickled
+from enforcer.plan.planner.policy import plan_policy
+from enforcer.plan.serialisation import dump_plan, load_plan
 from enforcer.plan.splitter import Splitter
 from enforcer.store.cache import Cache
 from tests.properties.allowed import fits_table, has_terms, is_allowed
@@ -218,16 +217,9 @@ def moved(group, keys, engines, shards, commands):
 
 
 def copier(verdict):
-    """Makes engines as those of a large policy are made: from a blueprint that has been saved."""
-    blueprint = blueprints.Blueprint.of(verdict.plans, takes_late=True)
-    if not verdict.specification.functions:
-        blueprint = pickle.loads(pickled(blueprint))
-
-    def engine(storage=None):
-        with mock.patch.object(blueprints, "_blueprint_of", lambda *_: blueprint):
-            return Engine(verdict.plans, storage)
-
-    return engine
+    """Makes engines from a plan that has been serialised and read back."""
+    plan = load_plan(dump_plan(plan_policy(verdict.plans)), verdict.specification.functions)
+    return lambda storage=None: Engine(plan, storage)
 
 
 def restarted(verdict, trace, until):

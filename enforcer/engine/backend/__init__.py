@@ -1,1 +1,1 @@
-"""From a plan to Python."""
+"""The backend, which prints a physical plan as Python and binds it to the state of an engine."""

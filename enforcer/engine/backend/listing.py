@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
-from enforcer.diagnostics import PolicyError
-from enforcer.engine.backend.module import Module
-from enforcer.engine.backend.queries import Queries
-from enforcer.engine.runtime.indexed import IndexedRows
+from enforcer.engine.backend.binding import resolve
+from enforcer.engine.backend.code import CodeCache, Linker
+from enforcer.engine.backend.identifiers import Symbol
 from enforcer.engine.state import State
 from enforcer.model.events import Events
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Row, Value
+from enforcer.plan.expressions import IndexRef
+from enforcer.plan.planner.listing import plan_listing
 
 #: From a table's name, some of its columns and their values, to the keys that have those values.
 Find = Callable[[str, tuple[int, ...], Row], list[Row]]
@@ -25,22 +27,12 @@ def compile_listing(
 
     ``state`` must have every table that the query reads. It gains no index: ``find`` stands in.
     """
-    queries = _Listing(Module(point=state.point), state, find)
-    found = queries.solutions(others, query, frozenset([owner]))
-    function = queries.function("matches", [owner], [f"return {found}"])
-    matches: Matches = queries.module.load()(function)
-    return matches
 
+    def without_indexes(symbol: Symbol) -> object:
+        if isinstance(symbol, IndexRef) and not isinstance(symbol.by, str):
+            return partial(find, symbol.state.name, symbol.by)
+        return resolve(state, symbol)
 
-class _Listing(Queries):
-    def __init__(self, module: Module, state: State, find: Find) -> None:
-        super().__init__(module, state)
-        self._find = module.constant(find, "find")
-
-    def require_index(self, rows: IndexedRows, name: str) -> None:
-        raise PolicyError("no rule keeps an index that this condition needs")
-
-    def lookup(
-        self, rows: IndexedRows, places: tuple[int, ...], values: str, any_order: bool = False
-    ) -> str:
-        return f"{self._find}({self.module.constant(rows.name, 'table')}, {places}, {values})"
+    indexes = {name for table in state.tables.values() for name in table.indexes}
+    name, routines = plan_listing(query, owner, others, indexes)
+    return Linker(CodeCache(routines, {}), state.point, without_indexes).load(name)[name]

@@ -1,174 +1,136 @@
-"""Putting the compiled rules together into the passes that an engine runs."""
+"""A policy is planned and compiled once in a process, and bound to the state of each engine."""
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
-from enforcer.analysis.guards import triggers
-from enforcer.analysis.queries import query
-from enforcer.analysis.steps import Change, Concede, Oblige, RulePlan, Step
-from enforcer.analysis.termination import feeding_back
+from msgspec.structs import astuple
+
+from enforcer.analysis.steps import RulePlan
 from enforcer.diagnostics import PolicyError
-from enforcer.engine.backend import quiet
-from enforcer.engine.backend.conditions import CONTEXT
-from enforcer.engine.backend.module import Module, guarded, indent
-from enforcer.engine.backend.queries import Queries
-from enforcer.engine.backend.shortcuts import Shortcuts
-from enforcer.engine.backend.steps import Place, Steps
-from enforcer.engine.runtime.future_operators import AtNext, kind_of
-from enforcer.engine.runtime.obligations import Obligations
-from enforcer.engine.runtime.rows import DutyOrigin
+from enforcer.engine.backend.binding import Binder
+from enforcer.engine.backend.code import CodeCache, Linker
+from enforcer.engine.backend.routines import may_nest_too_deeply
 from enforcer.engine.state import State
-from enforcer.model import names as stored_names
 from enforcer.model.events import Events
-from enforcer.model.logic import events_in, negate
-from enforcer.model.tree import FALSE, TRUE, Until
+from enforcer.model.values import Row
+from enforcer.plan.commands import Command
+from enforcer.plan.passes import single_event
+from enforcer.plan.physical import PhysicalPlan
+from enforcer.plan.planner.policy import plan_policy
 
 Pass = Callable[[Events, int], None]
+#: From an event's arguments and the timestamp to the commands, or None if the passes must judge it.
+FastPath = Callable[[Row, int], list[Command] | None]
+
+#: Python's ways to say that blocks or parentheses nest too deeply.
+_TOO_DEEP = (SyntaxError, RecursionError, MemoryError)
+#: Enough for the groups of a policy and of its predecessor.
+_MOST_CACHED = 32
+
+
+class CompiledPlan:
+    """What all the engines of one plan share."""
+
+    def __init__(self, plan: PhysicalPlan) -> None:
+        self.plan = plan
+        self.code = CodeCache(plan.routines, plan.labels)
+        self._fast_paths: dict[str, str | None] = {}
+        # If Python cannot compile a routine, the policy must be refused now and not at an event.
+        for name, routine in plan.routines.items():
+            if may_nest_too_deeply(routine.body):
+                self.code.unit((name,))
+
+    @property
+    def source(self) -> str:
+        return CodeCache(self.plan.routines, self.plan.labels).source(self.plan.routines)
+
+    @cached_property
+    def ignores_empty(self) -> bool:
+        return single_event.ignores_empty(self.plan)
+
+    def fast_path(self, event: str) -> str | None:
+        """The routine for a time-point of this one event, unless it would nest too deeply."""
+        if event not in self._fast_paths:
+            try:
+                name, new = single_event.specialise(
+                    self.plan, event, may_suppress=self.ignores_empty
+                )
+                self.code.routines.update(new)
+                self.code.unit((name,))
+                self._fast_paths[event] = name
+            except _TOO_DEEP:
+                self._fast_paths[event] = None
+        return self._fast_paths[event]
+
+    def bind(self, state: State) -> Program:
+        """Create the plan's structures in ``state``, which the caller then loads."""
+        binder, entries = Binder(self.plan, self.code, state), self.plan.entry_points
+        binder.bind()
+        code = binder.linker.load(*filter(None, astuple(entries)))
+        return Program(
+            code[entries.is_eventful],
+            code[entries.suppress],
+            code[entries.enforce] if entries.enforce else None,
+            code[entries.follow] if entries.follow else None,
+            code[entries.monitor],
+            code[entries.record],
+            FastPaths(self, binder.linker),
+            self,
+        )
+
+
+class FastPaths(dict[str, FastPath]):
+    """By the event's name. Each is made when it is first needed."""
+
+    def __init__(self, compiled: CompiledPlan, linker: Linker) -> None:
+        self._compiled = compiled
+        self._linker = linker
+
+    def __missing__(self, event: str) -> FastPath:
+        name = self._compiled.fast_path(event)
+        self[event] = self._linker.load(name)[name] if name else lambda _args, _now: None
+        return self[event]
 
 
 @dataclass(frozen=True)
 class Program:
-    #: False if no pass would find anything to do, as at most time-points.
+    """The `EntryPoints` of a plan, bound to one engine."""
+
     is_eventful: Callable[[Events, int], bool]
-    #: The rules and obligations that can suppress.
     suppress: Pass
-    #: Those that can cause, or that read what is caused. None if there are none.
     enforce: Pass | None
-    #: The rules that can set themselves off, on `OpenTimePoint.fresh` alone, if there are any.
     follow: Pass | None
-    #: The monitored rules, on the enforced time-point.
     monitor: Pass
-    #: Brings the tables up to date.
     record: Pass
     #: For a time-point of one event, where no history is kept.
-    shortcuts: Shortcuts
-    source: str
+    fast_paths: FastPaths
+    compiled: CompiledPlan
 
 
-@dataclass(frozen=True)
-class Draft:
-    """A program whose code has not been loaded, and whose state has not been read."""
-
-    state: State
-    module: Module
-    shortcuts: Shortcuts
-    #: For each function of `Program` in turn, its name in the module.
-    functions: tuple[str | None, ...]
-
-    def load(self) -> Program:
-        loaded = self.module.load()
-        functions: list[Any] = [name and loaded(name) for name in self.functions]
-        is_eventful, suppress, enforce, follow, monitor, record = functions
-        passes = suppress, enforce, follow, monitor, record
-        return Program(is_eventful, *passes, self.shortcuts, self.module.source)
+#: By the ids of the rules or the plan, which each value keeps alive. The last used comes last.
+_cache: dict[tuple[object, ...], CompiledPlan] = {}
+_cache_lock = threading.Lock()
 
 
-def compile_plans(plans: Sequence[RulePlan], state: State) -> Draft:
+def compile_policy(policy: Sequence[RulePlan] | PhysicalPlan, takes_late: bool) -> CompiledPlan:
+    key = (id(policy),) if isinstance(policy, PhysicalPlan) else (*map(id, policy), takes_late)
+    with _cache_lock:
+        _cache[key] = compiled = _cache.pop(key, None) or _compile(policy, takes_late)
+        if len(_cache) > _MOST_CACHED:
+            del _cache[next(iter(_cache))]
+    return compiled
+
+
+def _compile(policy: Sequence[RulePlan] | PhysicalPlan, takes_late: bool) -> CompiledPlan:
     try:
-        return _compile(plans, state)
-    except (SyntaxError, RecursionError, MemoryError) as error:
-        # These are Python's ways to say that blocks or parentheses nest too deeply.
-        deepest = max(plans, key=lambda plan: sum(1 for _ in plan.step.walk())).rule
+        plan = policy if isinstance(policy, PhysicalPlan) else plan_policy(policy, takes_late)
+        return CompiledPlan(plan)
+    except _TOO_DEEP as error:
+        rules = policy.rules if isinstance(policy, PhysicalPlan) else policy
+        deepest = max(rules, key=lambda plan: len(plan.steps)).rule
         message = f"rule `{deepest.name}` nests too deeply to compile"
         raise PolicyError(message, deepest.span, help="split it into several rules") from error
-
-
-def _compile(plans: Sequence[RulePlan], state: State) -> Draft:
-    module = Module(point=state.point, DutyOrigin=DutyOrigin)
-    queries = Queries(module, state)
-    holders, promises = _add_obligations(plans, state)
-    caused = {name for plan in plans for name in plan.changes(True)}
-    # What must be done now comes first, and what other causes may spare comes last.
-    stages: dict[str, tuple[list[str], list[str], list[str]]] = {
-        name: ([], [], []) for name in ("suppress", "enforce", "monitor")
-    }
-    looping, following = feeding_back(plans), list[str]()
-    for plan in plans:
-        passes = _passes_of(plan, caused)
-        steps = Steps(plan.rule, queries, state, holders, promises)
-        call = _rule_call(plan, steps, queries)
-        for name in passes:
-            stages[name][1].extend(call)
-        if plan.rule.name in looping and not plan.rule.initial and _causes_at_once(plan.step):
-            following += steps.following(plan, looping[plan.rule.name])
-        queries.stores.visits += steps.visits
-        for visit in steps.visits:
-            holder, _ = visit
-            constant = module.constant(holder, "obligations")
-            call = [f"{constant}.visit(events, now, {constant}.touched(events, now))"]
-            for name in passes:
-                if name != "suppress" or holder.step.suppresses:
-                    stage = stages[name][0 if isinstance(holder, AtNext) else 2]
-                    stage += guarded(quiet.needs(visit, queries), call)
-    eventful = quiet.eventful(plans, queries, "return True")
-    names = {
-        name: module.define(f"{name} pass", CONTEXT, [line for part in parts for line in part])
-        for name, parts in stages.items()
-    }
-    is_eventful = module.define("is eventful", CONTEXT, [*eventful, "return False"])
-    record = module.define("record", CONTEXT, quiet.record(queries))
-    follow = module.define("follow", CONTEXT, following)
-    module.check()
-    functions = (
-        is_eventful,
-        names["suppress"],
-        names["enforce"] if any(stages["enforce"]) else None,
-        follow if following else None,
-        names["monitor"],
-        record,
-    )
-    return Draft(state, module, Shortcuts(plans, promises, queries, state), functions)
-
-
-def _add_obligations(
-    plans: Sequence[RulePlan], state: State
-) -> tuple[dict[int, Obligations], dict[tuple[bool, str], list[str]]]:
-    """Make room for every obligation first, since one rule may rely on those of another."""
-    holders: dict[int, Obligations] = {}
-    promises: dict[tuple[bool, str], list[str]] = {}
-    for plan in plans:
-        for step in plan.obligations:
-            formula, rule = step.formula, plan.rule
-            can_lapse = isinstance(formula, Until) and formula.waiver != FALSE
-            name = stored_names.obligations_name(
-                rule.name, formula, step.truth, rule.monitored, state.obligations
-            )
-            agenda = state.deadlines if step.has_deadline else state.expiries
-            holder = kind_of(rule, step)(name, rule, step, state.storage, state.point, agenda)
-            holders[id(step)] = state.obligations[name] = holder
-            is_plain = isinstance(formula, Until) and formula.left == TRUE and not can_lapse
-            if isinstance(formula, Until) and is_plain and not rule.monitored:
-                promises.setdefault((step.truth, stored_names.canonical(formula.right)), []).append(
-                    name
-                )
-    return holders, promises
-
-
-def _causes_at_once(step: Step) -> bool:
-    """What waits for a deadline is no link in a chain of causes."""
-    if isinstance(step, Oblige) and isinstance(step.formula, Until) and step.has_deadline:
-        if step.formula.left == TRUE:
-            return False
-    return step.truth if isinstance(step, Change) else any(map(_causes_at_once, step.children))
-
-
-def _passes_of(plan: RulePlan, caused: set[str]) -> list[str]:
-    if plan.rule.monitored:
-        return ["monitor"]
-    reads_caused = any(event.name in caused for event in events_in(plan.rule.body))
-    passes = ["suppress"] if plan.changes(False) else []
-    concedes = any(isinstance(step, Concede) for step in plan.steps)
-    return [*passes, "enforce"] if reads_caused or concedes or plan.obligations else passes
-
-
-def _rule_call(plan: RulePlan, steps: Steps, queries: Queries) -> list[str]:
-    rule, module = plan.rule, queries.module
-    lines = steps.compile(plan.step, Place(is_first=not rule.initial))
-    call = [f"{module.define(f'rule {rule.name}', CONTEXT, lines)}(events, now)"]
-    # A rule keeps the keys stirred for which its condition holds, so it cannot sit one out.
-    if not steps.stirs and (events := triggers(query(negate(rule.body), False))) is not None:
-        call = [f"if {queries.any_present(events)}:", *indent(call)]
-    return ["if point.position == 0:", *indent(call)] if rule.initial else call

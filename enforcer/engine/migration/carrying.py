@@ -22,7 +22,7 @@ from enforcer.plan.layout import GroupLayout, duties_label
 
 def table_of(formula: Since) -> Table | None:
     found = (node.table for node in query(formula, True).walk() if isinstance(node, Stored))
-    return next((table for table in found if table.source == formula and not table.outlook), None)
+    return next((table for table in found if table.source == formula and not table.residual), None)
 
 
 def carried_tables(specification: Specification, before: GroupLayout) -> dict[str, list[Carry]]:

@@ -7,14 +7,15 @@ from enum import Enum, auto
 
 from enforcer.analysis.costs import state_of
 from enforcer.analysis.nodes import Awaited, Stored, Table
-from enforcer.analysis.queries import outlook, query, state_in
+from enforcer.analysis.queries import query, residual
+from enforcer.analysis.reads import state_in
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.analysis.steps import Choose, ForEach, Oblige, RulePlan, Step, Unless, Watch
 from enforcer.engine.migration.carrying import carried_duties, carried_tables
 from enforcer.language.specification import Specification
 from enforcer.model.logic import negate
 from enforcer.model.names import canonical
-from enforcer.model.tree import And, Event, Exists, Formula, Junction, Not
+from enforcer.model.tree import And, EventAtom, Exists, Formula, Junction, Not
 from enforcer.plan.layout import GroupLayout, Layout
 
 
@@ -57,7 +58,7 @@ def starting_empty(
 def _is_new(query: Formula, known: Container[str]) -> bool:
     """Whether it needs an event that no rule has read so far, so that it has no past."""
     match query:
-        case Event(_, name):
+        case EventAtom(_, name):
             return name not in known
         case Stored(_, table):
             return _is_new(table.begin, known)
@@ -103,12 +104,12 @@ def _formulas_of(step: Step) -> tuple[Formula, ...]:
 
 
 def _tables_of(formula: Formula) -> set[str]:
-    readings = (read(formula, sure) for read in (query, outlook) for sure in (True, False))
+    readings = (read(formula, sure) for read in (query, residual) for sure in (True, False))
     return {each.name for each in state_in(*filter(None, readings)) if isinstance(each, Table)}
 
 
 def _only_cancelling(steps: list[Step]) -> set[str]:
-    excuses = (outlook(step.excuse, True) for step in steps if isinstance(step, Oblige))
+    excuses = (residual(step.cancellation, True) for step in steps if isinstance(step, Oblige))
     signs = {pair for excuse in excuses if excuse for pair in _signs(excuse, helps=True)}
     read = (query(f, sure) for step in steps for f in _formulas_of(step) for sure in (True, False))
     needed = {each.name for each in state_in(*read) if isinstance(each, Table)}

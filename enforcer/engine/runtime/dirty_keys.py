@@ -37,7 +37,7 @@ class DirtyKeys(IndexedRows):
             for row in events.get(name, ())
         ]
 
-    def stir(self, key: Row) -> None:
+    def mark(self, key: Row) -> None:
         if key in self.rows:
             self.rows[key] = self._point.position
         else:
@@ -46,7 +46,7 @@ class DirtyKeys(IndexedRows):
     def record(self, events: Events) -> None:
         """After all tables have taken in the time-point."""
         for key in self._of(events):
-            self.stir(key)
+            self.mark(key)
         for key in self._stored(()):
             if self.rows.get(key) < self._point.position:
                 self.delete(key)
@@ -61,4 +61,4 @@ class DirtyFeed:
         self.columns = columns
 
     def change(self, key: Row, _by: int = 1) -> None:
-        self._dirty.stir(tuple([key[column] for column in self.columns]))
+        self._dirty.mark(tuple([key[column] for column in self.columns]))

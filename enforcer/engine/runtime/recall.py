@@ -27,10 +27,10 @@ from enforcer.model.tree import (
     And,
     Atom,
     BinaryTemporal,
-    Clock,
+    ClockAtom,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Next,
@@ -91,11 +91,11 @@ class Judge:
 
     def _atom(self, atom: Atom, at: int, env: Env) -> int:
         args = tuple(self._term(arg, env) for arg in atom.args)
-        if isinstance(atom, Event) and not atom.observable:
+        if isinstance(atom, EventAtom) and not atom.observable:
             return MAYBE
         if None in args:
-            is_possible = not isinstance(atom, Event) or fitting(self._rows(atom, at), args)
-            return YES * bool(atom.in_doubt and is_possible)
+            is_possible = not isinstance(atom, EventAtom) or fitting(self._rows(atom, at), args)
+            return YES * bool(atom.if_undefined and is_possible)
         if isinstance(atom, Compare):
             rank = type_of(atom.args[0]).rank
             return YES * COMPARISONS[atom.operator](
@@ -105,13 +105,15 @@ class Judge:
             if (inputs := self._inputs(atom, at, args[: len(atom.groups)])) is None:
                 return MAYBE
             results = results_of(atom, inputs, self._point)
-            return YES * (atom.in_doubt if results is None else args[len(atom.groups) :] in results)
+            return YES * (
+                atom.if_undefined if results is None else args[len(atom.groups) :] in results
+            )
         return YES * (args in self._rows(atom, at))
 
     def _rows(self, atom: Atom, at: int) -> Iterable[Row]:
-        if isinstance(atom, Event):
+        if isinstance(atom, EventAtom):
             return self._history.events(at, atom.name)
-        assert isinstance(atom, Clock)
+        assert isinstance(atom, ClockAtom)
         return [(self._history.time(at) if atom.name == "ts" else at,)]
 
     def _inputs(self, aggregate: Aggregate, at: int, group: Row) -> list[Any] | None:
@@ -225,7 +227,7 @@ class Judge:
         for atom in (node for node in body.walk() if isinstance(node, Atom)):
             known = [arg for arg in atom.args if all(v in env for v in variables(arg))]
             values.update(dict.fromkeys(self._term(arg, env) for arg in known))
-            if isinstance(atom, Event | Clock):
+            if isinstance(atom, EventAtom | ClockAtom):
                 values.update((v, None) for p in positions for r in self._rows(atom, p) for v in r)
         strangers = [v for v in values if type(v) is object] if search is Search.DOMAIN else []
         alike = [value for value in values if Type.of(value) is var.type.carrier]
@@ -248,7 +250,7 @@ class Judge:
             case Compare(args):
                 (var,) = new
                 value = self._term(args[0] if args[1] == var else args[1], env)
-                yield from [env | {var: value}] if value is not None or formula.in_doubt else ()
+                yield from [env | {var: value}] if value is not None or formula.if_undefined else ()
             case Aggregate():
                 yield from _matching(formula, self._groups(formula, at, env, how), env)
             case Atom():
@@ -300,13 +302,13 @@ class Judge:
         }
         groups = [tuple(given.values())]
         if len(given) < len(aggregate.groups):
-            body = opposite(aggregate.body) if aggregate.in_doubt else aggregate.body
+            body = opposite(aggregate.body) if aggregate.if_undefined else aggregate.body
             groups = self.candidates(aggregate.groups, body, at, given, how)
         void: list[Any] = [(None,) * len(aggregate.results)]
         for group in groups:
             inputs = void if None in group else self._inputs(aggregate, at, group)
             results = [] if inputs is None else results_of(aggregate, inputs, self._point)
-            results = void * aggregate.in_doubt if results is None else results
+            results = void * aggregate.if_undefined if results is None else results
             yield from (group + row for row in results)
 
 

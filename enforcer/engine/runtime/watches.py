@@ -12,11 +12,12 @@ from enforcer.engine.runtime.indexed import IndexedRows
 from enforcer.engine.runtime.point import OpenTimePoint
 from enforcer.engine.runtime.recall import MAYBE, YES, Judge
 from enforcer.engine.runtime.residuals import Ternary
-from enforcer.engine.runtime.wording import Template, bindings_of
+from enforcer.engine.runtime.wording import Wording, bindings_of
 from enforcer.language.specification import Rule
 from enforcer.model.storage import Storage
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Row, show_time
+from enforcer.plan.templates import template_of
 
 
 class Recalled:
@@ -54,7 +55,7 @@ class PendingVerdicts:
         circuit.listener = self._take_answers
         self.variables = variables
         self._places = [variables.index(var) for var in step.violation.free]
-        self._text = Template(step.violation)
+        self._text = Wording(template_of(step.violation))
 
     def open(self, answer: Ternary, now: int, values: Row) -> None:
         point = self.circuit.point
@@ -89,7 +90,7 @@ class Watchlist(IndexedRows):
         self.count = 0
         self.known = known
         self._pending = self.index(()).members
-        self._text = Template(step.violation)
+        self._text = Wording(template_of(step.violation))
 
     def oldest(self) -> int | None:
         positions = (int(position) for position, *_ in self._pending(()))

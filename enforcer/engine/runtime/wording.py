@@ -1,4 +1,4 @@
-"""Formulas as text with the values filled in, for the reasons on commands."""
+"""Templates with the values filled in, for the reasons on commands."""
 
 from __future__ import annotations
 
@@ -8,29 +8,24 @@ from json.encoder import encode_basestring
 from typing import Any
 
 from enforcer.model.events import Bindings
-from enforcer.model.printer import show_formula
-from enforcer.model.tree import WILDCARD, Formula, Var
+from enforcer.model.tree import WILDCARD, Var
 from enforcer.model.values import Type, Value, show
+from enforcer.plan.expressions import Template
 
 _MAX_SHOWN = 200
 
 
-class Template:
-    """Called with the values of the formula's free variables, it gives the formula's text."""
+class Wording:
+    """Called with the values of a template's variables, it gives the template's text."""
 
-    def __init__(self, formula: Formula, before: str = "", after: str = "") -> None:
-        self._free = free = formula.free
+    def __init__(self, template: Template) -> None:
+        self._free = free = template.variables
         is_text = all(var.type is Type.STRING and not var.partial for var in free)
         self._show: Any = encode_basestring if is_text else show
         self._decimals = [var.type is Type.DECIMAL for var in free]
-        # No text of a formula holds a NUL: strings escape it.
-        marked = show_formula(formula, lambda v: f"\0{free.index(v)}\0" if v in free else v.name)
-        pieces = f"{before}{marked}{after}".split("\0")
-        self._texts, self._places = pieces[::2], list(map(int, pieces[1::2]))
-        self._format = "".join(
-            f"{{{piece}}}" if place % 2 else piece.replace("{", "{{").replace("}", "}}")
-            for place, piece in enumerate(pieces)
-        ).format
+        self._texts, self._slots = template.texts, template.slots
+        first, *rest = (text.replace("{", "{{").replace("}", "}}") for text in self._texts)
+        self._format = "".join([first, *map("{{{}}}{}".format, self._slots, rest)]).format
 
     def __call__(self, *values: Value) -> str:
         return self._format(*map(_shown, values, self._decimals))
@@ -39,7 +34,7 @@ class Template:
         """The same function, at half the cost."""
         if any(self._decimals):
             return self
-        maker = _maker(len(self._free), tuple(self._places))
+        maker = _maker(len(self._free), self._slots)
         return maker(self._show, self, *self._texts)
 
     def by_name(self, bindings: Bindings) -> str:
@@ -53,15 +48,15 @@ class Template:
 
 
 @cache
-def _maker(count: int, places: tuple[int, ...]) -> Callable[..., Callable[..., str]]:
+def _maker(count: int, slots: tuple[int, ...]) -> Callable[..., Callable[..., str]]:
     """For all templates of one shape. Their texts are its arguments, and never part of its code."""
     values = ", ".join(f"value{n}" for n in range(count))
-    texts = ", ".join(f"text{n}" for n in range(len(places) + 1))
-    pieces = "".join(f"{{shown{place}}}{{text{n}}}" for n, place in enumerate(places, 1))
+    texts = ", ".join(f"text{n}" for n in range(len(slots) + 1))
+    pieces = "".join(f"{{shown{slot}}}{{text{n}}}" for n, slot in enumerate(slots, 1))
     lines = [
         f"def make(show, shortened, {texts}):",
         f"    def wording({values}):",
-        *(f"        shown{n} = show(value{n})" for n in sorted(set(places))),
+        *(f"        shown{n} = show(value{n})" for n in sorted(set(slots))),
         f"        text = f'{{text0}}{pieces}'",
         f"        return text if len(text) <= {_MAX_SHOWN} else shortened({values})",
         "    return wording",

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from enforcer.engine.runtime.wording import Template
+from enforcer.engine.runtime.wording import Wording
 from enforcer.language.specification import Rule
 from enforcer.model.logic import events_in
 from enforcer.model.printer import brief
 from enforcer.model.tree import WILDCARD, BinaryTemporal, Const, Formula, Not, UnaryTemporal, Var
 from enforcer.model.values import Row, Value
+from enforcer.plan.templates import template_of
 
 Section = Literal["facts", "duties"]
 
@@ -41,7 +42,7 @@ def finding(
     if len(atoms) == 1 and not any(isinstance(node, Not) for node in operand.walk()):
         args = (arg.value if isinstance(arg, Const) else values.get(arg) for arg in atoms[0].args)
         event = atoms[0].name, tuple(args)
-    what = Template(operand).by_name(known)
+    what = Wording(template_of(operand)).by_name(known)
     return Finding(section, what, dict(known), brief(source), details, event)
 
 

@@ -69,7 +69,7 @@ class Structures:
         return bool(self.recalled or self.watchlists)
 
     def add_table(self, table: Table) -> PastTable:
-        if table.outlook:
+        if table.residual:
             circuit = self.circuits.all[table.name]
             self.awaiting.append(AwaitingTable(table, self.storage, self.expiries, circuit))
             self.tables[table.name] = self.awaiting[-1]

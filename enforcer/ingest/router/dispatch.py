@@ -171,7 +171,7 @@ class Dispatcher:
         is_tombstone = copy.value is None
         if is_tombstone and not has_events:
             # The shard that most likely has the other records with this Kafka key.
-            columns = {name: route.place for name, route in self._splitter.sole_routes.items()}
+            columns = {name: route.column for name, route in self._splitter.sole_routes.items()}
             found = self._mappers[feed.topic].argument_in_key(key, columns, copy.headers)
             owner = key.decode(errors="replace") if found is None else found
             decider = shard_of(owner, self._shards)

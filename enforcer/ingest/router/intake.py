@@ -86,7 +86,7 @@ class Intake:
                 # The commonest record of all, one keyed event, goes on with no step to spare.
                 if ts > time:
                     time = ts if ts < highest else max(time, highest)
-                shard = shard_of(row[route.place], shards)
+                shard = shard_of(row[route.column], shards)
                 items[shard].append(EventItem(offset, ts, time, sent, name, row))
                 seen[name] += 1
             else:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from enforcer.diagnostics import PolicyError, Span, did_you_mean, plural, warning
+from enforcer.diagnostics import Diagnostic, PolicyError, Span, did_you_mean, plural, warning
 from enforcer.language.resolve.inference import NUMBERS
-from enforcer.language.resolve.terms import TALLIES, Scope, refuse_unknown
+from enforcer.language.resolve.library import Visible
+from enforcer.language.resolve.terms import OCCURRENCE_FORMS, Scope, Terms, refuse_unknown
 from enforcer.language.surface import (
     Aggregation,
     Call,
@@ -24,7 +25,7 @@ from enforcer.model.tree import (
     WILDCARD,
     Aggregate,
     Apply,
-    Clock,
+    ClockAtom,
     Exists,
     Formula,
     Since,
@@ -34,15 +35,20 @@ from enforcer.model.tree import (
 )
 from enforcer.model.values import Type
 
-if TYPE_CHECKING:
-    from enforcer.language.resolve.formulas import Formulas
-    from enforcer.language.resolve.library import Visible
-
 AGGREGATES = ("SUM", "CNT", "AVG", "MED", "MIN", "MAX", "STD")
 
 
+class FormulaWalk(Protocol):
+    """What aggregates need of the resolver of the formula around them."""
+
+    terms: Terms
+    warnings: list[Diagnostic]
+
+    def formula(self, expression: Expression, scope: Scope, visible: Visible) -> Formula: ...
+
+
 class Aggregations:
-    def __init__(self, formulas: Formulas, dialect: str | None) -> None:
+    def __init__(self, formulas: FormulaWalk, dialect: str | None) -> None:
         self._formulas = formulas
         self._terms = formulas.terms
         self._dialect = dialect
@@ -137,8 +143,10 @@ class Aggregations:
         """The aggregates that it stands for, its value given their results, and its type slot."""
         word, terms = node.operator.text, self._terms
         is_named = isinstance(node.term, Name) or word != "distinct"
-        if word not in TALLIES or (word == "count") != (node.term is None) or not is_named:
-            examples = [TALLIES[word]] if word in TALLIES else TALLIES.values()
+        if word not in OCCURRENCE_FORMS or (word == "count") != (node.term is None) or not is_named:
+            examples = (
+                [OCCURRENCE_FORMS[word]] if word in OCCURRENCE_FORMS else OCCURRENCE_FORMS.values()
+            )
             advice = "write it as in " + " or ".join(f"`{example}`" for example in examples)
             raise PolicyError(f"`{word}` cannot be used so", node.span, help=advice)
         # A name is the rule's, unless the term has it and an event inside gives it values.
@@ -154,13 +162,15 @@ class Aggregations:
         label = terms.variable(Name(node.span, WILDCARD, Type.INT))
         found = []
         for number, case in enumerate([body] if word == "distinct" else disjuncts(body)):
-            rows = case if word == "distinct" else conjoin(_opened(case), Clock((label,), "tp"))
+            rows = case if word == "distinct" else conjoin(_opened(case), ClockAtom((label,), "tp"))
             outer = [v for v in (*case.free, *variables(term or label)) if v not in own.values()]
             keys = tuple(var for var in dict.fromkeys(outer) if var != label)
             # Serials beyond those of the slots are free, since the types are those of others.
             serial = label.serial + (number + 1) * 10**6
             result = Var(WILDCARD, terms.slots.type_of(slot), serial)
-            found.append(_tally(word, term or label, rows, node.interval, keys, result, node.span))
+            found.append(
+                _aggregate(word, term or label, rows, node.interval, keys, result, node.span)
+            )
         if not found:
             raise PolicyError("this can never happen", node.body.span)
         total = found[0].results[0]
@@ -169,7 +179,7 @@ class Aggregations:
         return found, total, slot
 
 
-def _tally(
+def _aggregate(
     word: str,
     term: Term,
     rows: Formula,

@@ -22,7 +22,7 @@ def amended(declared: Declarations) -> Declarations:
                 drafts[name.text] = replace(
                     rule,
                     exceptions=rule.exceptions + change.exceptions,
-                    waivers=rule.waivers + change.waivers,
+                    expiries=rule.expiries + change.expiries,
                     cites=_joined(rule.cites, change.cites),
                 )
             case Replacement(Draft() as draft):

@@ -14,7 +14,7 @@ from enforcer.language.specification import Carry
 from enforcer.language.surface import DraftCarry, Expression, Name, Replacement
 from enforcer.language.syntax.declarations import Declarations
 from enforcer.model.logic import definition_of, events_in
-from enforcer.model.tree import WILDCARD, Clock, Const, Formula, Since, Term, Var
+from enforcer.model.tree import WILDCARD, ClockAtom, Const, Formula, Since, Term, Var
 from enforcer.model.values import Value
 
 
@@ -68,8 +68,8 @@ def constants_for(target: Since, source: Since | None) -> dict[str, Value]:
     return {v.name: c.value for v, c in pairs if isinstance(v, Var) and isinstance(c, Const)}
 
 
-def _is_label(node: Formula) -> TypeGuard[Clock]:
-    return isinstance(node, Clock) and [var.name for var in node.free] == [WILDCARD]
+def _is_label(node: Formula) -> TypeGuard[ClockAtom]:
+    return isinstance(node, ClockAtom) and [var.name for var in node.free] == [WILDCARD]
 
 
 def _formula(expression: Expression, declared: Declarations, visible: Visible) -> Formula:

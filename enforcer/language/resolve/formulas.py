@@ -37,9 +37,9 @@ from enforcer.model.tree import (
     WILDCARD,
     Aggregate,
     Apply,
-    Clock,
+    ClockAtom,
     Const,
-    Event,
+    EventAtom,
     Formula,
     Term,
     Truth,
@@ -163,8 +163,8 @@ class Formulas:
     def _call(self, call: Call, scope: Scope, visible: Visible) -> Formula:
         wildcards: list[Var] = []
 
-        def argument(place: int, expected: int, label: str) -> Term:
-            arg = call.args[place]
+        def argument(position: int, expected: int, label: str) -> Term:
+            arg = call.args[position]
             term: Term
             if isinstance(arg, Name) and self._is_wildcard(arg, scope):
                 wildcards.append(self.terms.variable(arg))
@@ -183,11 +183,11 @@ class Formulas:
         elif event := self._events.get(call.name):
             check_arity(call, len(event.types), str(event))
             args = tuple(
-                argument(place, self.terms.slots.new([kind]), event.parameters[place])
-                for place, kind in enumerate(event.types)
+                argument(position, self.terms.slots.new([kind]), event.parameters[position])
+                for position, kind in enumerate(event.types)
             )
             self.named.add(call.name)
-            atom = Event(args, call.name, event.observable, span=call.span)
+            atom = EventAtom(args, call.name, event.observable, span=call.span)
         elif (parameter := self._parameters.get(call.name)) and parameter.schedule:
             check_arity(call, len(parameter.schedule.by))
             self.reads_schedule = True
@@ -195,11 +195,11 @@ class Formulas:
         elif call.name in ("ts", "tp"):
             check_arity(call, 1)
             moment = argument(0, self.terms.slots.new([Type.INT]), "the argument")
-            atom = Clock((moment,), call.name, span=call.span)
+            atom = ClockAtom((moment,), call.name, span=call.span)
         elif call.name == "tpts":
             check_arity(call, 2)
             moments = [argument(n, self.terms.slots.new([Type.INT]), "an argument") for n in (0, 1)]
-            atom = conjoin(*map(Clock, zip(moments), ("tp", "ts")), span=call.span)
+            atom = conjoin(*map(ClockAtom, zip(moments), ("tp", "ts")), span=call.span)
         elif self._predicates.get(call.name) == "pred":
             atom = compare("<>", self.terms.term(call, scope)[0], Const(0), call.span)
         elif call.name in self._predicates:
@@ -267,22 +267,24 @@ class Formulas:
 
     def _comparison(self, node: Operation, scope: Scope, visible: Visible) -> Formula:
         """Each count or sum in it becomes a variable, which an aggregate gives its value."""
-        tallies: list[Aggregate] = []
+        aggregates: list[Aggregate] = []
 
-        def tally(occurrences: Occurrences, inner: Scope) -> tuple[Term, int]:
-            self.terms.tally = None
+        def on_occurrences(occurrences: Occurrences, inner: Scope) -> tuple[Term, int]:
+            self.terms.on_occurrences = None
             found, total, slot = self.aggregates.occurrences(occurrences, inner, visible)
-            tallies.extend(found)
-            self.terms.tally = tally
+            aggregates.extend(found)
+            self.terms.on_occurrences = on_occurrences
             return total, slot
 
-        self.terms.tally = tally
+        self.terms.on_occurrences = on_occurrences
         (left, right), _ = self.terms.alike(node, scope)
-        self.terms.tally = None
+        self.terms.on_occurrences = None
         test = compare(node.operator, left, right, node.span)
-        results = variables(*(each.results[0] for each in tallies))
+        results = variables(*(each.results[0] for each in aggregates))
         return (
-            exists(results, conjoin(*tallies, test, span=node.span), node.span) if tallies else test
+            exists(results, conjoin(*aggregates, test, span=node.span), node.span)
+            if aggregates
+            else test
         )
 
     def _text_test(self, node: Operation, scope: Scope) -> Formula:

@@ -5,16 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from enforcer.diagnostics import Diagnostic
+from enforcer.language.resolve.terms import Terms
 from enforcer.language.surface import Definition
 from enforcer.model.logic import functions_in
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Type
-
-if TYPE_CHECKING:
-    from enforcer.language.resolve.formulas import Formulas
 
 #: More serials than one walk can use.
 _SERIALS = 10**11
@@ -46,13 +44,25 @@ class Expansion:
     reads_schedule: bool
 
 
+class DefinitionWalk(Protocol):
+    """What the library needs of the resolver of formulas."""
+
+    terms: Terms
+
+    def expand(
+        self, closure: Closure, *, given: list[Var] | None = None
+    ) -> tuple[list[Var], Formula]: ...
+    def rewind(self) -> None: ...
+    def noted(self, parameters: list[Var], body: Formula) -> Expansion: ...
+
+
 class Library:
     """Resolves each definition once, so that its uses share one tree and all that is known of it.
 
     Parameters of one name are one variable everywhere, so most uses substitute nothing.
     """
 
-    def __init__(self, start_walk: Callable[[int], Formulas]) -> None:
+    def __init__(self, start_walk: Callable[[int], DefinitionWalk]) -> None:
         """``start_walk`` takes the first serial that the walk may give a variable."""
         self._start_walk = start_walk
         self._known: dict[int, Expansion | None] = {}

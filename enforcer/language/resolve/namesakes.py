@@ -13,7 +13,7 @@ from enforcer.diagnostics import Source, warning
 from enforcer.files import bundled
 from enforcer.language.syntax.declarations import Declarations
 
-Statement = tuple[Source, Tree[Token]]
+ParsedStatement = tuple[Source, Tree[Token]]
 
 #: Which statements compete for a name. Rules have names of their own.
 _SPACES = {
@@ -24,7 +24,7 @@ _SPACES = {
 _RESERVED = "ontology.policy"
 
 
-def make_way(statements: list[Statement], declared: Declarations) -> None:
+def make_way(statements: list[ParsedStatement], declared: Declarations) -> None:
     """In the bundled files, put `bundled_` before each name that the user declares too."""
     root = bundled("gdpr").resolve().parent
     files = {source.name for source, _ in statements}
@@ -38,12 +38,12 @@ def make_way(statements: list[Statement], declared: Declarations) -> None:
             for node, at in list(_uses(*claim, (s for s in statements if s[0].name in ours))):
                 node.children[at] = _renamed(node.children[at], claim[1])
             user, own = taken[claim]
-            place = _name(own)
+            token = _name(own)
             declared.warnings.append(
                 warning(
                     "bundled-name",
                     f"a bundled policy has `{claim[1]}` too, which is now `bundled_{claim[1]}`",
-                    user.span(place.start_pos or 0, place.end_pos or 0),
+                    user.span(token.start_pos or 0, token.end_pos or 0),
                     "rename yours, or use `replace` if it is to take the other's place",
                 )
             )
@@ -57,8 +57,10 @@ def _claim(tree: Tree[Token]) -> tuple[str, str] | None:
     return (_SPACES[tree.data], str(_name(tree))) if tree.data in _SPACES else None
 
 
-def _uses(space: str, name: str, statements: Iterator[Statement]) -> Iterator[tuple[Any, int]]:
-    """Each node, with the place among its children, that has a token which may spell the name."""
+def _uses(
+    space: str, name: str, statements: Iterator[ParsedStatement]
+) -> Iterator[tuple[Any, int]]:
+    """Each node that has a token which may spell the name, with the token's position."""
     for _, statement in statements:
         for node in statement.iter_subtrees():
             if _space_of(node) == space:

@@ -44,17 +44,17 @@ class Parameters(Expressions):
         zone, *holidays = ((unquote(each), self.span(each)) for each in strings if each)
         return read_calendar(zone, holidays)
 
-    def length(self, amount: Token, day_end: Token | None, place: Token | None) -> Duration:
-        plain = self.duration(amount)
-        if not day_end or not place:
-            return plain
-        if place.type == "STRING":
-            return period(plain, self.calendar(place), "working" in day_end, self.span(amount))
-        calendar = self._existing(self.name(place), "").value
+    def length(self, amount: Token, day_end: Token | None, zone: Token | None) -> Duration:
+        length = self.duration(amount)
+        if not day_end or not zone:
+            return length
+        if zone.type == "STRING":
+            return period(length, self.calendar(zone), "working" in day_end, self.span(amount))
+        calendar = self._existing(self.name(zone), "").value
         if not isinstance(calendar, Calendar):
             advice = 'name a parameter such as `parameter office = "Europe/Berlin"`, or a zone'
-            raise PolicyError(f"`{place}` is not a calendar", self.span(place), help=advice)
-        return period(plain, calendar, "working" in day_end, self.span(amount))
+            raise PolicyError(f"`{zone}` is not a calendar", self.span(zone), help=advice)
+        return period(length, calendar, "working" in day_end, self.span(amount))
 
     def calendar_parameter(self, doc: Token | None, name: Name, value: Calendar) -> None:
         self._declared.add(Parameter(name.text, value, doc_text(doc), name.span))

@@ -58,16 +58,16 @@ def _statements(
     reach = declared.reach[source.name] = {source.name}
     for (quoted,) in (tree.children for tree in trees if tree.data == "include"):
         name = unquote(quoted)
-        places = (Path(source.name).parent / name, bundled(name))
-        path = next((place for place in places if os.path.isfile(place)), None)
+        candidates = (Path(source.name).parent / name, bundled(name))
+        path = next((candidate for candidate in candidates if os.path.isfile(candidate)), None)
         if path is None:
             raise PolicyError(
                 f"cannot import {name}: no such file",
                 source.span(quoted.start_pos, quoted.end_pos),
                 help="the path is relative to the importing file, or names a bundled policy",
             )
-        if path != places[0]:
-            declared.consulted[str(places[0])] = None
+        if path != candidates[0]:
+            declared.consulted[str(candidates[0])] = None
         if (real := path.resolve()) not in seen:
             declared.imports.append(str(path))
             declared.consulted[str(path)] = (imported := read_source(path)).text

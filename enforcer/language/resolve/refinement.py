@@ -35,7 +35,7 @@ from enforcer.model.tree import (
     BinaryTemporal,
     Compare,
     Const,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -115,7 +115,7 @@ class Refiner:
         return self._refined(formula) if self._statements else formula
 
     def _refined(self, formula: Formula, is_counted: bool = False) -> Formula:
-        if not isinstance(formula, Event):
+        if not isinstance(formula, EventAtom):
             if all(event.name not in self._statements for event in events_in(formula)):
                 return formula
             if (key := (self._walk, is_counted)) not in formula.memo:
@@ -151,7 +151,7 @@ class Refiner:
         span = self._statements[name][0].events[0].span
         pairs = zip(event.parameters, event.types, strict=True)
         own = tuple(terms.variable(Name(span, *pair)) for pair in pairs)
-        itself = Event(own, name, event.observable, span=event.span)
+        itself = EventAtom(own, name, event.observable, span=event.span)
         options: list[Formula] = [itself] if self._stays(name) else []
         excluded: list[Formula] = []
         for statement in dict.fromkeys(self._statements[name]):

@@ -16,14 +16,14 @@ from enforcer.language.resolve.standing import (
     check_lasting,
     events_of,
     occasions,
-    waived,
+    with_expiry,
 )
 from enforcer.language.resolve.terms import Scope, refuse_unknown
 from enforcer.language.specification import Rule
 from enforcer.language.surface import Call, Draft, Expression, Name
 from enforcer.language.syntax.declarations import Declarations
 from enforcer.model.logic import as_premise, conjoin, disjoin, negate, with_events
-from enforcer.model.tree import TRUE, Event, Formula, Var
+from enforcer.model.tree import TRUE, EventAtom, Formula, Var
 
 Means = frozenset[tuple[str, bool]]
 Refine = Callable[[Formula], Formula]
@@ -82,7 +82,7 @@ class _Clauses(NamedTuple):
     states: list[Formula]
     conclusion: Formula
     exceptions: list[Formula]
-    waivers: list[Formula]
+    expiries: list[Formula]
 
 
 def _clauses(draft: Draft, formulas: Formulas, visible: Visible) -> _Clauses:
@@ -113,13 +113,13 @@ def _clauses(draft: Draft, formulas: Formulas, visible: Visible) -> _Clauses:
         advice = "if some value will do, write `_` or quantify it with `exists`"
         scope.missing = refuse_unknown(known, "introduced by `whenever`", advice)
     (conclusion,) = resolved(draft.conclusion)
-    exceptions, waivers = resolved(*draft.exceptions), resolved(*draft.waivers)
+    exceptions, expiries = resolved(*draft.exceptions), resolved(*draft.expiries)
     formulas.warn_unused(draft.variables, explicit)
     formulas.aggregates.warn_of_shadows()
     scope.missing = refuse_unknown(known, "a variable of this rule", "name one from `whenever`")
     per = scope.lookup(draft.per) if draft.per else None
     variables = list(dict.fromkeys([*explicit, *known.values()]))
-    return _Clauses(variables, per, premises, states, conclusion, exceptions, waivers)
+    return _Clauses(variables, per, premises, states, conclusion, exceptions, expiries)
 
 
 def _rule(draft: Draft, clauses: _Clauses, formulas: Formulas, refine: Refine) -> Rule:
@@ -134,18 +134,18 @@ def _rule(draft: Draft, clauses: _Clauses, formulas: Formulas, refine: Refine) -
             _only_by(p, frozenset((n.text, truth) for n, truth in draft.means)) for p in acting
         ]
     *premises, conclusion = map(refine, acting)
-    exceptions, waivers = read_only(clauses.exceptions), read_only(clauses.waivers)
+    exceptions, expiries = read_only(clauses.exceptions), read_only(clauses.expiries)
     occasion = None
     if draft.states:
         state = conjoin(*read_only(clauses.states), *map(negate, exceptions))
         if events_of(conjoin(*premises)) is None:
             premises.append(occasions(state))
             occasion = _as_one_atom(draft, clauses.variables)
-        premises, exceptions, waivers = [*premises, state], [], [negate(state), *waivers]
-    if waivers:
+        premises, exceptions, expiries = [*premises, state], [], [negate(state), *expiries]
+    if expiries:
         check_deadline(clauses.conclusion, draft.span)
-        check_lasting(waiver := disjoin(*waivers))
-        conclusion = waived(conclusion, waiver)
+        check_lasting(expiry := disjoin(*expiries))
+        conclusion = with_expiry(conclusion, expiry)
     body = disjoin(*map(negate, premises), conclusion, *exceptions, span=draft.span)
     return Rule(
         draft.name,
@@ -177,12 +177,12 @@ def _as_one_atom(draft: Draft, variables: list[Var]) -> Formula:
     known = {var.name: var for var in variables}
     match draft.states[0]:
         case Call(_, name, args) if all(isinstance(a, Name) and a.text in known for a in args):
-            return Event(tuple(known[arg.text] for arg in args if isinstance(arg, Name)), name)
+            return EventAtom(tuple(known[arg.text] for arg in args if isinstance(arg, Name)), name)
     return TRUE
 
 
 def _only_by(formula: Formula, means: Means) -> Formula:
-    def mark(event: Event) -> Formula:
+    def mark(event: EventAtom) -> Formula:
         barred = {truth for truth in (True, False) if (event.name, truth) not in means}
         return replace(event, barred=event.barred | barred)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from enforcer.diagnostics import PolicyError, did_you_mean
 from enforcer.language.resolve.formulas import Formulas
 from enforcer.language.resolve.terms import Scope, check_arity, refuse_unknown
-from enforcer.language.specification import Outcome, Scenario
+from enforcer.language.specification import ExpectedCommand, Scenario
 from enforcer.language.surface import (
     Call,
     DraftMoment,
@@ -19,7 +19,7 @@ from enforcer.language.surface import (
     Setup,
 )
 from enforcer.language.syntax.declarations import Declarations
-from enforcer.model.tree import Const, Event
+from enforcer.model.tree import Const, EventAtom
 from enforcer.model.values import Row
 
 #: Every scenario starts on 1 January 2026, at midnight UTC.
@@ -32,7 +32,7 @@ def resolve_scenario(
 ) -> Scenario:
     """``retired`` are the events that this policy's own refinement has taken out of use."""
     known = declared.reach.get(draft.span.file, ())
-    seen = tuple(place for place, file in enumerate(declared.adapting) if file in known)
+    seen = tuple(position for position, file in enumerate(declared.adapting) if file in known)
     basis = seen if len(seen) < len(declared.adapting) else None
     shared = []
     for timed in _prepared(draft.given, declared, ()):
@@ -61,7 +61,7 @@ def resolve_scenario(
             time_points.append((now, tuple(map(event, moment.events))))
         for action, what in moment.expected:
             name, args = event(what) if isinstance(what, Call) else (_rule(what, declared), ())
-            expected.append(Outcome(now, action, name, args))
+            expected.append(ExpectedCommand(now, action, name, args))
     return Scenario(
         draft.title,
         draft.span,
@@ -142,6 +142,6 @@ def _event(call: Call, declared: Declarations) -> tuple[str, Row]:
     formulas.formula(call, scope, {})
     formulas.rewind()
     event = formulas.formula(call, scope, {})
-    if not isinstance(event, Event) or not all(isinstance(arg, Const) for arg in event.args):
+    if not isinstance(event, EventAtom) or not all(isinstance(arg, Const) for arg in event.args):
         raise PolicyError("a scenario takes events with plain values", call.span)
     return event.name, tuple(arg.value for arg in event.args if isinstance(arg, Const))

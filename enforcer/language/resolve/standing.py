@@ -14,7 +14,7 @@ from enforcer.model.tree import (
     Aggregate,
     And,
     Compare,
-    Event,
+    EventAtom,
     Exists,
     Formula,
     Junction,
@@ -67,7 +67,7 @@ def _no_state(formula: Formula) -> EnforcerError:
 def events_of(formula: Formula) -> Formula | None:
     """Events of which one is present wherever ``formula`` holds. None if it needs none."""
     match formula:
-        case Event(observable=True):
+        case EventAtom(observable=True):
             return formula
         case Exists(bound, body):
             inner = events_of(body)
@@ -82,18 +82,18 @@ def events_of(formula: Formula) -> Formula | None:
 
 def check_lasting(state: Formula, *, is_counted: bool = False) -> None:
     """Refuse what would need a time-point at the deadline to have a value there."""
-    is_plain = isinstance(state, Truth | Compare | Not | Junction | Exists | Aggregate)
+    is_timeless = isinstance(state, Truth | Compare | Not | Junction | Exists | Aggregate)
     if isinstance(state, Since) and not (is_counted and state.interval.high):
         if all(not isinstance(node, Until) for node in state.walk()):
             return
-    if not is_plain:
+    if not is_timeless:
         raise _no_state(state)
     for child in state.children:
         check_lasting(child, is_counted=is_counted or isinstance(state, Aggregate))
 
 
 def check_deadline(conclusion: Formula, span: Span) -> None:
-    if waived(conclusion, TRUE) == conclusion:
+    if with_expiry(conclusion, TRUE) == conclusion:
         raise PolicyError(
             "`while` and `unless by then` need a duty with a deadline",
             span,
@@ -101,10 +101,10 @@ def check_deadline(conclusion: Formula, span: Span) -> None:
         )
 
 
-def waived(conclusion: Formula, state: Formula) -> Formula:
+def with_expiry(conclusion: Formula, state: Formula) -> Formula:
     """``conclusion``, whose duties lapse if ``state`` holds when their time is up."""
     if isinstance(conclusion, Until) and conclusion.left == TRUE and conclusion.interval.high:
-        return TRUE if state == TRUE else replace(conclusion, waiver=state)
+        return TRUE if state == TRUE else replace(conclusion, expiry=state)
     if isinstance(conclusion, Junction):
-        return rebuild(conclusion, lambda part: waived(part, state))
+        return rebuild(conclusion, lambda part: with_expiry(part, state))
     return conclusion

@@ -17,7 +17,7 @@ from enforcer.model.tree import WILDCARD, Apply, Const, Term, Var
 from enforcer.model.values import Exact, Type
 
 #: The words that count or add up occurrences, each with an example.
-TALLIES = {
+OCCURRENCE_FORMS = {
     "count": "count(call(user, _) within 1 minute)",
     "sum": "sum(amount for pay(user, amount) within 30 days)",
     "distinct": "distinct(reviewer for approve(change, reviewer))",
@@ -74,7 +74,7 @@ class Terms:
         self.functions = {**BUILT_IN, **functions}
         self.used: set[int] = set()
         #: Set within a comparison: gives the variable that stands for a count or a sum.
-        self.tally: Callable[[Occurrences, Scope], tuple[Term, int]] | None = None
+        self.on_occurrences: Callable[[Occurrences, Scope], tuple[Term, int]] | None = None
 
     def variable(self, name: Name) -> Var:
         slot = self.slots.new([name.type] if name.type else Type)
@@ -106,12 +106,12 @@ class Terms:
             case Call(span, "count", (body,)) if "count" not in self.functions:
                 return self.term(Occurrences(span, Name(span, "count"), None, body), scope)
             case Occurrences(span, operator):
-                if self.tally is None:
+                if self.on_occurrences is None:
                     advice = f"give it a name in the premise, as in `and n = {operator.text}(…)`"
                     raise PolicyError(
                         f"`{operator.text}` must be in a comparison", span, help=advice
                     )
-                return self.tally(expression, scope)
+                return self.on_occurrences(expression, scope)
             case Call(span, name, args) if name in NAMED_OPERATORS and name not in self.functions:
                 check_arity(expression, 1 if NAMED_OPERATORS[name].startswith("neg") else 2)
                 return self._operation(Operation(span, NAMED_OPERATORS[name], args), scope)
@@ -147,7 +147,9 @@ class Terms:
                 call.span,
                 help=[
                     did_you_mean(call.name, set(self.functions) - {call.name}),
-                    f"write it as in `{TALLIES[call.name]}`" if call.name in TALLIES else None,
+                    f"write it as in `{OCCURRENCE_FORMS[call.name]}`"
+                    if call.name in OCCURRENCE_FORMS
+                    else None,
                 ],
             )
         check_arity(call, len(function.parameters))

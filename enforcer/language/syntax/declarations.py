@@ -48,7 +48,7 @@ class Declarations:
     dialect: str | None = None
     #: The functions that stand where an event can, by EnfGuard's word for them: `pred` or `ext`.
     predicates: dict[str, str] = field(default_factory=dict)
-    _places: dict[tuple[str, str], Span | None] = field(default_factory=dict)
+    _spans: dict[tuple[str, str], Span | None] = field(default_factory=dict)
 
     def add(self, item: object) -> None:
         match item:
@@ -86,10 +86,10 @@ class Declarations:
                 self.links.append(item)
 
     def _claim(self, name: str, span: Span | None, kind: str = "") -> None:
-        if (kind, name) in self._places:
-            first = self._places[kind, name]
+        if (kind, name) in self._spans:
+            first = self._spans[kind, name]
             raise PolicyError(f"`{name}` is declared twice", span, help=f"the first is at {first}")
-        self._places[kind, name] = span
+        self._spans[kind, name] = span
 
 
 def types_of(parameters: tuple[Name, ...]) -> tuple[Type, ...]:

@@ -23,8 +23,8 @@ from enforcer.language.surface import (
 from enforcer.language.syntax.binding import DEFAULT_DIALECT, DIALECTS, Operator, group
 from enforcer.model.intervals import (
     Duration,
+    Durations,
     Interval,
-    Parameters,
     parse_duration,
     parse_interval,
 )
@@ -65,7 +65,7 @@ class Expressions:
     """Each method builds what the grammar rule of its name matched."""
 
     def __init__(
-        self, source: Source, dialect: str = DEFAULT_DIALECT, durations: Parameters | None = None
+        self, source: Source, dialect: str = DEFAULT_DIALECT, durations: Durations | None = None
     ) -> None:
         self._source = source
         self._durations = durations or {}

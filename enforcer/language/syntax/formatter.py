@@ -33,8 +33,8 @@ def format_policy(source: Source) -> str:
     text, lines, base, current = source.text, [""], 0, 0
     # For each open parenthesis, the level of the line that it is on.
     opened: list[int] = []
-    for place, token in enumerate(tokens):
-        before = tokens[place - 1] if place else None
+    for position, token in enumerate(tokens):
+        before = tokens[position - 1] if position else None
         gap = text[before.end_pos if before else 0 : token.start_pos]
         is_statement = token.type in _STATEMENTS and not (before and before.type == "BECAUSE")
         if is_statement and not (before and before.type in _MODIFIERS):
@@ -47,7 +47,7 @@ def format_policy(source: Source) -> str:
         else:
             level = None
         if level is None and "#" not in gap:
-            lines[-1] += " " * _is_spaced(tokens, place) + _spelt(token)
+            lines[-1] += " " * _is_spaced(tokens, position) + _spelt(token)
         else:
             current = level or 0
             indent = _INDENT * current
@@ -72,19 +72,19 @@ def _between(gap: str, lines: list[str], indent: str, *, at_start: bool) -> list
 
 
 def _tidy(parts: list[str], indent: str) -> Iterator[str]:
-    for place, part in enumerate(parts):
-        if part or not place or parts[place - 1]:
+    for position, part in enumerate(parts):
+        if part or not position or parts[position - 1]:
             yield part and indent + part
 
 
-def _is_spaced(tokens: list[Token], place: int) -> bool:
-    before, token = tokens[place - 1], tokens[place]
+def _is_spaced(tokens: list[Token], position: int) -> bool:
+    before, token = tokens[position - 1], tokens[position]
     if token.type in _NO_SPACE_BEFORE:
         return before.type == token.type == "SEMICOLON"
     if token.type == "LPAR" and before.type == "NAME":
         # After `within limit`, a parenthesis opens the operand.
-        return tokens[place - 2].type == "_WITHIN"
-    is_sign = before.type == "MINUS" and tokens[place - 2].type not in _OPERAND_ENDS
+        return tokens[position - 2].type == "_WITHIN"
+    is_sign = before.type == "MINUS" and tokens[position - 2].type not in _OPERAND_ENDS
     return not (is_sign or before.type in ("LPAR", "LSQB"))
 
 

@@ -25,11 +25,11 @@ class _Signature(Expressions):
     def parameters(self, *items: Name) -> Names:
         """MonPoly lets a parameter be its type alone, and lets names repeat."""
         named: dict[str, Name] = {}
-        for place, name in enumerate(items, 1):
+        for position, name in enumerate(items, 1):
             if name.type is None and name.text in list(Type):
-                name = Name(name.span, f"arg{place}", Type(name.text))
+                name = Name(name.span, f"arg{position}", Type(name.text))
             while name.text in named:
-                name = replace(name, text=f"{name.text}_{place}")
+                name = replace(name, text=f"{name.text}_{position}")
             named[name.text] = name
         return tuple(named.values())
 
@@ -58,7 +58,7 @@ class _Signature(Expressions):
 class _Formula(Expressions):
     def __init__(self, source: Source, dialect: str) -> None:
         super().__init__(source, dialect)
-        #: EnfGuard's labels, by the place of the formula that has each.
+        #: EnfGuard's labels, by the position of the formula that has each.
         self.labels: dict[Span, str] = {}
 
     def labelled(self, label: Token, body: Expression) -> Expression:

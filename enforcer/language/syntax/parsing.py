@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import re
-import zlib
 from collections.abc import Container
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import lark
 from lark import Lark, Token, Tree
 from lark.exceptions import UnexpectedCharacters, UnexpectedToken
 
 from enforcer.diagnostics import EnforcerError, PolicyError, Source, did_you_mean
-from enforcer.language import saved
 from enforcer.language.syntax.nesting import Nesting
 
 _DESCRIPTIONS = {
@@ -39,16 +34,8 @@ _UNSUPPORTED = re.compile(r"\b(LETPAST|MATCH[FP]|FORWARD|BACKWARD)\b|\|>|<\|")
 
 @cache
 def _parser(grammar: str) -> Lark:
-    """A parser is slow to build, so it is kept beside the bytecode, where that is writable."""
     text = Path(__file__).with_name(f"{grammar}.lark").read_text(encoding="utf-8")
-    digest = zlib.crc32(f"{lark.__version__}{text}".encode())
-    path = saved.path_for(f"{grammar}-{digest:x}")
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return Lark.load(file)
-    parser = Lark(text, parser="lalr")
-    parser.save(content := io.BytesIO())
-    saved.write(path, content.getvalue(), 0o644)
-    return parser
+    return Lark(text, parser="lalr")
 
 
 def parse(grammar: str, source: Source, declared: Container[str] = ()) -> Tree[Token]:

@@ -147,10 +147,10 @@ class Statements(Expressions):
 
     def amendment(self, doc: Token | None, name: Name, *clauses: Any) -> Amendment:
         given = partial(_given, clauses)
-        if not given("unless") + given("waiver"):
+        if not given("unless") + given("expiry"):
             raise PolicyError("an amendment needs an exception", name.span, help="add `unless …`")
         cites = _cited(tuple(map(unquote, given("cites"))), name)
-        return Amendment(name, given("unless"), given("waiver"), cites, doc_text(doc))
+        return Amendment(name, given("unless"), given("expiry"), cites, doc_text(doc))
 
     def replacement(self, *parts: Any) -> Replacement:
         return _replacing(self.rule(*parts))
@@ -205,7 +205,7 @@ class Statements(Expressions):
             premises=given("whenever"),
             exceptions=given("unless"),
             states=given("state"),
-            waivers=given("waiver"),
+            expiries=given("expiry"),
             initial=any(clause.data == "initially" for clause in clauses),
             monitored=bool(monitored),
             per=next(iter(given("per")), None),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from msgspec import msgpack
 
-from enforcer.analysis.lateness import plain_events
+from enforcer.analysis.lateness import fact_events
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.lifecycle.load.sorting import KEY, KEYED, UNSHARDED, SortEntry, Sorter
 from enforcer.model.events import events_of
@@ -33,7 +33,7 @@ class HistoryPacker:
         self, plan: ShardPlan, shards: int, message_bytes: int, *, is_complete: bool
     ) -> None:
         self._groups = [group.name for group in plan.groups]
-        self._idempotent = [plain_events(group.plans) for group in plan.groups]
+        self._idempotent = [fact_events(group.plans) for group in plan.groups]
         self._sole_routes = Splitter(plan, shards).sole_routes
         self._shards = shards
         self._alone = [range(shard, shard + 1) for shard in range(shards)]

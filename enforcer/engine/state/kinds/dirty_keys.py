@@ -42,7 +42,7 @@ class DirtyKeyState(StateKind):
             for old in olds:
                 for row_key in old._keyed[name].row_keys():
                     for new in news:
-                        new._sets[name].stir(row_key)
+                        new._sets[name].mark(row_key)
                     repartition.on_row()
 
     def drop(self, key: str) -> None:

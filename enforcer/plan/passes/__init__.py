@@ -1,0 +1,1 @@
+"""Passes over a physical plan. Each takes typed nodes and gives typed nodes."""
