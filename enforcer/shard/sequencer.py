@@ -109,9 +109,9 @@ class Sequencer(JudgingTime):
 
     def _prepare(self, item: Item) -> bool:
         """Do what its kind asks before it is judged. Return whether it is a time-point."""
+        if type(item) is PartsItem:
+            return bool(item.parts)
         match item:
-            case PartsItem():
-                return bool(item.parts)
             case RequestItem() | GatedItem() | ShareItem() | DryRunItem():
                 if item.subject and item.expires is not None and item.expires < self.at:
                     # Its sender has given up, so the action did not happen. Other events stand.

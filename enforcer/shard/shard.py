@@ -51,6 +51,7 @@ from enforcer.wire.items import (
     HistoryItem,
     Item,
     Parts,
+    PartsItem,
     RefusalItem,
     RequestItem,
     ResubmissionItem,
@@ -214,6 +215,8 @@ class Shard:
                 group, step = sole_steps[name := item.event]
                 if commands := step(item.ts, name, item.row):
                     send(commands, group, sequencer.at)
+            elif type(item) is PartsItem:
+                self._step(item, item.parts, None, times)
             elif isinstance(item, LateItem):
                 self._judge_item(item.item, Late(item.dated), times)
             else:
@@ -285,14 +288,12 @@ class Shard:
                 self.has_news = True
 
     def _judge_item(self, item: Item, late: Late | None, times: list[int]) -> None:
-        """If it is a time-point, ``times`` takes the moment at which it was sent."""
         if isinstance(item, DryRunItem):
             self.answers.reply(self.direct.dry_run(item))
             return
         answers, at = self.answers, self.sequencer.at
         parts = parts_of(item, self._sole_steps[item.event][0] if type(item) is EventItem else "")
-        times += [item.sent] if parts else ()
-        sent, came = self._step(item, parts, late)
+        sent, came = self._step(item, parts, late, times)
         match item:
             case RequestItem():
                 answers.decide(item, max(item.ts, self.sequencer.now), sent, came, at)
@@ -309,12 +310,18 @@ class Shard:
                 self._close()
 
     def _step(
-        self, item: Item, parts: Parts, late: Late | None
+        self, item: Item, parts: Parts, late: Late | None, times: list[int]
     ) -> tuple[list[dict[str, Any]], list[tuple[str, Row]]]:
-        """The commands that were sent and, if anything needs them, the events as they came."""
-        # The engines take out what they suppress, and put in what they cause.
-        listed = parts.values() if late or self.trail else ()
-        came = [(name, row) for part in listed for name in part for row in part[name]]
+        """The commands that were sent and, if anything needs them, the events as they came.
+
+        If the item is a time-point, ``times`` takes the moment at which it was sent.
+        """
+        if parts:
+            times.append(item.sent)
+        came = []
+        if late or self.trail:
+            # The engines take out what they suppress, and put in what they cause.
+            came = [(name, row) for part in parts.values() for name in part for row in part[name]]
         sent: list[dict[str, Any]] = []
         for group, events in parts.items():
             if commands := self.engines[group].step(item.ts, events, late):

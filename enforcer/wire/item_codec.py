@@ -69,10 +69,9 @@ def decode_history(items: Iterable[Any]) -> list[HistoryItem]:
 
 
 def _encode(item: Item | HistoryItem) -> tuple[object, ...]:
-    extra, parts = None, getattr(item, "parts", {})
     match item:
         case PartsItem():
-            pass
+            return item.offset, item.ts, item.time, item.sent, "", (), item.parts, None
         case RequestItem():
             extra = WireExtra(
                 item.request, item.subject, item.expires, item.refusal, shared=item.shared
@@ -103,16 +102,17 @@ def _encode(item: Item | HistoryItem) -> tuple[object, ...]:
             extra = WireExtra(confirm=item.command, service=item.service)
         case _:
             assert_never(item)
-    return item.offset, item.ts, item.time, item.sent, "", (), parts, extra
+    return item.offset, item.ts, item.time, item.sent, "", (), getattr(item, "parts", {}), extra
 
 
 def decode_item(item: WireItem) -> Item:
     """Any kind but `EventItem`."""
-    head, parts, extra = (item.offset, item.ts, item.time, item.sent), item._parts, item._extra
+    parts, extra = item._parts, item._extra
     if item.event or parts is None:
         raise DecodeError("no kind of item has these fields")
     if extra is None:
-        return PartsItem(*head, parts)
+        return PartsItem(item.offset, item.ts, item.time, item.sent, parts)
+    head = item.offset, item.ts, item.time, item.sent
     request, subject, expires, refusal = extra.request, extra.subject, extra.expires, extra.refusal
     if extra.confirm:
         return ConfirmationItem(*head, extra.confirm, extra.service)

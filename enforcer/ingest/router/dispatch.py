@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from confluent_kafka import Message
+from msgspec import Struct
 
 from enforcer.ingest.admission import Admitted, Confirmation, Request
 from enforcer.ingest.router.feed import PartitionFeed
@@ -40,7 +40,7 @@ class OutOfOrder(Exception):
     """A gated record would overtake a record of its key."""
 
 
-class Routed(NamedTuple):
+class Routed(Struct, gc=False):
     """One source record. Its items still lack their offset and their rank."""
 
     #: The time that its partition has reached with it.
@@ -91,8 +91,10 @@ class Dispatcher:
 
     def report(self, ts: int, events: Events) -> Routed:
         self._count(events)
-        shares = self._splitter.split(events)
-        return Routed(ts, {n: PartsItem(0, ts, 0, 0, parts) for n, parts in shares.items()})
+        items: dict[int, Item] = {}
+        for shard, parts in self._splitter.split(events).items():
+            items[shard] = PartsItem(0, ts, 0, 0, parts)
+        return Routed(ts, items)
 
     def request(self, request: Request, message: Message, feed: PartitionFeed) -> Routed:
         """One shard must be able to decide alone."""
@@ -109,7 +111,8 @@ class Dispatcher:
             decider = self._keep_in_order(copy, decider, message, feed, has_events=bool(point))
         if point:
             self._count(point.events)
-        parts, items = shares.pop(decider, {}), dict[int, Item]()
+        items: dict[int, Item] = {}
+        parts = shares.pop(decider, {})
         shared = feed.source if identifier and shares else None
         for shard, share in shares.items():
             items[shard] = (

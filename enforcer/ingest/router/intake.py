@@ -98,7 +98,8 @@ class Intake:
                     count, offset, size = count - 1, offset - 1, size - len(message) - ITEM_BYTES
                     break
                 size += self._copies * max(len(message), expanded)
-                time = max(time, min(routed.ts, highest))
+                if (ts := routed.ts) > time:
+                    time = ts if ts < highest else max(time, highest)
                 for shard, item in routed.items.items():
                     item.offset, item.time, item.sent = offset, time, sent
                     items[shard].append(item)
