@@ -10,7 +10,8 @@ import pytest
 from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 
-from tests.harness import ROOT, wait_for
+from enforcer.client import Api, Client
+from tests.harness import ROOT, free_port, wait_for
 from tests.harness.deployment import INSPECT_TOKEN, TOKEN, consent, event, http_get, withdrawal
 
 DOCUMENT = json.loads((ROOT / "enforcer/api/openapi.json").read_text())
@@ -257,3 +258,15 @@ def test_bad_calls_are_refused_and_no_log_or_metric_holds_their_data(served):
     for each in served.workers:
         told = each.stderr + each.get("/metrics")[1]
         assert not [w for w in ("secret ", "/secret", "person-", TOKEN, '"error"') if w in told]
+
+
+def test_the_client_tells_a_bad_record_from_a_call_with_no_answer(served):
+    def ask(url, **args):
+        with Client(api=Api(url, token=TOKEN)) as client:
+            decision = client.ask("use", subject=someone(), item="email", **args)
+        return decision.allow, decision.rule, decision.unanswered
+
+    worker = served.workers[0]
+    assert ask(worker.api, purpose="ads") == (False, "lawful_use", False)
+    assert ask(worker.api) == (False, None, False)
+    assert ask(f"http://127.0.0.1:{free_port()}", purpose="ads") == (False, None, True)
