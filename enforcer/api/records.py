@@ -19,6 +19,7 @@ from enforcer.wire.items import Subject
 
 #: Room for the fields that are added on the way to the log.
 _ADDED_BYTES = 400
+_CHANNELS = {False: Channel.REPORTED, True: Channel.ASKED}
 
 
 @dataclass(slots=True)
@@ -51,17 +52,20 @@ class Records:
 
     def read(self, record: Any, now: float, size: int, *, is_request: bool) -> Incoming:
         """``size`` is that of the whole call. Raises `BadRecord`."""
-        limits, channel = self._limits, Channel.ASKED if is_request else Channel.REPORTED
+        limits, brokers_now = self._limits, now
         if type(record) is dict:
-            record = {field: value for field, value in record.items() if field != "after"}
-            if record.get("dry_run") is True and not is_request:
+            if "after" in record:
+                record = {field: value for field, value in record.items() if field != "after"}
+            if not is_request and record.get("dry_run") is True:
                 raise BadRecord("bad_record", "a dry run is a question", "send it to /v1/decide")
+            if "ts" in record:
+                brokers_now += self._slow_by()
         # Writing it again can make a number some times longer.
         if size * 8 > limits.record_bytes:
             check_size(len(dump_json(record)), limits, _ADDED_BYTES)
-        match admit(record, self._ontology, limits, now + self._slow_by(), int(now), channel):
-            case Request(point, subject) if point:
-                return self._incoming(record, point, subject)
+        match admit(record, self._ontology, limits, brokers_now, int(now), _CHANNELS[is_request]):
+            case Request() as request if request.point:
+                return self._incoming(record, request.point, request.subject)
             case TimePoint() | LateTimePoint() as point:
                 return self._incoming(record, point, None)
             case Confirmation(command):

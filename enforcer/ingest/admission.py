@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from enforcer.json_text import dump_json
 from enforcer.language.specification import Ontology
-from enforcer.model.events import Events
+from enforcer.model.events import Events, new_tuple
 from enforcer.model.values import Row
 from enforcer.protocol import MAX_REQUEST_LENGTH
 from enforcer.traces.items import BadRecord, LateTimePoint, Tick, TimePoint
@@ -53,6 +53,10 @@ class Channel(Enum):
     ASKED = auto()
     #: From a gated topic, so it is copied if the decision allows that.
     GATED = auto()
+
+
+# Looking up a member of an enum costs more than most of the checks do.
+_REPORTED, _ASKED, _GATED = Channel
 
 
 class Mapped(NamedTuple):
@@ -100,22 +104,23 @@ def admit(
     point: TimePoint | LateTimePoint | Tick | None
     if type(record) is Mapped:
         point, record, is_decoded = record.point, {}, True
-    elif channel is Channel.REPORTED and type(record) is dict and "confirm" in record:
+    elif channel is _REPORTED and type(record) is dict and "confirm" in record:
         return _confirmation(record, limits.addresses)
     else:
         point = read_record(record, ontology, default_ts)
     if isinstance(point, Tick):
-        if channel is Channel.ASKED:
+        if channel is _ASKED:
             raise BadRecord("bad_record", "a tick is only reported, and under the event clock")
-        if limits.wall_clock or channel is Channel.GATED:
+        if limits.wall_clock or channel is _GATED:
             raise BadRecord("bad_record", "a tick counts only under the event clock, and ungated")
         return point
-    if limits.max_future is not None and point and point.dated > (latest := limits.latest(now)):
+    if limits.max_future is not None and point and point.dated > now + limits.max_future:
+        latest = limits.latest(now)
         hint = "it must count seconds, not milliseconds" if point.dated > 100 * latest else None
         raise BadRecord("future_timestamp", "the timestamp lies in the future", hint)
     if point and is_decoded and size_of(point.events) > limits.events_bytes:
         raise BadRecord("too_large", f"its events may take at most {limits.events_bytes:,} bytes")
-    if channel is Channel.REPORTED and "request" not in record and not record.get("dry_run"):
+    if channel is _REPORTED and "request" not in record and not record.get("dry_run"):
         return point
     return _request(record, point, ontology, limits, channel)
 
@@ -147,9 +152,9 @@ def _request(
     limits: Limits,
     channel: Channel,
 ) -> Request:
-    is_answered = "request" in record or channel is Channel.ASKED
+    is_answered = "request" in record or channel is _ASKED
     if is_dry_run := record.get("dry_run", False):
-        if not is_answered or channel is Channel.GATED:
+        if not is_answered or channel is _GATED:
             raise BadRecord("bad_record", "a dry run needs a `request`, and cannot pass a gate")
         # Under the event clock, the moment of sending says nothing of the shard's time.
         if point and not limits.wall_clock and record.get("ts") is None:
@@ -161,7 +166,7 @@ def _request(
         raise BadRecord("bad_record", "`expires` must be a number of seconds since 1970")
     subject = subject_of(point.events, ontology) if point else None
     expires = record.get("expires") if is_answered else None
-    return Request(point, subject, record.get("request"), expires, is_dry_run)
+    return new_tuple(Request, (point, subject, record.get("request"), expires, is_dry_run))
 
 
 def subject_of(events: Events, ontology: Ontology) -> tuple[str, Row] | None:

@@ -59,7 +59,8 @@ class Direct:
         events = events_of(ask.events)
         shares = self._policy.splitter.split(events)
         ts, parts = self._sequencer.time_for(ask.ts), shares.get(self._shard, {})
-        if not ask.dry_run and (shares.keys() - {self._shard} or self._is_late(ask, parts, now)):
+        is_late = ts > ask.ts and self._is_late(ask, parts, now)
+        if not ask.dry_run and (is_late or len(shares) > (self._shard in shares)):
             return None
         try:
             commands, leaves_trace = self._judge(parts, ts, ask.request, _BRIEF)
@@ -68,7 +69,7 @@ class Direct:
         if leaves_trace and not ask.dry_run:
             return None
         decision = self._decision(ask.request, ts, ask.subject, commands, is_dry=ask.dry_run)
-        sent = [(group, dump_json(record)) for group, record in commands]
+        sent = [(group, dump_json(record)) for group, record in commands] if commands else []
         return Note(now, ask.events, ask.subject, dump_json(decision), sent)
 
     def dry_run(self, item: DryRunItem) -> dict[str, Any]:
@@ -97,11 +98,10 @@ class Direct:
                 ts, events, most_changes, self._dry_runner(group)
             )
             leaves_trace |= outcome.leaves_trace
-            scope = f"{self._name} {request} {group}"
-            commands += [
-                (group, command_record(each, self._policy.specification, scope, self._suffix))
-                for each in outcome.commands
-            ]
+            for each in outcome.commands:
+                scope = f"{self._name} {request} {group}"
+                record = command_record(each, self._policy.specification, scope, self._suffix)
+                commands.append((group, record))
         return commands, leaves_trace
 
     def _decision(
@@ -113,7 +113,7 @@ class Direct:
         *,
         is_dry: bool,
     ) -> dict[str, Any]:
-        records = [record for _, record in commands]
+        records = [record for _, record in commands] if commands else []
         return {
             "request": request,
             **decision_record(ts, subject, records, self._policy.revision, is_dry=is_dry),

@@ -1,5 +1,6 @@
 """Held items of every kind reach the new shards as a router for those would have sent them."""
 
+import json
 import random
 from collections import Counter
 
@@ -11,7 +12,7 @@ from enforcer.wire.rejections import Origin, Original, Rejection
 from tests.ingest.streams import POLICY, some_record
 from tests.simulation.rig import Rig, RigShard
 
-RESUBMITTED = b'{"events": [{"name": "banned", "args": [1]}, {"name": "use", "args": [1, 1]}]}'
+RESUBMITTED = json.dumps({"events": [{"name": "request", "args": [n]} for n in range(9)]}).encode()
 
 
 def holding(shards, records, **settings):
@@ -27,9 +28,7 @@ def effects(shard, item):
     events = {(n, row) for part in items.parts_of(item).values() for n in part for row in part[n]}
     subject, head = getattr(item, "subject", None), (item.offset, item.ts)
     if not isinstance(item, items.DryRunItem):
-        yield from ((*head, shard, event) for event in events)
-    if subject in events and (expires := getattr(item, "expires", None)):
-        yield *head, shard, subject, expires
+        yield from ((*head, shard, event, getattr(item, "expires", None)) for event in events)
     if isinstance(item, items.ResubmissionItem | items.ResubmissionShareItem) and events:
         yield *head, shard, item.identity
     match item:
