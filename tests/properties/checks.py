@@ -12,8 +12,11 @@ from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
 from enforcer.diagnostics import EnforcerError, Source
 from enforcer.engine import Engine, MemoryStorage, TooFarAhead
+from enforcer.engine.backend import routines
 from enforcer.engine.runtime import deferrals, ordered, point, queues
 from enforcer.language.loader import parse_specification
+from enforcer.plan.passes import sharing
+from enforcer.plan.planner import reasons
 from enforcer.plan.planner.policy import plan_policy
 from enforcer.plan.serialisation import dump_plan, load_plan
 from enforcer.plan.splitter import Splitter
@@ -370,12 +373,15 @@ def check_seed(seed):
     """Check every property on one random policy, and count what was covered."""
     if seed % 3:
         return _check_seed(seed)
-    # What only large states and time-points reach, these small ones then reach too.
+    # What only large policies, states and time-points reach, these small ones then reach too.
     with (
         mock.patch.object(queues, "PAGE", 1),
         mock.patch.object(ordered, "WIDTH", 2),
         mock.patch.object(point, "_FEW", 0),
         mock.patch.object(deferrals, "MANY", 1),
+        mock.patch.object(sharing, "LARGEST", 2 + seed % 7),
+        mock.patch.object(routines, "_MOST_LEVELS", 3),
+        mock.patch.object(reasons, "_LONGEST_CHAIN", 1),
     ):
         return _check_seed(seed)
 

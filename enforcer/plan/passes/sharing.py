@@ -52,7 +52,13 @@ class Sharing:
         """Make a routine a root."""
         if name in self._routines.added and name not in self._reached:
             size = self._size
-            self._reached[name] = self._visit(self._routines[name])
+            match routine := self._routines[name]:
+                case Routine(parameters, (Return(value),)) if type(value) in _SHAREABLE:
+                    # This value has a routine already, which must not come to call itself.
+                    routine = Routine(parameters, (Return(self._operands_shared(value)),))
+                case _:
+                    routine = self._visit(routine)
+            self._reached[name] = routine
             self._size = size
 
     def block(self, statements: Block) -> Block:
@@ -62,6 +68,9 @@ class Sharing:
     def routines(self) -> dict[str, Routine]:
         """The routines that have been reached, in the order in which they were added."""
         return {name: self._reached[name] for name in self._routines.added if name in self._reached}
+
+    def _operands_shared(self, value: Expr) -> Expr:
+        return map_children(value, self._visit) if isinstance(value, PlanNode) else value
 
     def _visit(self, node: _N) -> _N:
         """Return the node's new form, and add the size of that to `_size`."""
@@ -96,18 +105,26 @@ def _parameter_order(variable: Variable) -> tuple[bool, str, int]:
 
 def free_variables(node: object) -> set[Variable]:
     """The variables that an expression, or a tuple of them, takes from its surroundings."""
-    if isinstance(node, Var | Local):
-        return {node}
-    if isinstance(node, Terminal):
-        return set(node.reads)
-    if isinstance(node, Select | SelectPerKey):
-        free = free_variables(astuple(node)[1:])
-        for step in reversed(node.pipeline):
-            *targets, source = astuple(step)
-            free = (free - free_variables(tuple(targets))) | free_variables(source)
-        return free
-    if isinstance(node, IfDefined):
-        return free_variables((node.value, node.otherwise)) | (free_variables(node.then) - {WHEN})
-    if isinstance(node, PlanNode):
-        return free_variables(astuple(node)).union(node.reads)
-    return set().union(*map(free_variables, node)) if isinstance(node, tuple) else set()
+    free: set[Variable] = set()
+    pending = [node]
+    while pending:
+        if isinstance(node := pending.pop(), (Var, Local)):
+            free.add(node)
+        elif isinstance(node, tuple):
+            pending += node
+        elif isinstance(node, (Select, SelectPerKey)):
+            free |= _free_in_selection(node)
+        elif isinstance(node, IfDefined):
+            pending += node.value, node.otherwise
+            free |= free_variables(node.then) - {WHEN}
+        elif isinstance(node, PlanNode):
+            pending += node.reads if isinstance(node, Terminal) else astuple(node) + node.reads
+    return free
+
+
+def _free_in_selection(node: Select | SelectPerKey) -> set[Variable]:
+    free = free_variables(astuple(node)[1:])
+    for step in reversed(node.pipeline):
+        *targets, source = astuple(step)
+        free = (free - free_variables(tuple(targets))) | free_variables(source)
+    return free

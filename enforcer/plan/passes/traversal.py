@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from operator import is_
 from typing import Any, TypeVar
 
 from msgspec.structs import astuple
@@ -24,12 +23,15 @@ def map_children(node: _N, change: Callable[[Any], Any]) -> _N:
 
 def _mapped(values: tuple[Any, ...], change: Callable[[Any], Any]) -> tuple[Any, ...]:
     # A `Var` is a tuple too, but of a type of its own.
-    new = [
-        change(value)
-        if isinstance(value, PlanNode)
-        else _mapped(value, change)
-        if type(value) is tuple
-        else value
-        for value in values
-    ]
-    return values if all(map(is_, new, values)) else tuple(new)
+    new = None
+    for position, value in enumerate(values):
+        if isinstance(value, PlanNode):
+            changed = change(value)
+        elif type(value) is tuple:
+            changed = _mapped(value, change)
+        else:
+            continue
+        if changed is not value:
+            new = new or list(values)
+            new[position] = changed
+    return tuple(new) if new else values

@@ -32,14 +32,17 @@ from enforcer.plan.expressions import (
     IfDefined,
     LiteralValue,
     StateValue,
+    Test,
     TextExpr,
     TimeText,
 )
-from enforcer.plan.passes.folding import if_else, select
+from enforcer.plan.passes.folding import any_of, if_else, select
 from enforcer.plan.planner.conditions import CONTEXT, row_of
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.planner.upkeep import withdrawal
 from enforcer.plan.templates import template_of
+
+_LONGEST_CHAIN = 16
 
 
 def text_of(formula: Formula, before: str = "", after: str = "") -> Fill:
@@ -74,7 +77,7 @@ class ReasonPlanner:
     def _fact(self, formula: Formula) -> TextExpr:
         node = formula.body if isinstance(formula, Not) else formula
         if isinstance(formula, Or):
-            return self._first_that_holds(disjuncts(formula))
+            return self._alternatives(disjuncts(formula))
         if total := self._total(formula):
             return total
         if not is_decided(node):
@@ -85,13 +88,10 @@ class ReasonPlanner:
             return Concat((text_of(node, "" if node is formula else "no ", " at "), TimeText(NOW)))
         return text_of(formula, "there is " if isinstance(formula, Aggregate) else "")
 
-    def _first_that_holds(self, options: list[Formula]) -> TextExpr:
+    def _alternatives(self, options: list[Formula]) -> TextExpr:
         *first, last = options
         choices = [(joined(self.facts(f)), self._queries.test(query(f, False))) for f in first]
-        text = joined(self.facts(last))
-        for facts, test in reversed(choices):
-            text = if_else(test, facts, text)
-        return text
+        return _first_that_holds(choices, joined(self.facts(last)))
 
     def _total(self, formula: Formula) -> TextExpr | None:
         """For a comparison with a count or a sum of occurrences: what that has come to."""
@@ -129,6 +129,17 @@ class ReasonPlanner:
         ending = text_of(Or(tuple(whole)) if len(whole) != 1 else whole[0], after=" at ")
         since_then = text_of(since.right, ", and no ", " since")
         return IfDefined(ended, Concat((ending, TimeText(WHEN), since_then)), fallback)
+
+
+def _first_that_holds(choices: list[tuple[TextExpr, Test]], otherwise: TextExpr) -> TextExpr:
+    if len(choices) > _LONGEST_CHAIN:
+        # Halving keeps the expression shallow, however many alternatives there are.
+        early, late = choices[: len(choices) // 2], choices[len(choices) // 2 :]
+        then = _first_that_holds(early[:-1], early[-1][0])
+        return if_else(any_of(test for _, test in early), then, _first_that_holds(late, otherwise))
+    for text, test in reversed(choices):
+        otherwise = if_else(test, text, otherwise)
+    return otherwise
 
 
 def _stored(since: Since, sure: bool) -> Stored | None:
