@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 from enforcer.diagnostics import PolicyError
 from enforcer.language.specification import Ontology, Rule
@@ -90,14 +90,17 @@ def inner_key(aggregate: Aggregate, key: Var | None) -> Var | None:
     )
 
 
-def key_columns(formula: Formula, key: Var | None) -> Iterator[tuple[EventAtom, frozenset[int]]]:
+def key_columns(formula: Formula, key: Var | None) -> tuple[tuple[EventAtom, frozenset[int]], ...]:
     """Each observable event, with the arguments at which it has ``key``."""
-    if isinstance(formula, EventAtom) and formula.observable:
-        yield formula, frozenset(column for column, arg in enumerate(formula.args) if arg == key)
-    for child in formula.children:
-        yield from key_columns(
-            child, inner_key(formula, key) if isinstance(formula, Aggregate) else key
-        )
+    if isinstance(formula, EventAtom):
+        columns = frozenset([column for column, arg in enumerate(formula.args) if arg == key])
+        return ((formula, columns),) if formula.observable else ()
+    if (found := formula.memo.get(("key columns", key))) is None:
+        inner = inner_key(formula, key) if isinstance(formula, Aggregate) else key
+        # A definition that is used twice gives the same nodes twice.
+        pairs = (pair for child in formula.children for pair in key_columns(child, inner))
+        found = formula.memo["key columns", key] = tuple({id(p): p for p in pairs}.values())
+    return cast(tuple[tuple[EventAtom, frozenset[int]], ...], found)
 
 
 def apply_per(rule: Rule, events: Ontology) -> Rule:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 from enforcer.model.intervals import Interval
-from enforcer.model.tree import Aggregate, Atom, Formula, Next, Until, Var
+from enforcer.model.tree import Aggregate, Atom, Formula, Next, Until, Var, computed_once
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class Awaited(Unfolding):
     def children(self) -> tuple[Formula, ...]:
         return self.completes, self.lasts, self.concern, self.lapses
 
-    @cached_property
+    @computed_once
     def free(self) -> tuple[Var, ...]:
         return self.source.free
 
@@ -130,7 +129,7 @@ class Some(Unfolding):
     def children(self) -> tuple[Formula, ...]:
         return self.guard, self.body
 
-    @cached_property
+    @computed_once
     def free(self) -> tuple[Var, ...]:
         inner = dict.fromkeys((*self.guard.free, *self.body.free))
         return tuple(var for var in inner if var not in self.variables)

@@ -52,10 +52,11 @@ def any_of(options: Iterable[Blocked]) -> Blocked:
 
 
 def all_of(needs: Iterable[Blocked]) -> Blocked:
-    result = Blocked(((),))
+    result = None
     for need in needs:
-        result = _easiest(one + other for one in result.ways for other in need.ways)
-    return result
+        ways = (one + other for one in result.ways for other in need.ways) if result else None
+        result = _easiest(ways) if ways else need
+    return result or Blocked(((),))
 
 
 def repairs_of(way: Way) -> tuple[Capability | str | None, ...]:

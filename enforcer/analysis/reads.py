@@ -17,8 +17,12 @@ from enforcer.model.tree import (
 def state_in(*formulas: Formula) -> list[Table | StoredAggregate | Recall]:
     """The state that queries read, each piece after those that it reads itself."""
     found: dict[object, Table | StoredAggregate | Recall] = {}
+    visited: set[int] = set()
 
     def visit(formula: Formula) -> None:
+        if id(formula) in visited:
+            return
+        visited.add(id(formula))
         match formula:
             case Stored(_, table) | Undecided(_, table):
                 if table.name not in found:

@@ -80,7 +80,7 @@ def feeding_back(plans: Sequence[RulePlan]) -> dict[str, frozenset[str]]:
     causing = [
         (
             plan,
-            {e.name for case in plan.cases for e in _helping(case.condition, helps=True)},
+            {name for case in plan.cases for name in _helping(case.condition, helps=True)},
             caused,
         )
         for plan in plans
@@ -98,12 +98,14 @@ def feeding_back(plans: Sequence[RulePlan]) -> dict[str, frozenset[str]]:
     return found
 
 
-def _helping(formula: Formula, *, helps: bool) -> Iterator[EventAtom]:
+def _helping(formula: Formula, *, helps: bool) -> frozenset[str]:
     """The events whose presence can make ``formula`` true."""
-    if isinstance(formula, EventAtom) and helps:
-        yield formula
-    for child in formula.children:
-        yield from _helping(child, helps=helps != isinstance(formula, Not))
+    if isinstance(formula, EventAtom):
+        return frozenset([formula.name] if helps else ())
+    if (key := ("helping", helps)) not in formula.memo:
+        inner = helps != isinstance(formula, Not)
+        formula.memo[key] = frozenset().union(*(_helping(f, helps=inner) for f in formula.children))
+    return frozenset(formula.memo[key])
 
 
 def refuse_floods(plans: Sequence[RulePlan]) -> None:

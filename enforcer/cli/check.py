@@ -81,10 +81,11 @@ def command(
     report = _report(verdict, shards, warnings)
     if comparison:
         report["deployment"] = comparison
-    code = Engine(verdict.plans).source
+    # Making an engine refuses a rule that nests too deeply to compile.
+    engine = Engine(verdict.plans)
     print_diagnostics([*warnings, *(problem.diagnostic for problem in verdict.problems)])
     if show_code:
-        click.echo(code)
+        click.echo(engine.source)
     elif as_json:
         click.echo(json.dumps(report, indent=2))
     else:

@@ -48,15 +48,16 @@ def _join(
     kind: type[Junction], parts: tuple[Formula, ...], side: int | None, span: Span | None
 ) -> Formula:
     neutral, absorbing = (TRUE, FALSE) if kind is And else (FALSE, TRUE)
-    if absorbing in parts:
+    constants = [part for part in parts if isinstance(part, Truth)]
+    if absorbing in constants:
         return replace(absorbing, span=span)
-    if side is not None and neutral not in parts:
+    if side is not None and not constants:
         return kind(parts, side, span=span)
     flat: list[Formula] = []
     for part in parts:
         if isinstance(part, kind) and part.side is None:
             flat.extend(part.parts)
-        elif part != neutral:
+        elif not isinstance(part, Truth):
             flat.append(part)
     if len(flat) < 2:
         return flat[0] if flat else replace(neutral, span=span)

@@ -5,10 +5,9 @@ It has few constructs: `logic` expresses the rest by them, and keeps negation of
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from enforcer.diagnostics import Span
 from enforcer.model.functions import Function
@@ -16,6 +15,21 @@ from enforcer.model.intervals import Interval
 from enforcer.model.values import Type, Value
 
 WILDCARD = "_"
+
+_T = TypeVar("_T")
+
+
+class computed_once(Generic[_T]):
+    """`functools.cached_property` without the lock that Python 3.11 takes for each new node."""
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, node: object, _owner: type | None = None) -> _T:
+        if node is None:
+            return self  # type: ignore[return-value]
+        value = vars(node)[self._name] = self._compute(node)
+        return value
 
 
 class Var(NamedTuple):
@@ -57,7 +71,13 @@ def subterms(terms: Iterable[Term]) -> Iterator[Term]:
 
 def variables(*terms: Term) -> tuple[Var, ...]:
     """The variables of ``terms``, in order of appearance."""
-    return tuple(dict.fromkeys(term for term in subterms(terms) if isinstance(term, Var)))
+    found: dict[Var, None] = {}
+    for term in terms:
+        if isinstance(term, Var):
+            found[term] = None
+        elif isinstance(term, Apply):
+            found |= dict.fromkeys(variables(*term.args))
+    return tuple(found)
 
 
 def is_total(*terms: Term) -> bool:
@@ -79,16 +99,16 @@ class Formula:
     def children(self) -> tuple[Formula, ...]:
         return ()
 
-    @cached_property
+    @computed_once
     def free(self) -> tuple[Var, ...]:
         """The free variables, in order of appearance."""
         if isinstance(self, Atom):
             return variables(*self.args)
         bound = self.variables if isinstance(self, Exists) else ()
-        inner = dict.fromkeys(var for child in self.children for var in child.free)
-        return tuple(var for var in inner if var not in bound)
+        inner = {var: None for child in self.children for var in child.free}
+        return tuple([var for var in inner if var not in bound] if bound else inner)
 
-    @cached_property
+    @computed_once
     def memo(self) -> dict[object, Any]:
         """What the analysis has worked out about this very node, which it meets again and again."""
         return {}
@@ -97,7 +117,7 @@ class Formula:
         """This node, and then those below it from left to right."""
         return iter((self, *self._below))
 
-    @cached_property
+    @computed_once
     def _below(self) -> list[Formula]:
         found = []
         for child in self.children:

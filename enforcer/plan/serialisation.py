@@ -102,6 +102,9 @@ def _made(kind: str, values: list[Any]) -> object:
     if kind == "dict":
         return dict(zip(values[::2], values[1::2], strict=True))
     made = _types()[kind]
+    if made is calendars.Calendar:
+        # Reading the zone's rules now leaves no file for the engine to open.
+        calendars.zone_named(values[0])
     return made(**dict(zip(_field_names(made), values, strict=True)))
 
 

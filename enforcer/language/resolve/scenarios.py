@@ -137,6 +137,11 @@ def _rule(name: Name, declared: Declarations) -> str:
 
 
 def _event(call: Call, declared: Declarations) -> tuple[str, Row]:
+    texts = [arg.value for arg in call.args if isinstance(arg, Literal) and type(arg.value) is str]
+    known = declared.events.get(call.name)
+    if known and known.only_strings and len(texts) == len(call.args) == len(known.types):
+        # Most events of a scenario are like this one, and have no types to infer.
+        return call.name, tuple(texts)
     formulas = Formulas(declared)
     scope = Scope(refuse_unknown({}, "a value", "put text in double quotes"))
     formulas.formula(call, scope, {})

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, Tree
 from lark.exceptions import UnexpectedCharacters, UnexpectedToken
 
 from enforcer.diagnostics import EnforcerError, PolicyError, Source, did_you_mean
+from enforcer.language.syntax.grammars import parser_for
 from enforcer.language.syntax.nesting import Nesting
 
 _DESCRIPTIONS = {
@@ -32,12 +31,6 @@ _SOFT = {
 _UNSUPPORTED = re.compile(r"\b(LETPAST|MATCH[FP]|FORWARD|BACKWARD)\b|\|>|<\|")
 
 
-@cache
-def _parser(grammar: str) -> Lark:
-    text = Path(__file__).with_name(f"{grammar}.lark").read_text(encoding="utf-8")
-    return Lark(text, parser="lalr")
-
-
 def parse(grammar: str, source: Source, declared: Container[str] = ()) -> Tree[Token]:
     """Parse ``source``. A ``declared`` name is never read as a one-letter operator."""
     return _run(grammar, source, declared)[0]
@@ -48,7 +41,7 @@ def tokens_of(grammar: str, source: Source) -> list[Token]:
 
 
 def _run(grammar: str, source: Source, declared: Container[str]) -> tuple[Tree[Token], list[Token]]:
-    parser = _parser(grammar)
+    parser = parser_for(grammar)
     text = source.text if grammar == "policy" else _blank_comments(source)
     run: Any = parser.parse_interactive(text)
     tokens: list[Token] = []

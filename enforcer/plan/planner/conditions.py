@@ -112,6 +112,8 @@ class ConditionPlanner(ABC):
         #: Whether `NOW` may be later than the time up to which old rows have been dropped.
         self._is_ahead = False
         self._tests: dict[tuple[int, bool], tuple[Formula, Test]] = {}
+        #: One node for all equal tests, so that the passes visit it once.
+        self._event_tests: dict[Test, Test] = {}
         self._serials = itertools.count(-(10**6), -1)
 
     @abstractmethod
@@ -183,7 +185,8 @@ class ConditionPlanner(ABC):
         row = row_of(atom.args)
         match atom:
             case EventAtom(_, name):
-                return Contains(EventRows(name), row)
+                test = Contains(EventRows(name), row)
+                return self._event_tests.setdefault(test, test)
             case Stored(_, table) | Undecided(_, table):
                 rows = [row.items]
                 for column in table.open_columns:
