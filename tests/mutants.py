@@ -206,9 +206,30 @@ CLUSTER = [
         "True",
     ),
 ]
+KINDS = [
+    (
+        "dropping a key leaves its timers",
+        "engine/state/kinds/timers.py",
+        "queue.blank(is_dropped)",
+        "pass",
+    ),
+    (
+        "dropping a key leaves its duties in the count",
+        "engine/runtime/obligations.py",
+        "self._count(removed := super().discard(key, is_unwanted), -1)",
+        "removed = super().discard(key, is_unwanted)",
+    ),
+    (
+        "a change of shards leaves the running aggregates empty",
+        "engine/state/kinds/aggregates.py",
+        "news[home]._running[name].change(row_key)",
+        "pass",
+    ),
+]
 #: The tests that must catch each, in the order in which they are tried.
 SUITES = {
     ("tests/properties/test_resharding.py", "tests/properties/test_random_policies.py"): ENGINE,
+    ("tests/engine/test_kinds.py",): KINDS,
     ("tests/simulation", "tests/shard"): SERVICE,
     ("tests/simulation",): CLUSTER,
 }

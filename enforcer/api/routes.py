@@ -17,7 +17,7 @@ from enforcer.api.records import Incoming, Records
 from enforcer.config.settings import Settings
 from enforcer.model.values import Row
 from enforcer.plan.deployed import DeployedPolicy
-from enforcer.shard.inspection import joined, places_of
+from enforcer.shard.inspection import joined, shards_to_ask
 from enforcer.traces.items import BadRecord
 from enforcer.wire.control import Inquiry
 
@@ -98,7 +98,7 @@ class ApiRoutes:
             raise BadRecord("bad_record", "`key` must be text or a whole number")
         reports = [
             await self._decisions.inspect(shard, Inquiry(key), receipt, deadline)
-            for shard, key in places_of(body["key"], self._policy.layout)
+            for shard, key in shards_to_ask(body["key"], self._policy.layout)
         ]
         return 200, joined(reports)
 

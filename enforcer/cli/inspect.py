@@ -19,7 +19,7 @@ from enforcer.kafka.topics import (
 from enforcer.lifecycle.record import require_record
 from enforcer.lifecycle.shard_client import ShardClient
 from enforcer.model.values import show, show_time
-from enforcer.shard.inspection import MOST, joined, places_of
+from enforcer.shard.inspection import MOST, joined, shards_to_ask
 from enforcer.traces.log import show_event
 from enforcer.wire.control import Inquiry, InquiryMessage
 
@@ -58,7 +58,7 @@ def command(
     record = require_record(connection, topics)
     with ShardClient(connection, topics, timeout) as asker:
         if key is not None:
-            homes = places_of(key, record.layout)
+            homes = shards_to_ask(key, record.layout)
             report = joined([_ask(asker, shard, Inquiry(spelt)) for shard, spelt in homes])
             shown = [json.dumps(report, indent=2)] if as_json else map(printable, _lines(report))
             click.echo("\n".join(shown))

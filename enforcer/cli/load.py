@@ -43,7 +43,7 @@ from enforcer.lifecycle.load.tables import Spelling
 from enforcer.lifecycle.preparation import Deployment, planned, prepare
 from enforcer.lifecycle.record import of_this_version, read_record
 from enforcer.model.calendars import zone_named
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.traces.items import TimePoint
 from enforcer.traces.output import command_record, describe
 
@@ -185,7 +185,7 @@ def _rehearse(
 ) -> Counter[str]:
     due = Counter[str]()
 
-    def show(command: Command) -> None:
+    def show(command: EngineCommand) -> None:
         record = command_record(command, specification, "")
         del record["id"]
         click.echo(dump_json(record) if as_json else describe(record))

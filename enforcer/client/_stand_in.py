@@ -34,7 +34,7 @@ from enforcer.json_text import plain_json
 from enforcer.language.loader import load_specification
 from enforcer.model.events import Events, Late
 from enforcer.model.values import Row
-from enforcer.plan.commands import Command as EngineCommand
+from enforcer.plan.commands import EngineCommand
 from enforcer.plan.splitter import Splitter
 from enforcer.traces.items import BadRecord, LateTimePoint, Tick, TimePoint
 from enforcer.traces.lateness import JudgingTime, is_only_pending

@@ -14,11 +14,11 @@ from enforcer.engine.overlay import BaseStorage, Overlay
 from enforcer.engine.runtime.calls import Faults
 from enforcer.engine.state import State
 from enforcer.model.events import Events
-from enforcer.plan.commands import CAUSE, Command
+from enforcer.plan.commands import CAUSE, EngineCommand
 
 
 class DryRun(NamedTuple):
-    commands: list[Command]
+    commands: list[EngineCommand]
     #: Whether judging it for real would change any state.
     leaves_trace: bool
 

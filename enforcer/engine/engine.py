@@ -25,7 +25,7 @@ from enforcer.model.names import canonical
 from enforcer.model.storage import Storage
 from enforcer.model.tree import Formula
 from enforcer.model.values import MAX_TIMESTAMP
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.plan.layout import GroupLayout
 from enforcer.plan.physical import PhysicalPlan
 
@@ -67,15 +67,15 @@ class Engine:
         #: `step_each(times, names, rows, unread)` is its fast path for a run of such time-points.
         self.step_each = evaluator.step_each
 
-    def move_to(self, ts: int) -> list[Command]:
+    def move_to(self, ts: int) -> list[EngineCommand]:
         """Meet the deadlines before ``ts``, at which the next time-point will be."""
         return self._evaluator.move_to(ts)
 
-    def close(self, time: int) -> list[Command]:
+    def close(self, time: int) -> list[EngineCommand]:
         """Take note that no more input will come up to ``time``, and meet the deadlines."""
         return self._evaluator.close(time)
 
-    def finish(self) -> list[Command]:
+    def finish(self) -> list[EngineCommand]:
         """End the trace as MonPoly does, with an empty time-point beyond every window.
 
         Nothing is reported about that time-point itself, and it is not counted.
@@ -156,7 +156,7 @@ class Engine:
         state = self._state
         return Evaluator(self._evaluator.plans, None, state.keys, state.takes_late).state
 
-    def align(self, now: int, closed: int) -> list[Command]:
+    def align(self, now: int, closed: int) -> list[EngineCommand]:
         """Before a reshard: advance to the time of the furthest engine, and get ready to move."""
         commands = self.close(closed)
         if now > closed:
@@ -209,7 +209,7 @@ class Engine:
         """The keys that meet the condition that ``rule`` forbids. No state may be missing."""
         return KeyListing(rule, self._state)
 
-    def drop_key(self, key: str) -> list[Command]:
+    def drop_key(self, key: str) -> list[EngineCommand]:
         """Delete all the state of ``key``. Its open duties are neither met nor reported.
 
         This reads every timer, residual and retained time-point, and not only the key's own rows.

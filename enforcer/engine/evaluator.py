@@ -19,7 +19,7 @@ from enforcer.engine.state import State
 from enforcer.model.events import Events, Late, events_of
 from enforcer.model.storage import Storage, in_order
 from enforcer.model.values import Row
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.plan.physical import PhysicalPlan
 
 #: After so many passes, a chain of causes is followed from its newest links alone.
@@ -54,7 +54,7 @@ class Evaluator:
         self._is_eventful, self._record = self.program.is_eventful, self.program.record
         self._fast_paths = self.program.fast_paths
 
-    def step(self, ts: int, events: Events, late: Late | None = None) -> list[Command]:
+    def step(self, ts: int, events: Events, late: Late | None = None) -> list[EngineCommand]:
         """Judge a time-point, after any deadline before it. ``events`` become the enforced ones.
 
         With ``late``, the events happened at the earlier ``late.dated``. They take effect from
@@ -74,7 +74,9 @@ class Evaluator:
         self._record(events, ts)
         return []
 
-    def step_one(self, ts: int, name: str, row: Row, late: Late | None = None) -> list[Command]:
+    def step_one(
+        self, ts: int, name: str, row: Row, late: Late | None = None
+    ) -> list[EngineCommand]:
         """`step`, for a time-point of one event."""
         point = self._point
         if self._is_observed or self.on_time_point:
@@ -97,12 +99,12 @@ class Evaluator:
 
     def step_each(
         self, times: Iterable[int], names: Iterable[str], rows: Iterable[Row], unread: Iterable[int]
-    ) -> list[Command]:
+    ) -> list[EngineCommand]:
         """`step_one` for each of many time-points, with less to do between them.
 
         After each come so many ``unread`` ones at the same time, whose events no rule reads.
         """
-        point, fast_paths, commands = self._point, self._fast_paths, list[Command]()
+        point, fast_paths, commands = self._point, self._fast_paths, list[EngineCommand]()
         points = zip(times, names, rows, unread, strict=True)
         if self._is_observed or self.on_time_point:
             for ts, name, row, more in points:
@@ -125,7 +127,7 @@ class Evaluator:
                 commands += self._step_unread(ts, more)
         return commands
 
-    def _step_unread(self, ts: int, count: int) -> list[Command]:
+    def _step_unread(self, ts: int, count: int) -> list[EngineCommand]:
         return [command for _ in range(count) for command in self.step(ts, {})]
 
     def relive(self, ts: int, events: Events) -> None:
@@ -136,7 +138,7 @@ class Evaluator:
         self._advance(events, ts)
         self._conclude(ts, events)
 
-    def _step_late(self, ts: int, events: Events, late: Late) -> list[Command]:
+    def _step_late(self, ts: int, events: Events, late: Late) -> list[EngineCommand]:
         point = self._point
         point.events, point.late = events, late
         point.position += 1
@@ -149,7 +151,7 @@ class Evaluator:
     def _late_recorder(self) -> LateRecorder:
         return LateRecorder(self.plans, self.state)
 
-    def move_to(self, ts: int) -> list[Command]:
+    def move_to(self, ts: int) -> list[EngineCommand]:
         """Meet the deadlines before ``ts``, at which the next time-point will be."""
         if ts < (earliest := self.state.history.soonest):
             raise ValueError(f"the timestamp {ts} is before {earliest}")
@@ -157,10 +159,10 @@ class Evaluator:
         self._point.now = ts
         return commands
 
-    def close(self, time: int) -> list[Command]:
+    def close(self, time: int) -> list[EngineCommand]:
         """Take note that no more input will come up to ``time``, and meet the deadlines."""
         state, point = self.state, self._point
-        commands: list[Command] = []
+        commands: list[EngineCommand] = []
         if time <= point.closed:
             return commands
         while state.deadlines.next_due <= time:
@@ -173,7 +175,7 @@ class Evaluator:
             commands += self.take_violations()
         return commands
 
-    def _meet_deadlines(self, time: int) -> list[Command]:
+    def _meet_deadlines(self, time: int) -> list[EngineCommand]:
         state, point = self.state, self._point
         keys: dict[str, set[Row]] = {}
         for owner, key in state.deadlines.pop():
@@ -200,7 +202,7 @@ class Evaluator:
                     obligations.miss(key, time)
         return commands + self.take_violations()
 
-    def _judge(self, now: int, events: Events, due: Due) -> list[Command]:
+    def _judge(self, now: int, events: Events, due: Due) -> list[EngineCommand]:
         point = self._point
         self._settle(events, now, due)
         self.program.monitor(events, now)
@@ -226,7 +228,7 @@ class Evaluator:
             circuit.open(residual, subject)
         self._point.asked.clear()
 
-    def _conclude(self, now: int, events: Events) -> list[Command]:
+    def _conclude(self, now: int, events: Events) -> list[EngineCommand]:
         """Take the enforced time-point into the state, and hand over the commands."""
         point = self._point
         if self.state.watchlists:
@@ -309,6 +311,6 @@ class Evaluator:
             if watchlist.count:
                 watchlist.review(judge, self.state.history, self._point)
 
-    def take_violations(self) -> list[Command]:
+    def take_violations(self) -> list[EngineCommand]:
         taken, self._point.violations = self._point.violations, []
         return taken

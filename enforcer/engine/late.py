@@ -51,8 +51,8 @@ class LateRecorder:
         caused: Events = {}
         for command in point.caused:
             caused.setdefault(command.event or "", {})[command.args] = None
-            late.in_doubt |= command.rule.name in self._inexact
-        late.in_doubt |= not self._inexact.isdisjoint(late.opened_for)
+            late.is_uncertain |= command.rule.name in self._inexact
+        late.is_uncertain |= not self._inexact.isdisjoint(late.opened_for)
         came = {
             name: rest
             for name, rows in events.items()
@@ -63,7 +63,7 @@ class LateRecorder:
         cautious |= {name: caused[name] for name in withheld.intersection(caused)}
 
         def note_uncertain(read: Collection[str]) -> None:
-            late.in_doubt |= not came.keys().isdisjoint(read)
+            late.is_uncertain |= not came.keys().isdisjoint(read)
             late.is_applied &= withheld.isdisjoint(read)
 
         # A table's operands read the tables inside it as they were, so the outer ones go first.
@@ -81,7 +81,7 @@ class LateRecorder:
             last_seen.record(came, _remembered_from(now, late), late.dated)
             last_seen.record(caused, now)
         # A residual may have been answered already, for want of these events.
-        late.in_doubt |= not came.keys().isdisjoint(self._awaited)
+        late.is_uncertain |= not came.keys().isdisjoint(self._awaited)
         if state.keeps_history:
             note_uncertain(state.history.names)
             point.events = cautious

@@ -45,7 +45,7 @@ class Late:
     dated: int
     load: Load | None = None
     #: Whether some state could not say what came first, or could not be dated back.
-    in_doubt: bool = False
+    is_uncertain: bool = False
     #: False if, for that reason, one of its events was left out of some state.
     is_applied: bool = True
     #: The rules for which it has given rise to a duty.
@@ -55,6 +55,6 @@ class Late:
         """Whether to apply it though the state cannot say what came first."""
         if self.load and self.load.is_complete:
             return True
-        self.in_doubt = True
+        self.is_uncertain = True
         self.is_applied &= is_safe
         return is_safe

@@ -11,7 +11,7 @@ from enforcer.model.values import Row
 SUPPRESS, CAUSE, VIOLATION = "suppress", "cause", "violation"
 
 
-class Command(NamedTuple):
+class EngineCommand(NamedTuple):
     action: str
     ts: int
     #: The index of the time-point that it is about, among those that this engine has seen.

@@ -37,14 +37,14 @@ EVENTS, NOW, ENTRY = Local("events"), Local("now"), Local("entry")
 NAME, ARGS = Local("name"), Local("args")
 KEY, ROW, RESULT, WHEN = Local("key"), Local("row"), Local("result"), Local("when")
 
-StateKind = Literal[
+StructureKind = Literal[
     "table", "awaited rows", "aggregate", "dirty keys", "last seen", "obligations", "deferrals",
     "circuit", "leaves", "verdicts", "watchlist", "recall",
 ]  # fmt: skip
 
 
 class StateRef(Terminal, frozen=True):
-    kind: StateKind
+    kind: StructureKind
     name: str
 
 

@@ -13,7 +13,7 @@ from enforcer.language.resolve.scenarios import START
 from enforcer.language.specification import ExpectedCommand, Scenario
 from enforcer.model.events import events_of
 from enforcer.model.intervals import DAY, Duration
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.traces.items import TimePoint
 from enforcer.traces.log import show_event
 from enforcer.traces.replay import replay
@@ -22,7 +22,7 @@ from enforcer.traces.replay import replay
 @dataclass(frozen=True)
 class Trial:
     scenario: Scenario
-    commands: tuple[Command, ...]
+    commands: tuple[EngineCommand, ...]
 
     @property
     def actual(self) -> list[ExpectedCommand]:
@@ -34,11 +34,11 @@ class Trial:
     def passed(self) -> bool:
         return Counter(self.actual) == Counter(self.scenario.expected)
 
-    def side_by_side(self) -> Iterator[tuple[ExpectedCommand | None, Command | None]]:
+    def side_by_side(self) -> Iterator[tuple[ExpectedCommand | None, EngineCommand | None]]:
         """Each expected outcome with the command that matches it, and each that has no partner."""
         missing, pairs = (
             list(self.scenario.expected),
-            list[tuple[int, ExpectedCommand | None, Command | None]](),
+            list[tuple[int, ExpectedCommand | None, EngineCommand | None]](),
         )
         for outcome, command in zip(self.actual, self.commands, strict=True):
             pairs.append((outcome.ts, outcome if outcome in missing else None, command))

@@ -14,7 +14,7 @@ from enforcer.json_text import dump_json
 from enforcer.kafka.outbox import Outbox
 from enforcer.model.events import Events, Late
 from enforcer.model.values import Row
-from enforcer.plan.commands import CAUSE, Command
+from enforcer.plan.commands import CAUSE, EngineCommand
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.protocol import AWAITING, decision_partition
 from enforcer.shard.confirmations import Unconfirmed
@@ -66,7 +66,7 @@ class Answers:
         for source, offset in sorted(cache.keys("withheld", ())):
             self._withheld.setdefault(str(source), deque()).append(int(offset))
 
-    def send(self, commands: list[Command], group: str, at: float) -> list[dict[str, Any]]:
+    def send(self, commands: list[EngineCommand], group: str, at: float) -> list[dict[str, Any]]:
         """Send the commands of one engine, and return their records."""
         scope, routes = self._groups[group]
         sent = []

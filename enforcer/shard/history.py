@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from enforcer.analysis.sharding import ShardPlan
 from enforcer.engine import Engine
 from enforcer.model.events import Events, Late, Load
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.plan.splitter import Splitter
 from enforcer.wire.items import EventItem, HistoryItem, parts_of, unwrapped
 
@@ -23,7 +23,7 @@ class HistoryTaker:
         items: Sequence[HistoryItem],
         now: int,
         load: Load,
-        on_commands: Callable[[list[Command], str], object],
+        on_commands: Callable[[list[EngineCommand], str], object],
         on_left_out: Callable[[HistoryItem, Late, Events], object],
     ) -> Counter[str]:
         """Return how many time-points were `taken`, and of those `in_doubt` and `left_out`."""
@@ -44,6 +44,6 @@ class HistoryTaker:
             if not late.is_applied:
                 counts["left_out"] += 1
                 on_left_out(entry, late, next(iter(parts_of(item).values())))
-            elif late.in_doubt:
+            elif late.is_uncertain:
                 counts["in_doubt"] += 1
         return counts

@@ -45,7 +45,7 @@ def inspect_key(
     return report | {"truncated": any(len(each) > MOST for each in lists)}
 
 
-def places_of(key: str | int, layout: Layout) -> list[tuple[int, str]]:
+def shards_to_ask(key: str | int, layout: Layout) -> list[tuple[int, str]]:
     """Each shard to ask, with the key as it is stored. Rules with no shard key run on shard 0."""
     unsharded = [0] if UNSHARDED in layout.groups else []
     return [

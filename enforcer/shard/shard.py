@@ -328,7 +328,7 @@ class Shard:
                 sent += self.answers.send(commands, group, self.sequencer.at)
         if late:
             self._counts.late += 1
-            if late.in_doubt:
+            if late.is_uncertain:
                 self.answers.report_late(self._origin(item), late, events_of(came))
         return sent, came
 

@@ -11,12 +11,12 @@ from enforcer.json_text import dump_json
 from enforcer.language.specification import Ontology, Specification
 from enforcer.model.events import Events
 from enforcer.model.values import Row, show
-from enforcer.plan.commands import SUPPRESS, Command
+from enforcer.plan.commands import SUPPRESS, EngineCommand
 from enforcer.traces.log import show_event
 
 
 def command_record(
-    command: Command, specification: Specification, scope: str, suffix: str = "0000"
+    command: EngineCommand, specification: Specification, scope: str, suffix: str = "0000"
 ) -> dict[str, Any]:
     """``scope`` names the engine, and so keeps its ids apart. They end in ``suffix``."""
     action, ts, position, rule, name, args, bindings, reason, duty = command

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from enforcer.engine import Engine
 from enforcer.model.events import Late
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.traces.items import EventRun, LateTimePoint, Tick, TimePoint, TraceEntry
 
 
@@ -16,7 +16,7 @@ def replay(
     until: int | None = None,
     *,
     ends_as_monpoly: bool = False,
-) -> Iterator[Command]:
+) -> Iterator[EngineCommand]:
     """The clock stops at the last timestamp or at ``until``, whichever is later."""
     last, step = -1, engine.step
     for item in trace:

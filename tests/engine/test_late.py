@@ -4,8 +4,8 @@ import pytest
 
 from enforcer.analysis.lateness import obstacle
 from enforcer.analysis.verdict import analyse
-from enforcer.engine import Engine
-from enforcer.model.events import Late
+from enforcer.engine import Engine, MemoryStorage
+from enforcer.model.events import Late, Load
 from tests.support import mfotl
 
 DAY = 86_400
@@ -21,7 +21,7 @@ def arrive(text, *steps, mode="enforce"):
     for ts, name, *args in steps:
         now, late, events = max(now, ts), Late(ts), {name: {tuple(args): None}}
         commands += engine.step(now, events, late) if ts < now else engine.step(now, events)
-        doubts += ["applied" if late.is_applied else "left out"] if late.in_doubt else []
+        doubts += ["applied" if late.is_applied else "left out"] if late.is_uncertain else []
     return [(c.ts, c.action) for c in commands + engine.close(now + 100)], doubts
 
 
@@ -84,3 +84,24 @@ def test_where_it_cannot_be_dated_back_it_allows_less_and_says_so():
     refused = [(ASK[0], "suppress")]
     assert arrive(UNDATABLE, (9, "A", 7), (5, "D", 1, 2), ASK) == (refused, ["left out"])
     assert arrive(UNDATABLE, (9, "D", 1, 2), (5, "A", 1), ASK) == (refused, ["applied"])
+
+
+@pytest.mark.parametrize(
+    "text", [CONSENT, f"({CONSENT}) AND (ALWAYS (C(0) IMPLIES PREVIOUS M(0)))"]
+)
+def test_loaded_history_is_stored_alike_on_the_fast_path(text):
+    """The second policy notices every time-point, so it must not take the fast path."""
+    plans, load, stored = analyse(mfotl(text)).plans, Load(100, 100, True), []
+    history = [(5, "D", (1, 2)), (7, "E", (1, 2)), (6, "D", (1, 2)), (3, "D", (4, 4))]
+    for is_fast in (False, True):
+        engine = Engine(plans, storage := MemoryStorage())
+        engine.step(100, {"M": {(0,): None}})
+        for dated, name, row in history:
+            late = Late(dated, load)
+            if is_fast:
+                assert engine.step_one(100, name, row, late) == []
+            else:
+                assert engine.step(100, {name: {row: None}}, late) == []
+        engine.save()
+        stored.append(storage.tables)
+    assert stored[0] == stored[1]

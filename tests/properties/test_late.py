@@ -54,8 +54,8 @@ def arriving(verdict, arrivals, *, restart=False):
             commands += engine.step(now, observed(events), late)
         else:
             commands += engine.step(now, observed(events))
-        in_doubt |= late.in_doubt
-        assert late.is_applied or late.in_doubt
+        in_doubt |= late.is_uncertain
+        assert late.is_applied or late.is_uncertain
         if restart:
             engine.save()
             database.write(cache.take_changes())

@@ -21,13 +21,13 @@ from enforcer.engine.runtime.rows import DutyOrigin
 from enforcer.engine.runtime.wording import Wording, with_values
 from enforcer.model.events import new_tuple
 from enforcer.model.values import show_time
-from enforcer.plan.commands import SUPPRESS, Command
+from enforcer.plan.commands import SUPPRESS, EngineCommand
 from enforcer.plan.expressions import Template
 from enforcer.plan.statements import Routine
 
 #: The globals that the printers name directly, besides `point`.
 _LIBRARY: dict[str, object] = {
-    "NONE": (), "SUPPRESS": SUPPRESS, "Command": Command, "Decimal": Decimal,
+    "NONE": (), "SUPPRESS": SUPPRESS, "Command": EngineCommand, "Decimal": Decimal,
     "DutyOrigin": DutyOrigin, "every": residuals.every, "fitting": fitting, "new_tuple": new_tuple,
     "opposite": residuals.opposite, "show_time": show_time, "some": residuals.some,
     "variants": variants, "with_values": with_values,

@@ -17,14 +17,14 @@ from enforcer.engine.backend.routines import may_nest_too_deeply
 from enforcer.engine.state import State
 from enforcer.model.events import Events
 from enforcer.model.values import Row
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.plan.passes import single_event
 from enforcer.plan.physical import PhysicalPlan
 from enforcer.plan.planner.policy import plan_policy
 
 Pass = Callable[[Events, int], None]
 #: From an event's arguments and the timestamp to the commands, or None if the passes must judge it.
-FastPath = Callable[[Row, int], list[Command] | None]
+FastPath = Callable[[Row, int], list[EngineCommand] | None]
 
 #: Python's ways to say that blocks or parentheses nest too deeply.
 _TOO_DEEP = (SyntaxError, RecursionError, MemoryError)

@@ -9,7 +9,7 @@ from enforcer.analysis.nodes import Stored, Table
 from enforcer.analysis.queries import query
 from enforcer.analysis.steps import RulePlan
 from enforcer.diagnostics import StateError
-from enforcer.engine.runtime.obligations import Duties
+from enforcer.engine.runtime.obligations import ObligationEntries
 from enforcer.engine.runtime.queues import Queues
 from enforcer.engine.runtime.rows import Obligation
 from enforcer.engine.state import State
@@ -100,7 +100,7 @@ class Carrier:
             )
 
     def _entries(self, name: str) -> Iterator[tuple[Row, Obligation]]:
-        queues = Queues(name, self._storage, Duties)
+        queues = Queues(name, self._storage, ObligationEntries)
         return ((key, entry) for key in self._keys(name) for entry in queues.entries(key))
 
     def _keys(self, name: str) -> Iterator[Row]:

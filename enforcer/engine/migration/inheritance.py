@@ -109,8 +109,10 @@ def _tables_of(formula: Formula) -> set[str]:
 
 
 def _only_cancelling(steps: list[Step]) -> set[str]:
-    excuses = (residual(step.cancellation, True) for step in steps if isinstance(step, Oblige))
-    signs = {pair for excuse in excuses if excuse for pair in _signs(excuse, helps=True)}
+    cancellations = (
+        residual(step.cancellation, True) for step in steps if isinstance(step, Oblige)
+    )
+    signs = {pair for each in cancellations if each for pair in _signs(each, helps=True)}
     read = (query(f, sure) for step in steps for f in _formulas_of(step) for sure in (True, False))
     needed = {each.name for each in state_in(*read) if isinstance(each, Table)}
     return {name for name, _ in signs if (name, False) not in signs} - needed

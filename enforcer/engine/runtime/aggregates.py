@@ -57,13 +57,13 @@ class Recount:
                 return None
         return self._results(events, now, group)
 
-    def has(self, events: Events, now: int, group: Row, results: Row, in_doubt: bool) -> bool:
+    def has(self, events: Events, now: int, group: Row, results: Row, if_undefined: bool) -> bool:
         found = self.results(events, now, group)
-        return in_doubt if found is None else results in found
+        return if_undefined if found is None else results in found
 
-    def each(self, events: Events, now: int, group: Row, in_doubt: bool) -> list[Row]:
+    def each(self, events: Events, now: int, group: Row, if_undefined: bool) -> list[Row]:
         found = self.results(events, now, group)
-        return (self._void if in_doubt else []) if found is None else found
+        return (self._void if if_undefined else []) if found is None else found
 
 
 class RunningAggregate(Recount):

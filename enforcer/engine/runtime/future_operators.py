@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from enforcer.analysis.steps import Oblige
-from enforcer.engine.runtime.obligations import Duties, Obligations
+from enforcer.engine.runtime.obligations import ObligationEntries, Obligations
 from enforcer.engine.runtime.rows import Obligation
 from enforcer.language.specification import Rule
 from enforcer.model.events import Events
@@ -15,7 +15,9 @@ from enforcer.model.values import Row
 class Eventually(Obligations):
     """UNTIL, made true."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
+    def review(
+        self, events: Events, now: int, key: Row, entries: ObligationEntries
+    ) -> ObligationEntries:
         done = self.completes(events, now, *key)
         moment = self._as_of(now, entries) if done else now
         if not done:
@@ -53,7 +55,9 @@ class Eventually(Obligations):
 class Never(Obligations):
     """UNTIL, made false."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
+    def review(
+        self, events: Events, now: int, key: Row, entries: ObligationEntries
+    ) -> ObligationEntries:
         current = next((entry for entry in entries if entry.first <= now), None)
         if current and self.completes(events, now, *key):
             self.goal(events, now, current, *key)
@@ -81,7 +85,9 @@ def _covers(entry: Obligation, first: int, last: int | None) -> bool:
 class AtNext(Obligations):
     """NEXT, made true or false. Here `completes` tests whether this is the next time-point."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
+    def review(
+        self, events: Events, now: int, key: Row, entries: ObligationEntries
+    ) -> ObligationEntries:
         due = self.step.has_deadline and any(entry.last <= self._point.closed for entry in entries)
         if not due and not self.completes(events, now, *key):
             return entries
@@ -96,7 +102,9 @@ class AtNext(Obligations):
 class Monitored(Obligations):
     """UNTIL in a rule that is only watched. Each entry is one instance, and `goal` reports it."""
 
-    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
+    def review(
+        self, events: Events, now: int, key: Row, entries: ObligationEntries
+    ) -> ObligationEntries:
         completes, lasts = self.completes(events, now, *key), self.lasts(events, now, *key)
         rest, moment = [], self._as_of(now, entries)
         for entry in entries:

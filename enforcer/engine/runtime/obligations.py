@@ -23,7 +23,7 @@ from enforcer.model.timers import TimerQueue
 from enforcer.model.tree import Next
 from enforcer.model.values import Row
 
-Duties = tuple[Obligation, ...]
+ObligationEntries = tuple[Obligation, ...]
 
 _HOUR = 3_600
 
@@ -54,7 +54,7 @@ class Obligations(Queues):
         point: OpenTimePoint,
         timers: TimerQueue,
     ) -> None:
-        super().__init__(name, storage, Duties)
+        super().__init__(name, storage, ObligationEntries)
         self.rule = rule
         self.step = step
         self.count = 0
@@ -76,7 +76,9 @@ class Obligations(Queues):
         self.count, self.spilled = other.count, other.spilled
         self.deferrals.copy_from(other.deferrals)
 
-    def review(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
+    def review(
+        self, events: Events, now: int, key: Row, entries: ObligationEntries
+    ) -> ObligationEntries:
         """Do what ``entries`` call for at this time-point, and return those that stay open."""
         raise NotImplementedError
 
@@ -95,7 +97,7 @@ class Obligations(Queues):
             if not is_next:
                 self._open_late(events, now, key, origin, late, cancellation)
                 return
-            late.in_doubt = True
+            late.is_uncertain = True
         entry, self.cancellation = self.entry(origin, now), cancellation
         if cancellation is not True and (is_next or self.review(events, now, key, (entry,))):
             self._point.opened.append((self, key, entry, cancellation))
@@ -124,15 +126,17 @@ class Obligations(Queues):
             met = self.completions.last(key)
             if met > late.dated and met >= entry.first:
                 # A monitor cannot tell whether it was also met in time.
-                late.in_doubt |= self.rule.monitored and entry.due is not None and met > entry.due
+                late.is_uncertain |= (
+                    self.rule.monitored and entry.due is not None and met > entry.due
+                )
                 return
             is_sure = self.completions.last_seen.knows_all_after(late.dated)
             is_overdue = self.step.has_deadline and entry.last < now
             if late.load and is_overdue and not (is_sure or late.load.is_complete):
                 # It may have been met long ago, and history must destroy nothing on a guess.
-                late.in_doubt, late.is_applied = True, False
+                late.is_uncertain, late.is_applied = True, False
                 return
-            late.in_doubt |= not is_sure and not late.load
+            late.is_uncertain |= not is_sure and not late.load
         soonest = late.load.due if late.load else now
         if late.load and self.step.has_deadline and not self.lapses:
             entry = entry._replace(last=max(entry.last, soonest))
@@ -170,13 +174,13 @@ class Obligations(Queues):
     def _caused(self, names: set[str]) -> bool:
         return any(command.event in names for command in self._point.caused)
 
-    def _as_of(self, now: int, entries: Duties) -> int:
+    def _as_of(self, now: int, entries: ObligationEntries) -> int:
         """When the events that could end ``entries`` happened. They end none that is newer."""
         late = self._point.late
         if not late or self._caused(self._ended_by):
             return now
         # It may have met the duty that opened an entry, but not a later one that it stands for.
-        late.in_doubt |= any(entry.origin.ts <= late.dated < entry.renewed for entry in entries)
+        late.is_uncertain |= any(entry.origin.ts <= late.dated < entry.renewed for entry in entries)
         return late.dated
 
     def visit(self, events: Events, now: int, keys: Iterable[Row]) -> None:
@@ -198,7 +202,9 @@ class Obligations(Queues):
                     if rest and number != HEAD:
                         break
 
-    def _uncancelled(self, events: Events, now: int, key: Row, entries: Duties) -> Duties:
+    def _uncancelled(
+        self, events: Events, now: int, key: Row, entries: ObligationEntries
+    ) -> ObligationEntries:
         answers = [(entry, self._is_void(entry, events, now)) for entry in entries]
         is_all = self.newest(key)[0] == HEAD
         self.cancellation = is_all and every(answer for _, answer in answers)

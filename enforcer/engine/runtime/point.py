@@ -10,7 +10,7 @@ from enforcer.language.specification import Rule
 from enforcer.model.events import Bindings, Events, Late, new_tuple
 from enforcer.model.functions import Function
 from enforcer.model.values import Row
-from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION, Command
+from enforcer.plan.commands import CAUSE, SUPPRESS, VIOLATION, EngineCommand
 
 _FEW = 8
 
@@ -26,9 +26,9 @@ class OpenTimePoint:
         #: Whether the current pass may cause events, and whether it has changed any.
         self.causing = False
         self.changed = False
-        self.suppressed: list[Command] = []
-        self.caused: list[Command] = []
-        self.violations: list[Command] = []
+        self.suppressed: list[EngineCommand] = []
+        self.caused: list[EngineCommand] = []
+        self.violations: list[EngineCommand] = []
         #: What the current pass has decided about obligations, to be stored if it is the last.
         self.reviewed: dict[tuple[Any, Row], Any] = {}
         self.opened: list[tuple[Any, Row, Any, Any]] = []
@@ -63,7 +63,7 @@ class OpenTimePoint:
         self.changed = True
         self.journal.append((name, args))
         fields = (SUPPRESS, self.now, self.position, rule, name, args, bindings, reason, None)
-        self.suppressed.append(new_tuple(Command, fields))
+        self.suppressed.append(new_tuple(EngineCommand, fields))
 
     def cause(
         self,
@@ -78,7 +78,7 @@ class OpenTimePoint:
         self.changed = True
         self.journal.append((name, args))
         fields = (CAUSE, self.now, self.position, rule, name, args, bindings, reason, duty)
-        self.caused.append(new_tuple(Command, fields))
+        self.caused.append(new_tuple(EngineCommand, fields))
 
     def undo_causes(self) -> None:
         for command in self.caused:
@@ -91,7 +91,7 @@ class OpenTimePoint:
     def report(self, rule: Rule, ts: int, position: int, bindings: Bindings, reason: str) -> None:
         if not (self.late and self.late.load):
             fields = (VIOLATION, ts, position, rule, None, (), bindings, reason, None)
-            self.violations.append(new_tuple(Command, fields))
+            self.violations.append(new_tuple(EngineCommand, fields))
 
     def give_up(self, rule: Rule, bindings: Bindings, reason: str) -> None:
         """Report that ``rule`` cannot be enforced here, once however many passes find so."""

@@ -45,7 +45,7 @@ class Recalled:
 
 
 class PendingVerdicts:
-    """Instances of a monitored rule, each a question of a circuit."""
+    """Instances of a monitored rule, each a residual of a circuit."""
 
     def __init__(
         self, rule: Rule, step: Watch, variables: tuple[Var, ...], circuit: Circuit
@@ -54,7 +54,7 @@ class PendingVerdicts:
         self.circuit = circuit
         circuit.listener = self._take_answers
         self.variables = variables
-        self._places = [variables.index(var) for var in step.violation.free]
+        self._columns = [variables.index(var) for var in step.violation.free]
         self._text = Wording(template_of(step.violation))
 
     def open(self, answer: Ternary, now: int, values: Row) -> None:
@@ -73,7 +73,7 @@ class PendingVerdicts:
                 self._report(*subject)
 
     def _report(self, ts: int, position: int, values: Row) -> None:
-        reason = f"{self._text(*(values[place] for place in self._places))} at {show_time(ts)}"
+        reason = f"{self._text(*(values[column] for column in self._columns))} at {show_time(ts)}"
         bindings = bindings_of(dict(zip(self.variables, values, strict=True)))
         self.circuit.point.report(self.rule, ts, position, bindings, reason)
 

@@ -11,7 +11,7 @@ from enforcer.analysis.sharding import ShardPlan
 from enforcer.engine import Engine
 from enforcer.lifecycle.load.sending import Pieces
 from enforcer.model.events import Load
-from enforcer.plan.commands import Command
+from enforcer.plan.commands import EngineCommand
 from enforcer.shard.history import HistoryTaker
 from enforcer.store.cache import Cache, Namespace
 from enforcer.store.rocks import scratch
@@ -23,13 +23,13 @@ def rehearse(
     plan: ShardPlan,
     pieces: Pieces,
     now: int,
-    on_command: Callable[[Command], None],
+    on_command: Callable[[EngineCommand], None],
     on_taken: Callable[[int], None],
 ) -> Counter[str]:
     """``pieces`` are for one shard. The state is on disk, since it may not fit in memory."""
     counts = Counter[str]()
 
-    def on_commands(commands: list[Command], _group: str = "") -> None:
+    def on_commands(commands: list[EngineCommand], _group: str = "") -> None:
         for command in commands:
             on_command(command)
 
