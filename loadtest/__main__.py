@@ -12,6 +12,7 @@ from pathlib import Path
 
 from loadtest import (
     against_opa,
+    against_release,
     everyday,
     handover,
     history,
@@ -41,12 +42,13 @@ ON_KAFKA = {
     "latency": latency.round_trip,
     "opa": against_opa.side_by_side,
     "throughput": throughput.speed,
+    "release": against_release.side_by_side,
     "scale-out": throughput.scale_out,
     "handover": handover.longest_waits,
     "history": history.load_and_reshard,
 }
 #: Those that run the standard workload.
-NEED_SHARED = ("replay", "scaling", "streaming", "memory", "throughput", "scale-out")
+NEED_SHARED = ("replay", "scaling", "streaming", "memory", "throughput", "release", "scale-out")
 
 
 def parts(names, folder, monpoly):

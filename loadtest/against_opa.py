@@ -104,7 +104,7 @@ def opa(folder):
         process.wait()
 
 
-def _in_turns(rate, *targets):
+def in_turns(rate, *targets):
     waits = [[] for _ in targets]
     for turn in range(_TURNS + 1):
         for target, found in zip(targets, waits, strict=True):
@@ -113,16 +113,23 @@ def _in_turns(rate, *targets):
     return map(percentiles, waits)
 
 
+@contextlib.contextmanager
+def serving(broker, folder, program=None):
+    """A deployment that has the consents, and its worker."""
+    with Deployment(broker.address, folder, session_timeout=10) as on:
+        worker = on.serve_api(api_rate_limit=10**6).start(STARTER, program=program).ready()
+        on.send(*(consent(f"s{n}") for n in range(SUBJECTS) if has_consented(n)))
+        worker.await_metric("time_points_total", sum(map(has_consented, range(SUBJECTS))))
+        yield on, worker
+
+
 def side_by_side(broker, folder):
     if not shutil.which("opa"):
         print("there is no `opa` on the PATH to compare with", file=sys.stderr)
         return
-    with Deployment(broker.address, folder, session_timeout=10) as on, opa(folder) as theirs:
-        worker = on.serve_api(api_rate_limit=10**6).start(STARTER).ready()
-        on.send(*(consent(f"s{n}") for n in range(SUBJECTS) if has_consented(n)))
-        worker.await_metric("time_points_total", sum(map(has_consented, range(SUBJECTS))))
+    with serving(broker, folder) as (on, worker), opa(folder) as theirs:
         ours = Target(worker.api, "/v1/decide")
-        mine, other = _in_turns(RATE, ours, theirs)
+        mine, other = in_turns(RATE, ours, theirs)
         for cut in mine:
             name = f"decision over HTTP at {RATE} a second, {cut}, against OPA"
             yield Result(name, mine[cut], other[cut], "ms", 2, at_most=True)
@@ -136,7 +143,7 @@ def side_by_side(broker, folder):
         for number in range(SUBJECTS):
             numbers[shard_of(f"s{number}", shards) in own].append(number)
         targets = (Target(worker.api, "/v1/decide", numbers=n) for n in numbers)
-        passed, kept = _in_turns(_PASSING_RATE, *targets)
+        passed, kept = in_turns(_PASSING_RATE, *targets)
         details = {"through the log": worker.metric("api_decisions_total", path="log")}
         for cut in kept:
             name = f"decision passed on to its owner, {cut}, against one that is not"

@@ -137,14 +137,16 @@ def memory(_folder):
 
 
 def load_time(folder):
-    if not release.is_available():
-        print(f"git history lacks the release {release.COMMIT} to compare with", file=sys.stderr)
+    if not release.FIRST.is_available():
+        print(
+            f"git history lacks the release {release.FIRST.commit} to compare with", file=sys.stderr
+        )
         return
     (policy := folder / "pack.policy").write_text((POLICIES / "gdpr.policy").read_text())
     (script := folder / "load.py").write_text(_LOAD.format(path=str(policy)))
     runs = [], []
     for _ in range(9):
-        for times, command in zip(runs, ([script], release.python(script)), strict=True):
+        for times, command in zip(runs, ([script], release.FIRST.python(script)), strict=True):
             start = time.perf_counter()
             seconds = subprocess.check_output([sys.executable, *command], cwd=ROOT)
             times.append((float(seconds), time.perf_counter() - start))
@@ -155,5 +157,5 @@ def load_time(folder):
         "the first load, with nothing saved": round(runs[0][0][0], 2),
         "whole processes": [round(whole, 2), round(their_whole, 2)],
     }
-    name = f"loading the GDPR pack, against release {release.COMMIT}"
+    name = f"loading the GDPR pack, against release {release.FIRST.commit}"
     yield Result(name, ours, theirs, "s", 1 / 3, at_most=True, details=details)

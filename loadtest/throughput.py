@@ -108,7 +108,7 @@ def _judged(workers, workload):
     return min(clocks, default=0) * workload.per_timestamp
 
 
-def _backlog_rate(broker, folder, workload, **options):
+def backlog_rate(broker, folder, workload, **options):
     with Deployment(broker.address, folder, session_timeout=30) as deployment:
         create(deployment, "events")
         preload(deployment, workload)
@@ -128,16 +128,18 @@ def speed(broker, folder):
         plain = _baseline_rate("agent", loaded, 30_000, str(folder / "faust"))
         backlog = broker, folder, workload
         for _ in range(_TURNS):
-            if release.is_available():
-                released.append(_backlog_rate(*backlog, program=release.worker()))
-            ours.append(_backlog_rate(*backlog))
+            if release.FIRST.is_available():
+                released.append(backlog_rate(*backlog, program=release.FIRST.worker()))
+            ours.append(backlog_rate(*backlog))
     rate = statistics.median(ours)
     if released:
         details = {"runs": list(map(round, ours)), "the release's": list(map(round, released))}
-        name = f"worker on a backlog, against release {release.COMMIT}"
+        name = f"worker on a backlog, against release {release.FIRST.commit}"
         yield Result(name, rate, statistics.median(released), "events/s", 2, details=details)
     else:
-        print(f"git history lacks the release {release.COMMIT} to compare with", file=sys.stderr)
+        print(
+            f"git history lacks the release {release.FIRST.commit} to compare with", file=sys.stderr
+        )
     yield Result("worker, against a plain Faust agent", rate, plain, "events/s", 25)
     yield Result("worker, against a bare copy loop", rate, copied, "events/s")
 

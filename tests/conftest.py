@@ -39,13 +39,22 @@ def curl_and_node():
         _missing("the manual's examples need curl and Node.js")
 
 
+def _worker_of(earlier):
+    if not earlier.is_available():
+        # A shallow clone is no fault of the code, and CI cannot fix it.
+        pytest.skip(f"this clone's history lacks the release {earlier.commit}")
+    return earlier.worker()
+
+
 @pytest.fixture(scope="session")
 def old_worker():
-    """The `program` of a worker of the release."""
-    if not release.is_available():
-        # A shallow clone is no fault of the code, and CI cannot mend it.
-        pytest.skip(f"this clone's history lacks the release {release.COMMIT}")
-    return release.worker()
+    """The `program` of a worker of the first release."""
+    return _worker_of(release.FIRST)
+
+
+@pytest.fixture(scope="session")
+def latest_worker():
+    return _worker_of(release.LATEST)
 
 
 @pytest.fixture(scope="session")

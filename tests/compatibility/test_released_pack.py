@@ -42,7 +42,7 @@ print(json.dumps(found))
 def released(old_worker, tmp_path_factory):
     script = tmp_path_factory.mktemp("release") / "describe.py"
     script.write_text(_DESCRIBE.format(files=FILES))
-    command = [sys.executable, *release.python(script)]
+    command = [sys.executable, *release.FIRST.python(script)]
     return json.loads(subprocess.check_output(command, cwd=script.parent))
 
 

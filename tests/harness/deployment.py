@@ -143,8 +143,10 @@ class Deployment:
         self.name = f"t{uuid.uuid4().hex[:8]}"
         self.settings = {"session_timeout": 3, "metrics_port": 0, **settings}
         self.workers = []
-        # To see that a test fails on the release, run it with WORKER=release.
-        self.program = release.worker() if os.getenv("WORKER") == "release" else ("-m", "enforcer")
+        # To see that a test fails on the latest release, run it with WORKER=release.
+        self.program = (
+            release.LATEST.worker() if os.getenv("WORKER") == "release" else ("-m", "enforcer")
+        )
         self.producer = Producer(
             {"bootstrap.servers": broker, "log_level": 0, "enable.idempotence": True}
         )
