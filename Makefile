@@ -17,6 +17,7 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 chaos: $(INSTALLED)
 	REQUIRE_ALL=1 $(BIN)/pytest -n 3 --dist worksteal tests/chaos tests/simulation

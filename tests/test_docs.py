@@ -84,7 +84,7 @@ def check_page(page, tmp_path, monkeypatch):
     for name in ("policies", "examples"):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
+    text, names = page.read_text(), {"__name__": "manual"}
     for kind, body in _BLOCK.findall(text):
         named = re.match(r"(?:#|//) (\w+\.\w+)\n", body)
         path = tmp_path / (named[1] if named else f"unnamed.{kind}")

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 from urllib.parse import urlsplit
 
 from enforcer.diagnostics import SettingsError, missing_extra
-
-if TYPE_CHECKING:
-    from enforcer.kafka.connection import Connection
 
 OAUTH, MSK = "OAUTHBEARER", "AWS_MSK_IAM"
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", OAUTH, MSK)
@@ -17,7 +14,31 @@ MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", OAUTH, MSK)
 _OTHER_GRANTS = ("sasl.oauthbearer.grant.type", "sasl.oauthbearer.metadata.authentication.type")
 
 
-def check_credentials(connection: Connection) -> None:
+class SignIn(Protocol):
+    """The parts of a `Connection` that say how to sign in."""
+
+    @property
+    def sasl_mechanism(self) -> str | None: ...
+    @property
+    def sasl_username(self) -> str | None: ...
+    @property
+    def sasl_password(self) -> str | None: ...
+    @property
+    def sasl_password_file(self) -> object: ...
+    @property
+    def oauth_token_url(self) -> str | None: ...
+    @property
+    def oauth_scope(self) -> str | None: ...
+    @property
+    def oauth_extensions(self) -> str | None: ...
+    @property
+    def aws_region(self) -> str | None: ...
+    @property
+    def kafka_options(self) -> Mapping[str, object]: ...
+    def password(self) -> str | None: ...
+
+
+def check_credentials(connection: SignIn) -> None:
     mechanism = connection.sasl_mechanism
     given = connection.sasl_username, connection.sasl_password or connection.sasl_password_file
     if not (mechanism or any(given) or connection.oauth_token_url or connection.aws_region):
@@ -43,7 +64,7 @@ def check_credentials(connection: Connection) -> None:
         )
 
 
-def sasl_config(connection: Connection) -> dict[str, Any]:
+def sasl_config(connection: SignIn) -> dict[str, Any]:
     """What is None does not apply. librdkafka renews each token before it expires."""
     mechanism = connection.sasl_mechanism
     if mechanism == MSK:

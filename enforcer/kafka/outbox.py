@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka import KafkaError, KafkaException, Message
 
 from enforcer.kafka.topics import broker_error
+
+
+class Sending(Protocol):
+    """The methods of librdkafka's producer that an `Outbox` uses."""
+
+    def __len__(self) -> int: ...
+    def produce(self, *args: Any, **named: Any) -> None: ...
+    def poll(self, timeout: float, /) -> object: ...
+    def flush(self, timeout: float, /) -> object: ...
 
 
 class Receipt:
@@ -43,7 +52,7 @@ class Outbox:
     """
 
     def __init__(
-        self, producer: Producer, keep_waiting: Callable[[], None], express: Producer | None = None
+        self, producer: Sending, keep_waiting: Callable[[], None], express: Sending | None = None
     ) -> None:
         """``express`` takes the urgent records, so that ``producer`` may gather the rest."""
         self._producer = producer

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient
@@ -40,7 +40,19 @@ class Survey(NamedTuple):
     stable_ends: dict[Place, int]
 
 
-class SourceReader:
+class SourceReader(Protocol):
+    """What a router reads with."""
+
+    def start(self, place: Place, offset: int) -> None: ...
+    def stop(self, place: Place) -> None: ...
+    def pause(self, place: Place, paused: bool) -> None: ...
+    def read(self, timeout: float) -> list[Message]: ...
+    def survey(self, questions: Questions) -> Future[Survey]: ...
+    def publish(self, offsets: Mapping[Place, int]) -> None:
+        """Every shard's log has what came before these offsets."""
+
+
+class KafkaSourceReader:
     def __init__(self, connection: Connection, group: str, topics: list[str]) -> None:
         # Small fetches keep the partitions abreast. Pausing one throws away what was fetched.
         config = connection.consumer_config(

@@ -74,7 +74,7 @@ def prepare(
     # Faults in the user's own files come first, and need no broker.
     specification, shard_plan = planned(settings, verdict, None)
     mappers_of(settings, specification)
-    _check_services(settings, specification)
+    check_services(settings, specification)
     if settings.audit and AuditKeys(settings.audit_key_file).current == PUBLIC:
         log.warning("with no `audit_key_file`, the audit trail shows accidents but not forgery")
     connection = settings.connection
@@ -169,7 +169,7 @@ def _agree(
     return replace(facts, starts=ours.starts, origins=origins)
 
 
-def _check_services(settings: Settings, specification: Specification) -> None:
+def check_services(settings: Settings, specification: Specification) -> None:
     causable = [name for name, event in specification.events.items() if event.causable]
     for name, services in settings.services.items():
         if name not in causable:

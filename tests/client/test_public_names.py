@@ -7,10 +7,11 @@ import pytest
 
 import enforcer
 import enforcer.client
+import enforcer.faust
 
 
 def public():
-    for module in (enforcer, enforcer.client):
+    for module in (enforcer, enforcer.client, enforcer.faust):
         for name in (name for name in module.__all__ if not name.startswith("_")):
             yield name, (kind := getattr(module, name))
             for member in dir(kind):

@@ -102,6 +102,14 @@ def python():
                     yield from signature(found, f"{place}.{member}")
 
 
+def adapter():
+    """The first two releases have none."""
+    if importlib.util.find_spec("enforcer.faust"):
+        module = importlib.import_module("enforcer.faust")
+        for name in module.__all__:
+            yield from signature(getattr(module, name), f"python enforcer.faust.{name}")
+
+
 def signature(function, place):
     parameters = list(inspect.signature(function).parameters.values())
     needed = [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
@@ -115,7 +123,7 @@ def signature(function, place):
 
 def surface(schemas):
     model = find("Settings", "config.settings", "deployment.settings", "kafka.settings")
-    lines = [*commands(), *settings(model), *routes(), *metrics(model), *python()]
+    lines = [*commands(), *settings(model), *routes(), *metrics(model), *python(), *adapter()]
     for path in sorted(Path(schemas).glob("*.json")):
         lines += schema(json.loads(path.read_text()), f"record {path.name.partition('.')[0]} ")
     return sorted(set(lines))

@@ -27,7 +27,7 @@ from enforcer.ingest.router.orders import Orders, RouterReport
 from enforcer.ingest.router.router import Router
 from enforcer.kafka.clock import Clock
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.sources import SourceReader
+from enforcer.kafka.sources import KafkaSourceReader
 from enforcer.kafka.topics import broker_error, warmed
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.plan.layout import Layout
@@ -122,7 +122,7 @@ def _route(
     connection = settings.connection
     producer = Producer(connection.producer_config(enable_gapless_guarantee=True))
     sources = [topic.name for topic in facts.source_topics]
-    reader = SourceReader(connection, facts.topics.router_group, sources)
+    reader = KafkaSourceReader(connection, facts.topics.router_group, sources)
     warmed(producer, facts.topics.shards)
     clock = Clock()
     router = Router(settings, policy, facts, reader, Outbox(producer, lambda: None), clock.now)

@@ -1,0 +1,240 @@
+"""`enforce`: the worker's own router and shards, on Faust's topics, agents and tables."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Coroutine
+from typing import Any
+
+from faust.types import AppT, ProcessingGuarantee, TopicT
+
+from enforcer.analysis.verdict import analyse
+from enforcer.config.file import validated
+from enforcer.config.settings import Settings
+from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
+from enforcer.faust._judging import Judging
+from enforcer.faust._routing import Routing
+from enforcer.faust._sources import FetchWatcher
+from enforcer.faust._topics import abandon, partition_counts, raw_topic
+from enforcer.kafka.topics import Topics
+from enforcer.language.loader import load_specification
+from enforcer.lifecycle.layout import layout_of
+from enforcer.lifecycle.preparation import Deployment, check_services, planned
+from enforcer.plan.deployed import DeployedPolicy
+from enforcer.shard.shared import Shared
+from enforcer.wire.batches import SourceTopic
+from enforcer.wire.facts import TopicFacts
+
+log = logging.getLogger(__name__)
+
+#: The settings of a worker that mean the same here.
+_SETTINGS = (
+    *("sig", "dialect", "functions", "lead", "mode", "shard_key", "normalize", "partitions"),
+    *("clock", "skew", "max_future", "resend_after", "services", "accept_loss"),
+)
+#: Faust would give each partition 2 GB.
+_ROCKSDB = {"block_cache_size": 32 * 2**20, "write_buffer_size": 8 * 2**20}
+#: Kafka's default limit, less room for a record's framing.
+_MESSAGE_BYTES, _FRAMING = 1_000_000, 10_000
+_TRIES_FOR_NEW_TOPICS = 10
+
+
+def enforce(
+    app: AppT,
+    policy: str | os.PathLike[str],
+    *,
+    events: TopicT,
+    commands: TopicT,
+    decisions: TopicT | None = None,
+    rejected: TopicT | None = None,
+    name: str = "enforcer",
+    **settings: Any,
+) -> None:
+    """Add to ``app`` the agents and the table that enforce a policy. Call it before ``app`` starts.
+
+    Args:
+        app: The Faust app.
+        policy: The path of a `.policy` or `.mfotl` file.
+        events: Has the input records, as JSON.
+        commands: Gets the command records.
+        decisions: Gets the answer to each record that has a `request`.
+        rejected: Gets the records that could not be judged, each with the reason.
+        name: Tells the internal topics and the table of one policy from those of another.
+        settings: Of the worker's: `clock`, `skew`, `partitions`, and others that the manual lists.
+
+    Raises:
+        EnforcerError: If the policy cannot be enforced, or a setting is wrong.
+    """
+    if unknown := settings.keys() - set(_SETTINGS):
+        first = min(unknown)
+        raise SettingsError(
+            f"`enforce` has no setting `{first}`", help=did_you_mean(first, _SETTINGS)
+        )
+    if ProcessingGuarantee(app.conf.processing_guarantee) is ProcessingGuarantee.EXACTLY_ONCE:
+        advice = "use `at_least_once`: the agent itself counts a record that comes again only once"
+        raise SettingsError("`enforce` does not work with Faust's `exactly_once`", help=advice)
+    if (driver := app.conf.broker[0].scheme) not in ("kafka", "aiokafka"):
+        raise SettingsError(f"`enforce` needs a broker of `kafka://`, and not of `{driver}://`")
+    _check_topic(events)
+    given = {
+        "resend_after": 0,
+        **settings,
+        "name": f"{app.conf.id}-{name}",
+        "sources": [{"topic": topic} for topic in events.topics],
+    }
+    chosen = validated(Settings, given, None, {key: key for key in given})
+    _Enforcement(app, os.fspath(policy), chosen, name, events, commands, decisions, rejected)
+
+
+def _check_topic(events: TopicT) -> None:
+    if events.pattern or not events.topics:
+        raise SettingsError("`events` must name its topics, and have no pattern")
+    codec = events.schema.value_serializer if events.schema else None
+    if codec not in (None, "json", "raw"):
+        advice = "add an agent that decodes them, and sends input records to a topic of JSON"
+        raise SettingsError(f"`events` must hold JSON, and not {codec}", help=advice)
+
+
+class _Enforcement:
+    """Each rebalance drops the router and the shards. New ones start from the recovered table."""
+
+    def __init__(
+        self,
+        app: AppT,
+        path: str,
+        settings: Settings,
+        name: str,
+        events: TopicT,
+        commands: TopicT,
+        decisions: TopicT | None,
+        rejected: TopicT | None,
+    ) -> None:
+        files = path, settings.sig, settings.dialect, settings.functions
+        verdict = analyse(load_specification(*files, settings.lead), settings.mode)
+        verdict.require_runnable()
+        self._app, self._settings = app, settings
+        self._specification, self._shard_plan = planned(settings, verdict, None)
+        check_services(settings, self._specification)
+        self._names = names = Topics(settings.name)
+        partitions = settings.partitions or app.conf.topic_partitions
+
+        def internal(suffix: str) -> TopicT:
+            return raw_topic(app, f"{settings.name}-{suffix}", internal=True, partitions=partitions)
+
+        self._repartitioned = internal("repartition")
+        self._topics = {
+            names.shards: self._repartitioned,
+            names.commands: commands,
+            names.decisions: decisions or internal("decisions"),
+            names.rejected: rejected or internal("rejected"),
+        }
+        self._table = app.Table(
+            name,
+            store=f"rocksdb:{name}",
+            key_type=bytes,
+            value_type=bytes,
+            partitions=partitions,
+            options=dict(_ROCKSDB),
+        )
+        self._routing: Routing | None = None
+        self._shards: dict[int, Judging] = {}
+        self._tasks: list[asyncio.Task[None]] = []
+        self._is_assigned = asyncio.Event()
+        self._fetched = FetchWatcher()
+        self._source = raw_topic(
+            app, *events.topics, partitions=events.partitions, internal=events.internal
+        )
+        app.agent(self._source, name=f"{name}.route")(self._route)
+        app.agent(self._repartitioned, name=f"{name}.judge")(self._judge)
+        app.on_partitions_revoked.connect(self._on_revoked)
+        app.on_partitions_assigned.connect(self._on_assigned)
+        app.on_before_shutdown.connect(self._on_revoked)
+
+    async def _route(self, stream: Any) -> None:
+        # Agents start before the consumer fetches anything.
+        self._fetched.watch(self._app.consumer)
+        async for event in (stream := stream.noack()).events():
+            if await self._admits(event) and self._routing:
+                await self._routing.take(stream, event)
+
+    async def _judge(self, stream: Any) -> None:
+        async for event in (stream := stream.noack()).events():
+            if await self._admits(event):
+                await self._shards[event.message.partition].take(stream, event)
+
+    async def _admits(self, event: Any) -> bool:
+        """Faust may deliver before it tells of the assignment, or from the one before."""
+        await self._is_assigned.wait()
+        app = self._app
+        if self._routing and event.message.generation_id == app.consumer_generation_id:
+            return True
+        abandon(app, event.message)
+        return False
+
+    async def _on_revoked(self, *_: Any, **_named: Any) -> None:
+        self._is_assigned.clear()
+        tasks, self._tasks, self._routing, self._shards = self._tasks, [], None, {}
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self._fetched.ends.clear()
+
+    async def _on_assigned(self, _app: Any, /, *args: Any, **_named: Any) -> None:
+        (assigned,) = args
+        for topic in self._topics.values():
+            await topic.maybe_declare()
+        names = [*self._repartitioned.topics, *self._source.topics]
+        for _ in range(_TRIES_FOR_NEW_TOPICS):
+            if len(partitions := await partition_counts(self._app, names)) == len(names):
+                break
+            await asyncio.sleep(0.2)
+        # Faust rebalances again once the broker knows them.
+        if missing := [name for name in names if name not in partitions]:
+            log.warning("nothing is judged until these topics exist: %s", ", ".join(missing))
+        else:
+            self._start(self._deployment(partitions), {(tp.topic, tp.partition) for tp in assigned})
+        self._is_assigned.set()
+
+    def _start(self, deployment: Deployment, places: set[tuple[str, int]]) -> None:
+        app, topics = self._app, self._topics
+        shared, shard_log = Shared.of(*deployment), self._repartitioned.get_topic_name()
+        self._routing = Routing(app, deployment, topics, places, self._fetched)
+        self._shards = {
+            number: Judging(app, deployment, shared, topics, self._table, number)
+            for topic, number in places
+            if topic == shard_log
+        }
+        parts: list[Routing | Judging] = [self._routing, *self._shards.values()]
+        runs = [run for part in parts for run in (part.run(), part.sender.run())]
+        self._tasks = [asyncio.create_task(self._or_crash(run)) for run in runs]
+
+    async def _or_crash(self, work: Coroutine[Any, Any, None]) -> None:
+        """Faust would restart a failed agent, and pass over the record that it had."""
+        try:
+            await work
+        except Exception as error:
+            if isinstance(error, EnforcerError):
+                log.error("%s", error)
+            await self._app.crash(error)
+
+    def _deployment(self, partitions: dict[str, int]) -> Deployment:
+        names, app = self._names, self._app
+        shards = partitions[self._repartitioned.get_topic_name()]
+        layout = layout_of(self._specification, self._shard_plan, shards, None)
+        facts = TopicFacts(
+            topics=names,
+            shards=shards,
+            partitions=defaultdict(lambda: 1),
+            identity=names.changelog,
+            tombstone_life=0,
+            log_identity=names.shards,
+            source_topics=tuple(SourceTopic(t, t, partitions[t]) for t in self._source.topics),
+            starts={},
+            origins={},
+            message_bytes=min(app.conf.producer_max_request_size, _MESSAGE_BYTES) - _FRAMING,
+        )
+        policy = DeployedPolicy(self._specification, self._shard_plan, layout)
+        return Deployment(self._settings, policy, facts)

@@ -1,0 +1,74 @@
+"""A stream operator that passes on only what a running deployment allows."""
+
+from __future__ import annotations
+
+import asyncio
+import inspect
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from faust import Stream
+
+from enforcer.client import AsyncClient, Decision, Event
+from enforcer.faust._topics import abandon
+
+log = logging.getLogger(__name__)
+
+_Value = TypeVar("_Value")
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
+
+
+def guard(
+    stream: Stream[_Value],
+    client: AsyncClient,
+    event: Callable[[_Value], Event],
+    *,
+    on_refused: Callable[[_Value, Decision], Any] | None = None,
+) -> Stream[_Value]:
+    """Ask a deployment about each value of a stream, and leave out the values that it refuses.
+
+    With no answer, the stream waits and asks again. A value is neither passed on nor dropped
+    until it has been judged.
+
+    Args:
+        stream: The stream of an agent.
+        client: For the deployment. The caller closes it.
+        event: Gives the suppressable event that processing a value would be. If it raises, the
+            value is refused.
+        on_refused: Is called with each refused value and its decision. It may be async.
+
+    Returns:
+        The stream, with only the allowed values.
+    """
+
+    async def decide(value: _Value) -> Decision | None:
+        """None if the app stops or rebalances first."""
+        try:
+            asked = event(value)
+            name, args = asked.name, dict(asked.args)
+        except Exception as error:
+            # Its text may quote the value.
+            reason = f"`event` raised {type(error).__name__}"
+            log.error("a value is refused, because %s", reason)
+            return Decision(allow=False, reason=reason)
+        pause = _FIRST_PAUSE
+        while (decision := await client.ask(name, **args)).unanswered:
+            if not stream.app.flow_control.is_active():
+                return None
+            log.warning("the stream waits, because the enforcer does not answer")
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+        return decision
+
+    async def is_allowed(value: Any) -> Any:
+        if (decision := await decide(value)) is None:
+            if stream.current_event:
+                abandon(stream.app, stream.current_event.message)
+            return False
+        if not decision and on_refused and inspect.isawaitable(told := on_refused(value, decision)):
+            await told
+        return decision.allow
+
+    stream.filter(is_allowed)
+    return stream

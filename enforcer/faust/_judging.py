@@ -1,0 +1,120 @@
+"""The second agent: each partition of the repartitioned topic is the log of one shard."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from faust.types import TP, AppT, EventT, TopicT
+
+from enforcer.diagnostics import StateError
+from enforcer.faust._sending import Sender
+from enforcer.faust._table import TablePartition
+from enforcer.faust._topics import offsets_of
+from enforcer.kafka.outbox import Outbox
+from enforcer.lifecycle.preparation import Deployment
+from enforcer.plan.layout import Layout
+from enforcer.shard.changelog import MARKER
+from enforcer.shard.shard import Shard
+from enforcer.shard.shared import Shared
+from enforcer.store.cache import Cache
+
+_CACHED_ROWS = 50_000
+_MOST_WAITING = 64
+_CHECK_SOURCES_EVERY = 10.0
+
+
+class Judging:
+    """One shard, for one assignment. A batch is acknowledged once the table has its outcome."""
+
+    def __init__(
+        self,
+        app: AppT,
+        deployment: Deployment,
+        shared: Shared,
+        topics: Mapping[str, TopicT],
+        table: Any,
+        number: int,
+    ) -> None:
+        self._app, self._deployment, self._shared, self._table = app, deployment, shared, table
+        self._number = number
+        self._log = topics[deployment.facts.topics.shards].get_topic_name(), number
+        self.sender = Sender(topics, lambda: None)
+        self._waiting = asyncio.Queue[tuple[Any, EventT[Any]]](_MOST_WAITING)
+        self._has_gone_back = False
+        self._checked_at = 0.0
+
+    async def take(self, stream: Any, event: EventT[Any]) -> None:
+        await self._waiting.put((stream, event))
+
+    async def run(self) -> None:
+        # Faust delivers nothing until it has recovered the table.
+        taken = [await self._waiting.get()]
+        rows = TablePartition(self._table, self._number, self._deployment.facts.message_bytes // 2)
+        await rows.recover()
+        shard = await self._open(rows)
+        while True:
+            await self._check_sources(shard)
+            while not self._waiting.empty():
+                taken.append(self._waiting.get_nowait())
+            for _, event in taken:
+                await self._judge(shard, event.message)
+            checkpoint = shard.checkpoint()
+            # Once the state moves on, nothing will make these commands again.
+            await self.sender.settled()
+            await rows.write([*checkpoint.changes, (MARKER, checkpoint.marker)])
+            shard.cache.written()
+            for stream, event in taken:
+                await stream.ack(event)
+            taken = [await self._waiting.get()]
+
+    async def _open(self, rows: TablePartition) -> Shard:
+        shards = self._deployment.facts.shards
+        stored = Cache(rows, _CACHED_ROWS).rows("layout").get(())
+        if stored and (before := Layout.load(stored).shards) != shards:
+            raise StateError(
+                f"the state is split {before} ways, but {self._log[0]} has {shards} partitions",
+                help="the number of shards cannot change; start afresh under another `name`",
+            )
+        outbox = Outbox(self.sender, lambda: None)
+        shard = Shard(self._number, *self._deployment, self._shared, rows, _CACHED_ROWS, outbox)
+        consumer = self._app.consumer
+        first = await offsets_of(consumer.earliest_offsets, [self._log])
+        end = await offsets_of(consumer.highwaters, [self._log])
+        if shard.offset > end[self._log]:
+            raise _remade(self._log)
+        shard.check_offset(first[self._log], end[self._log])
+        return shard
+
+    async def _judge(self, shard: Shard, message: Any) -> None:
+        """The offset in the table counts, and not the one that Faust has committed."""
+        if message.offset <= shard.offset:
+            shard.judge(message.offset, message.value)
+            self._has_gone_back = False
+            await asyncio.sleep(0)
+        elif not self._has_gone_back:
+            self._has_gone_back = True
+            await self._app.consumer.seek(TP(*self._log), shard.offset)
+
+    async def _check_sources(self, shard: Shard) -> None:
+        """Faust knows no topic's id, so the records of a new topic would pass for repeats."""
+        if time.monotonic() - self._checked_at < _CHECK_SOURCES_EVERY or self._app.rebalancing:
+            return
+        self._checked_at = time.monotonic()
+        known = {topic.name: topic.partitions for topic in self._deployment.facts.source_topics}
+        read = {
+            shard.merge.partition_of(source): at for source, at in shard.merge.positions().items()
+        }
+        places = [(topic, number) for topic, number in read if number < known.get(topic, 0)]
+        for place, end in (await offsets_of(self._app.consumer.highwaters, places)).items():
+            if end < read[place]:
+                raise _remade(place)
+
+
+def _remade(place: tuple[str, int]) -> StateError:
+    return StateError(
+        "{}[{}] ends before the offset that has been judged".format(*place),
+        help="if the topic was deleted and made again, go on with a topic of another name",
+    )

@@ -1,0 +1,58 @@
+"""Faust's topics: their records as bytes, and what the broker says of their partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import faust
+from faust.types import TP, AppT, Message
+
+from enforcer.kafka.inspector import Place
+
+
+class RawTopic(faust.Topic):
+    """Faust decodes a record for all agents of a topic, and stops at the first that fails.
+
+    It then reports that failure to the others in place of the record. This topic takes the record.
+    """
+
+    async def on_value_decode_error(self, exc: Exception, message: Message) -> None:
+        await self.put(await self.decode(message))
+
+    on_key_decode_error = on_value_decode_error
+
+
+def raw_topic(app: AppT, *names: str, **options: Any) -> RawTopic:
+    return RawTopic(
+        app,
+        topics=names,
+        key_type=bytes,
+        value_type=bytes,
+        key_serializer="raw",
+        value_serializer="raw",
+        allow_empty=True,
+        **options,
+    )
+
+
+async def partition_counts(app: AppT, names: Collection[str]) -> dict[str, int]:
+    """Of the topics that exist. Faust's own count is old, and only its group's leader has one."""
+    producer: Any = await app.maybe_start_producer()
+    client = producer._ensure_producer().client
+    for name in names:
+        client.add_topic(name)
+    await client.force_metadata_update()
+    found = {name: client.cluster.partitions_for_topic(name) for name in names}
+    return {name: len(partitions) for name, partitions in found.items() if partitions}
+
+
+async def offsets_of(ask: Callable[..., Any], places: Collection[Place]) -> dict[Place, int]:
+    found = await ask(*(TP(*place) for place in places)) if places else {}
+    return {(tp.topic, tp.partition): offset for tp, offset in found.items()}
+
+
+def abandon(app: Any, message: Message) -> None:
+    """Neither commit a record nor let a rebalance wait for it. Faust then delivers it again."""
+    message.acked = True
+    app.consumer._unacked_messages.discard(message)
