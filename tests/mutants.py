@@ -44,6 +44,12 @@ ENGINE = [
         "for each in tables",
     ),
     (
+        "the fast path for one event overlooks open obligations",
+        "plan/passes/single_event.py",
+        "not in inlined), parts.check]",
+        "not in inlined)]",
+    ),
+    (
         "the deadline queue is not saved",
         "engine/state/kinds/timers.py",
         "header[name] = queue.save()",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from enforcer.analysis.obstacles import Blocked, Capability
 from enforcer.analysis.steps import ChangeEvent
-from enforcer.analysis.strategy import Attempt, Bans, Strategist, Strategy
+from enforcer.analysis.strategy import StrategyResult, Bans, Strategist, Strategy
 from enforcer.analysis.termination import runaway
 from enforcer.language.specification import Ontology, Rule
 from enforcer.model.logic import events_in
@@ -37,9 +37,9 @@ class CausalLoop:
 class Chooser:
     def __init__(self, events: Ontology) -> None:
         self._events = events
-        self._known: dict[tuple[str, Bans], Attempt] = {}
+        self._known: dict[tuple[str, Bans], StrategyResult] = {}
 
-    def alone(self, rule: Rule, bans: Bans = frozenset()) -> Attempt:
+    def alone(self, rule: Rule, bans: Bans = frozenset()) -> StrategyResult:
         """The best strategy for ``rule``, whatever the others do."""
         names = {event.name for event in events_in(rule.body)}
         bans = frozenset(

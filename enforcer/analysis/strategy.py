@@ -80,10 +80,10 @@ class Strategy:
         return len(self.ignored_marks), int(self.opacity is not None), int(self.causes)
 
 
-Attempt = Strategy | Blocked
+StrategyResult = Strategy | Blocked
 
 
-def _together(outcomes: Iterable[Attempt], build: Callable[..., Step]) -> Attempt:
+def _together(outcomes: Iterable[StrategyResult], build: Callable[..., Step]) -> StrategyResult:
     """A step that needs all of ``outcomes``, whose steps are passed to ``build``."""
     outcomes = list(outcomes)
     found = [outcome for outcome in outcomes if isinstance(outcome, Strategy)]
@@ -104,7 +104,7 @@ def _in_turn(*steps: Step) -> Step:
     return steps[0] if len(steps) == 1 else InTurn(tuple(ordered))
 
 
-def _best(options: list[Attempt], named: int | None, mark: Span | None) -> Attempt:
+def _best(options: list[StrategyResult], named: int | None, mark: Span | None) -> StrategyResult:
     if named is not None and isinstance(options[named], Strategy):
         return options[named]
     found = [option for option in options if isinstance(option, Strategy)]
@@ -114,7 +114,9 @@ def _best(options: list[Attempt], named: int | None, mark: Span | None) -> Attem
     return best if named is None else replace(best, ignored_marks=(*best.ignored_marks, mark))
 
 
-def _preferring_premise(best: Attempt, options: list[Attempt], *, switch: bool) -> Attempt:
+def _preferring_premise(
+    best: StrategyResult, options: list[StrategyResult], *, switch: bool
+) -> StrategyResult:
     """To undo a premise by causing something is sound, but seldom what the author had in mind."""
     direct = [o for o in options if isinstance(o, Strategy) and o.causes and not o.undoes]
     if not isinstance(best, Strategy) or not best.undoes or not direct:
@@ -137,7 +139,7 @@ def _preferring_premise(best: Attempt, options: list[Attempt], *, switch: bool) 
     return replace(best, warnings=(*best.warnings, found))
 
 
-def _reading(outcome: Attempt, *conditions: Formula) -> Attempt:
+def _reading(outcome: StrategyResult, *conditions: Formula) -> StrategyResult:
     """``outcome``, which is transparent only if the enforcer knows ``conditions`` in time."""
     if isinstance(outcome, Strategy) and outcome.opacity is None:
         for condition in conditions:
@@ -172,7 +174,7 @@ class Strategist:
         self._events = events
         self._bans = bans
 
-    def rule(self, rule: Rule) -> Attempt:
+    def rule(self, rule: Rule) -> StrategyResult:
         self._is_mfotl = bool(rule.draft and rule.draft.is_mfotl)
         cases = (self._prevent(rule.variables, case, rule.span) for case in _cases(rule))
         outcome = _together(cases, _in_turn)
@@ -185,7 +187,7 @@ class Strategist:
                 return replace(outcome, opacity=warning("not-transparent", why, rule.span))
         return outcome
 
-    def make(self, formula: Formula) -> Attempt:
+    def make(self, formula: Formula) -> StrategyResult:
         """How to make ``formula`` true, once its free variables have values."""
         truth = not isinstance(formula, Not)
         node = formula.body if isinstance(formula, Not) else formula
@@ -220,7 +222,7 @@ class Strategist:
                 return blocked("the past cannot be changed", node.span)
         return blocked(f"no command can make `{brief(formula)}` true", node.span)
 
-    def _change(self, event: EventAtom, truth: bool) -> Attempt:
+    def _change(self, event: EventAtom, truth: bool) -> StrategyResult:
         capability, declared = Capability(event.name, truth), self._events[event.name]
         verb = "caused" if truth else "suppressed"
         if not event.observable:
@@ -235,7 +237,7 @@ class Strategist:
             ChangeEvent(event, truth), causes=truth, undoes=(event,) * (truth and event.is_premise)
         )
 
-    def _unless(self, condition: Formula, outcome: Attempt) -> Attempt:
+    def _unless(self, condition: Formula, outcome: StrategyResult) -> StrategyResult:
         guarded = _together(
             [outcome], lambda step: Unless(with_cancellation(step, condition), condition)
         )
@@ -243,20 +245,20 @@ class Strategist:
             return guarded
         return _reading(guarded, condition)
 
-    def _through(self, parts: tuple[Formula, ...], chosen: int) -> Attempt:
+    def _through(self, parts: tuple[Formula, ...], chosen: int) -> StrategyResult:
         outcome = self.make(parts[chosen])
         if isinstance(outcome, Blocked):
             return outcome
         return self._unless(disjoin(*parts[:chosen], *parts[chosen + 1 :]), outcome)
 
-    def _prevent(self, bound: tuple[Var, ...], body: Formula, span: Span | None) -> Attempt:
+    def _prevent(self, bound: tuple[Var, ...], body: Formula, span: Span | None) -> StrategyResult:
         """Make ``body`` false for all values of ``bound``."""
         used = tuple(var for var in bound if var in body.free)
         guarded = guards(body, frozenset(body.free).difference(used))
         needs = [unguarded(var, span) for var in used if var not in guarded]
         return _together([*needs, self.make(negate(body))], lambda step: ForEach(step, used, body))
 
-    def _witness(self, formula: Exists) -> Attempt:
+    def _witness(self, formula: Exists) -> StrategyResult:
         bound, simple = (
             frozenset(formula.free),
             compared_only(formula.body, frozenset(formula.free)),
@@ -271,7 +273,7 @@ class Strategist:
         chosen = _together([self.make(formula.body)], lambda s: Choose(s, formula.variables, hint))
         return self._unless(formula, chosen)
 
-    def _since(self, formula: Since) -> Attempt:
+    def _since(self, formula: Since) -> StrategyResult:
         if not formula.counts_present:
             return blocked(
                 f"the past cannot be changed, and {formula.interval} leaves out the present",
@@ -280,7 +282,7 @@ class Strategist:
             )
         return self._unless(formula, self.make(formula.right))
 
-    def _not_since(self, formula: Since) -> Attempt:
+    def _not_since(self, formula: Since) -> StrategyResult:
         if formula.left == TRUE:
             return blocked("the past cannot be changed", formula.span)
         earlier = replace(formula, strict=True)
@@ -289,7 +291,7 @@ class Strategist:
             steps.insert(0, self.make(negate(formula.right)))
         return _together(steps, _in_turn)
 
-    def _until(self, formula: Until) -> Attempt:
+    def _until(self, formula: Until) -> StrategyResult:
         needs = [self.make(formula.right)]
         if formula.interval.high is None:
             word = "EVENTUALLY" if formula.left == TRUE else "UNTIL"
@@ -304,7 +306,7 @@ class Strategist:
         waiting = _reading(waiting, formula.left, formula.right)
         return _best([keeping, waiting], 0, formula.span) if formula.side == 0 else waiting
 
-    def _not_until(self, formula: Until) -> Attempt:
+    def _not_until(self, formula: Until) -> StrategyResult:
         never = _together([self.make(negate(formula.right))], lambda s: Oblige(formula, False, s))
         never = _reading(never, formula.left)
         if formula.counts_present or formula.left == TRUE:
@@ -312,7 +314,7 @@ class Strategist:
         at_once = _reading(self.make(negate(formula.left)), formula)
         return _best([at_once, never], formula.side, formula.span)
 
-    def _next(self, formula: Next, truth: bool) -> Attempt:
+    def _next(self, formula: Next, truth: bool) -> StrategyResult:
         needs = [self.make(formula.body if truth else negate(formula.body))]
         interval = formula.interval
         if truth and (not interval.has_zero or interval.high == Duration()):

@@ -42,7 +42,7 @@ def table_for(
         formula.interval,
         *((begin, keep) if residual else _by_changes(formula, name, begin, keep)),
         formula,
-        open_columns=tuple(place for place, var in enumerate(key) if var not in certain),
+        open_columns=tuple(column for column, var in enumerate(key) if var not in certain),
         residual=residual,
         former_name=former if can_fail(formula) and former != name else None,
     )

@@ -133,11 +133,6 @@ def leaves_name(circuit: str, number: int) -> str:
     return f"{circuit}.await{number}"
 
 
-def awaited_rows_name(table: str) -> str:
-    """The rows of a table that the future has still to decide."""
-    return f"{table}.awaited"
-
-
 def computed_index_name(table: str, term: Term, key: Sequence[Var], versions: list[str]) -> str:
     """An index of a table by the value of ``term``."""
     text = canonical(ClockAtom((term,), ""), key)

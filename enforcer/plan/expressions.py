@@ -6,61 +6,31 @@ An *undefined* value is the result of a term that has none, such as a division b
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal
+from typing import Literal
 
-from msgspec import Struct
-
-from enforcer.model.functions import Function
-from enforcer.model.intervals import Interval
 from enforcer.model.tree import Var
-from enforcer.model.values import Type, Value
-
-
-class PlanNode(Struct, frozen=True, cache_hash=True):
-    #: The locals that the node reads without naming them in a field.
-    reads: ClassVar[tuple[Local, ...]] = ()
-
-
-class Terminal(PlanNode, frozen=True):
-    """A node that has no expression inside it."""
-
-
-class Local(Terminal, frozen=True):
-    """A variable of the plan's own. The policy's variables are `Var`s."""
-
-    name: str
-
-
-#: The events of the time-point, its timestamp, and the obligation that is being acted on.
-EVENTS, NOW, ENTRY = Local("events"), Local("now"), Local("entry")
-#: The name and the arguments of one event.
-NAME, ARGS = Local("name"), Local("args")
-KEY, ROW, RESULT, WHEN = Local("key"), Local("row"), Local("result"), Local("when")
-
-StructureKind = Literal[
-    "table", "awaited rows", "aggregate", "dirty keys", "last seen", "obligations", "deferrals",
-    "circuit", "leaves", "verdicts", "watchlist", "recall",
-]  # fmt: skip
-
-
-class StateRef(Terminal, frozen=True):
-    kind: StructureKind
-    name: str
-
-
-class Template(Terminal, frozen=True):
-    """Text with slots: ``texts[0]``, the value of ``variables[slots[0]]``, ``texts[1]``, …"""
-
-    texts: tuple[str, ...]
-    slots: tuple[int, ...]
-    variables: tuple[Var, ...]
-
-
-class Static(Terminal, frozen=True):
-    """A part of the policy that an operation on state takes as it is."""
-
-    value: Interval | tuple[Var, ...]
-
+from enforcer.model.values import Type
+from enforcer.plan.terminals import (
+    EVENTS,
+    NOW,
+    EntryField,
+    EventRows,
+    FreshRows,
+    FunctionRef,
+    IndexRef,
+    Known,
+    LiteralValue,
+    Local,
+    MayCause,
+    Occurs,
+    OnlyEvent,
+    PlanNode,
+    PointIndex,
+    StateRef,
+    Static,
+    StoredKeys,
+    Template,
+)
 
 # The steps of a pipeline. Each runs once for every solution of the steps before it.
 
@@ -99,26 +69,6 @@ class Invoke(PlanNode, frozen=True):
 # Values, and rows of values.
 
 
-class LiteralValue(Terminal, frozen=True):
-    value: Value | None
-    #: It also tells apart 1 and 1.0, which are equal.
-    type: Type | None
-
-
-UNDEFINED = LiteralValue(None, None)
-
-
-class PointIndex(Terminal, frozen=True):
-    """The index of the time-point."""
-
-
-class EntryField(Terminal, frozen=True):
-    """The obligation's deadline, its origin, or a field of that origin."""
-
-    reads = (ENTRY,)
-    field: Literal["due", "origin", "ts", "position", "bindings"]
-
-
 class Arithmetic(PlanNode, frozen=True):
     """On integers that are never undefined."""
 
@@ -130,7 +80,7 @@ class Arithmetic(PlanNode, frozen=True):
 class FunctionCall(PlanNode, frozen=True):
     """Undefined if an argument is undefined, or if the function fails."""
 
-    function: Function
+    function: FunctionRef
     args: tuple[ValueExpr, ...]
 
 
@@ -163,13 +113,6 @@ class NewOrigin(PlanNode, frozen=True):
     bindings: ValueExpr
 
 
-class OnlyEvent(Terminal, frozen=True):
-    """`EVENTS`, at a time-point that has one event or, with no name, none."""
-
-    reads = (ARGS,)
-    name: str | None
-
-
 class StateValue(PlanNode, frozen=True):
     operation: Literal["began_at", "ended_at"]
     state: StateRef
@@ -177,13 +120,6 @@ class StateValue(PlanNode, frozen=True):
 
 
 # Tests.
-
-
-class Known(Terminal, frozen=True):
-    value: bool
-
-
-ALWAYS, NEVER = Known(True), Known(False)
 
 
 class Negated(PlanNode, frozen=True):
@@ -224,17 +160,6 @@ class HasRows(PlanNode, frozen=True):
     rows: RowsExpr
 
 
-class Occurs(Terminal, frozen=True):
-    """The time-point has an event with one of these names."""
-
-    reads = (EVENTS,)
-    names: tuple[str, ...]
-
-
-class MayCause(Terminal, frozen=True):
-    """The current pass may cause events."""
-
-
 class StateTest(PlanNode, frozen=True):
     operation: Literal["holds", "may_hold", "has", "promises", "is_parked", "count", "is_needed"]
     state: StateRef
@@ -244,11 +169,6 @@ class StateTest(PlanNode, frozen=True):
 # Collections of rows.
 
 
-class EventRows(Terminal, frozen=True):
-    reads = (EVENTS,)
-    name: str
-
-
 class MatchingRows(PlanNode, frozen=True):
     """Rows of the event, among which are all that have ``values`` in ``columns``."""
 
@@ -256,26 +176,6 @@ class MatchingRows(PlanNode, frozen=True):
     name: str
     columns: tuple[int, ...]
     values: ValueExpr
-
-
-class FreshRows(Terminal, frozen=True):
-    """The rows of the event that the last pass caused."""
-
-    name: str
-
-
-class StoredKeys(Terminal, frozen=True):
-    """Only for `Contains`: storage cannot be listed without an index."""
-
-    state: StateRef
-
-
-class IndexRef(Terminal, frozen=True):
-    """An index by some columns or, if ``by`` is a name, by a computed value."""
-
-    state: StateRef
-    by: tuple[int, ...] | str
-    is_ordered: bool = True
 
 
 class Probe(PlanNode, frozen=True):

@@ -11,8 +11,8 @@ from msgspec import Struct
 from enforcer.analysis.nodes import Awaited, Table
 from enforcer.analysis.steps import Oblige, RulePlan, Watch
 from enforcer.model.tree import Aggregate, Formula, Var
-from enforcer.plan.expressions import StateRef
 from enforcer.plan.statements import Block, Routine
+from enforcer.plan.terminals import StateRef
 
 
 class LastSeenLookup(Struct, frozen=True):

@@ -22,13 +22,16 @@ from enforcer.language import specification
 from enforcer.model import calendars, intervals, schedules, tree
 from enforcer.model.functions import BUILT_IN, OPERATORS, Function
 from enforcer.model.values import Exact, Type
-from enforcer.plan import expressions, physical, statements
+from enforcer.plan import expressions, physical, statements, terminals
 from enforcer.plan.physical import PhysicalPlan
 
 #: Raise it whenever a type of the plan changes. A plan is cheap to make anew, so none is migrated.
 VERSION = 1
 
-_MODULES = (expressions, statements, physical, tree, intervals, calendars, schedules, nodes, steps)
+_MODULES = (
+    terminals, expressions, statements, physical,
+    tree, intervals, calendars, schedules, nodes, steps,
+)  # fmt: skip
 _OTHERS = (specification.Rule, fanout.Deferred, diagnostics.Diagnostic, diagnostics.Span)
 #: The rule as it was written serves reports, and no engine.
 _LEFT_OUT = {(specification.Rule, "draft"), (specification.Rule, "definitions")}
@@ -125,6 +128,7 @@ def _types() -> dict[str, type]:
         for module in _MODULES
         for each in vars(module).values()
         if isinstance(each, type) and each.__module__ == module.__name__
+        if dataclasses.is_dataclass(each) or issubclass(each, Struct | tuple)
     )
     return {each.__name__: each for each in (*defined, *_OTHERS)}
 

@@ -10,13 +10,12 @@ from enforcer.plan.expressions import (
     Expr,
     Invoke,
     Pipeline,
-    PlanNode,
-    StateRef,
     Test,
     TextExpr,
     ValueExpr,
     Variable,
 )
+from enforcer.plan.terminals import PlanNode, StateRef
 
 
 class Loop(PlanNode, frozen=True):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enforcer.model.printer import show_formula
 from enforcer.model.tree import Formula
-from enforcer.plan.expressions import Template
+from enforcer.plan.terminals import Template
 
 
 def template_of(formula: Formula, before: str = "", after: str = "") -> Template:

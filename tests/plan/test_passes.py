@@ -10,6 +10,7 @@ from enforcer.engine import Engine
 from enforcer.engine.backend import program
 from enforcer.plan import expressions as x
 from enforcer.plan import statements as s
+from enforcer.plan import terminals as t
 from enforcer.plan.passes import sharing
 from enforcer.plan.passes.single_event import ignores_empty, specialise
 from enforcer.plan.physical import IndexDecl
@@ -27,9 +28,9 @@ def planned(rules):
     return plan_policy(analyse(policy(EVENTS + rules)).plans)
 
 
-def nodes(value, kind=x.PlanNode):
+def nodes(value, kind=t.PlanNode):
     found = [value] if isinstance(value, kind) else []
-    inner = astuple(value) if isinstance(value, x.PlanNode) else value
+    inner = astuple(value) if isinstance(value, t.PlanNode) else value
     return (
         found + [n for each in inner for n in nodes(each, kind)] if type(inner) is tuple else found
     )
@@ -44,7 +45,7 @@ def test_a_join_starts_from_the_event_and_probes_an_index_by_what_that_gives():
     plan = planned("rule r whenever (once d(x, y)) and a(x) require b(y)")
     (selection,) = nodes(plan.routines["rule r"], x.Select)
     first, second = nodes(selection, x.Scan)[:2]
-    assert first.rows == x.EventRows("a")
+    assert first.rows == t.EventRows("a")
     (probe,) = nodes(plan.routines[nodes(second, x.Invoke)[0].routine], x.Probe)
     assert [each for each in plan.state if isinstance(each, IndexDecl)] == [
         IndexDecl(probe.index.state, (0,))
@@ -54,8 +55,8 @@ def test_a_join_starts_from_the_event_and_probes_an_index_by_what_that_gives():
 def test_one_known_event_leaves_no_test_of_any_other():
     plan = planned(LAWFUL)
     routine = fast_path(plan, "c")
-    assert not nodes(routine, x.EventRows | x.Occurs | x.Select | s.UpdateState)
-    assert {type(probe.rows) for probe in nodes(routine, x.Contains)} == {x.StoredKeys}
+    assert not nodes(routine, t.EventRows | t.Occurs | x.Select | s.UpdateState)
+    assert {type(probe.rows) for probe in nodes(routine, x.Contains)} == {t.StoredKeys}
     assert [each.command and each.command.event for each in nodes(routine, s.Conclude)] == [
         "c",
         None,
@@ -69,7 +70,7 @@ def test_one_known_event_leaves_no_test_of_any_other():
 
 def test_the_fast_path_leaves_a_rule_that_causes_to_the_passes():
     routine = fast_path(planned("rule r whenever a(x) require b(x)"), "a")
-    assert s.Return(x.UNDEFINED) in nodes(routine) and not nodes(routine, s.EmitCause)
+    assert s.Return(t.UNDEFINED) in nodes(routine) and not nodes(routine, s.EmitCause)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +88,7 @@ def test_an_empty_time_point_is_skipped_only_if_no_rule_notices_it(rule, expecte
 def test_a_large_definition_is_one_routine_for_all_its_uses():
     large = " or ".join(f"d(x, {n})" for n in range(40))
     plan = planned(f"define large(x) = {large} rule r whenever a(x) and large(x) require b(x)")
-    last = x.LiteralValue(39, "int")
+    last = t.LiteralValue(39, "int")
     assert last in nodes(plan.routines["holds"])
     for user in ("rule r", "is eventful"):
         assert last not in nodes(plan.routines[user])
@@ -95,12 +96,12 @@ def test_a_large_definition_is_one_routine_for_all_its_uses():
 
 
 def test_a_routine_that_is_one_large_expression_does_not_call_itself():
-    routines, test = s.RoutineSet(), x.AnyOf(tuple(x.Occurs((f"e{n}",)) for n in range(200)))
-    call = routines.helper("large", [x.EVENTS], (s.Return(test),))
+    routines, test = s.RoutineSet(), x.AnyOf(tuple(t.Occurs((f"e{n}",)) for n in range(200)))
+    call = routines.helper("large", [t.EVENTS], (s.Return(test),))
     shared = sharing.Sharing(routines)
     assert shared.block((s.Return(test),)) == (s.Return(call),)
     shared.reach(call.routine)
-    assert shared.routines() == {"large": s.Routine((x.EVENTS,), (s.Return(test),))}
+    assert shared.routines() == {"large": s.Routine((t.EVENTS,), (s.Return(test),))}
 
 
 def test_a_reason_is_a_template_with_a_slot_for_each_variable():

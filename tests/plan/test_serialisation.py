@@ -74,6 +74,7 @@ def test_a_users_function_is_linked_again_and_must_be_the_same():
         ({"v": 2, "objects": []}, "has version 2"),
         ({"v": 1, "objects": []}, "not a plan"),
         ({"v": 1, "objects": [["tuple", 1]]}, "not a plan"),
+        ({"v": 1, "objects": [["computed_once", "a"]]}, "not a plan"),
         ({"v": 1, "objects": [["Path", "a"]]}, "not a plan"),
         ({"v": 1, "objects": [["Local", [7]]]}, "not a plan"),
         ([], "not a plan"),

@@ -16,9 +16,8 @@ from enforcer.engine.runtime.last_seen import Projected
 from enforcer.engine.runtime.rows import DeferralHeader
 from enforcer.engine.runtime.watches import PendingVerdicts, Recalled, Watchlist
 from enforcer.engine.state import State
-from enforcer.model.functions import Function
 from enforcer.plan import physical as p
-from enforcer.plan.expressions import IndexRef, StateRef, Static, StoredKeys
+from enforcer.plan.terminals import FunctionRef, IndexRef, StateRef, Static, StoredKeys
 
 
 def resolve(state: State, symbol: Symbol) -> Any:
@@ -32,8 +31,8 @@ def resolve(state: State, symbol: Symbol) -> Any:
             rows: IndexedRows = _structure(state, owner)
             index = rows.indexes[by][0] if isinstance(by, str) else rows.index(by)
             return index.members if is_ordered else index.unordered
-        case Function():
-            return state.point.guard(symbol)
+        case FunctionRef(function):
+            return state.point.guard(function)
         case Static(value):
             return value
     raise TypeError(symbol)
@@ -125,7 +124,7 @@ class Binder:
             case p.CircuitDecl():
                 state.circuits.add(d.name)
             case p.LeavesDecl():
-                state.circuits.all[d.circuit].add_waiting(d.node)
+                state.circuits.all[d.circuit].add_waiting(d.name, d.node)
             case p.WatchDecl():
                 self._create_watch(d)
             case p.RecallDecl():

@@ -22,8 +22,8 @@ from enforcer.engine.runtime.wording import Wording, with_values
 from enforcer.model.events import new_tuple
 from enforcer.model.values import show_time
 from enforcer.plan.commands import SUPPRESS, EngineCommand
-from enforcer.plan.expressions import Template
 from enforcer.plan.statements import Routine
+from enforcer.plan.terminals import Template
 
 #: The globals that the printers name directly, besides `point`.
 _LIBRARY: dict[str, object] = {

@@ -10,6 +10,7 @@ from enforcer.engine.backend.identifiers import GlobalRef, Identifiers
 from enforcer.model.tree import Var
 from enforcer.model.values import Type
 from enforcer.plan import expressions as x
+from enforcer.plan import terminals as t
 
 
 class Binds(IntEnum):
@@ -70,7 +71,7 @@ def tuple_of(items: list[str]) -> str:
     return f"({items[0]},)" if len(items) == 1 else f"({', '.join(items)})"
 
 
-def _constant(p: ExpressionPrinter, node: x.LiteralValue) -> str:
+def _constant(p: ExpressionPrinter, node: t.LiteralValue) -> str:
     return p.names.text(node.value, "text") if isinstance(node.value, str) else repr(node.value)
 
 
@@ -142,13 +143,13 @@ def _fill_by_name(p: ExpressionPrinter, node: x.FillByName) -> str:
 _Form = Callable[[ExpressionPrinter, Any], str]
 
 _ATOMS: dict[type, _Form] = {
-    x.Local: lambda p, n: n.name,
-    x.LiteralValue: _constant,
-    x.Known: lambda p, n: repr(n.value),
-    x.Static: lambda p, n: p.names.of(n),
-    x.PointIndex: lambda p, n: "point.position",
-    x.MayCause: lambda p, n: "point.causing",
-    x.EntryField: lambda p, n: _ENTRY_FIELDS[n.field],
+    t.Local: lambda p, n: n.name,
+    t.LiteralValue: _constant,
+    t.Known: lambda p, n: repr(n.value),
+    t.Static: lambda p, n: p.names.of(n),
+    t.PointIndex: lambda p, n: "point.position",
+    t.MayCause: lambda p, n: "point.causing",
+    t.EntryField: lambda p, n: _ENTRY_FIELDS[n.field],
     x.Invoke: lambda p, n: f"{p.names.routine(n.routine)}({p.listed(n.args)})",
     x.FunctionCall: lambda p, n: f"{p.names.of(n.function)}({p.listed(n.args)})",
     x.RowOf: lambda p, n: tuple_of(list(map(p, n.items))),
@@ -156,12 +157,12 @@ _ATOMS: dict[type, _Form] = {
     x.Least: lambda p, n: f"min({p(n.rows)}, default={p(n.default)})",
     x.BindingsOf: _bindings,
     x.NewOrigin: lambda p, n: f"DutyOrigin(now, point.position, {p(n.bindings)})",
-    x.OnlyEvent: lambda p, n: f"{{{p.event(n.name)}: (args,)}}" if n.name else "{}",
+    t.OnlyEvent: lambda p, n: f"{{{p.event(n.name)}: (args,)}}" if n.name else "{}",
     x.HasRows: lambda p, n: f"bool({p(n.rows)})",
-    x.EventRows: lambda p, n: f"events.get({p.event(n.name)}, NONE)",
+    t.EventRows: lambda p, n: f"events.get({p.event(n.name)}, NONE)",
     x.MatchingRows: _matching,
-    x.FreshRows: lambda p, n: f"point.fresh.get({p.event(n.name)}, NONE)",
-    x.StoredKeys: lambda p, n: p.names.of(n),
+    t.FreshRows: lambda p, n: f"point.fresh.get({p.event(n.name)}, NONE)",
+    t.StoredKeys: lambda p, n: p.names.of(n),
     x.Probe: lambda p, n: f"{p.names.of(n.index)}({p(n.values)})",
     x.ListOf: lambda p, n: f"[{p.listed(n.items)}]" if n.items else "NONE",
     x.Distinct: lambda p, n: f"dict.fromkeys({p(n.rows)})",
@@ -191,7 +192,7 @@ _FORMS: dict[type, tuple[Binds, _Form]] = {
     x.Negated: (Binds.NOT, _negated),
     x.AllOf: (Binds.JUNCTION, lambda p, n: p.joined("and", n.tests, Binds.NOT)),
     x.AnyOf: (Binds.JUNCTION, lambda p, n: p.joined("or", n.tests, Binds.NOT)),
-    x.Occurs: (
+    t.Occurs: (
         Binds.JUNCTION,
         lambda p, n: " or ".join([f"{p.event(name)} in events" for name in n.names]),
     ),

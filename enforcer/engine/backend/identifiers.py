@@ -13,15 +13,8 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from enforcer.model.functions import Function
 from enforcer.model.tree import WILDCARD, Var
-from enforcer.plan.expressions import (
-    IndexRef,
-    StateRef,
-    Static,
-    StoredKeys,
-    Template,
-)
+from enforcer.plan.terminals import FunctionRef, IndexRef, StateRef, Static, StoredKeys, Template
 
 
 class GlobalRef(NamedTuple):
@@ -32,7 +25,7 @@ class GlobalRef(NamedTuple):
 
 
 #: What a global of the generated code stands for.
-Symbol = GlobalRef | StateRef | StoredKeys | IndexRef | Template | Static | Function
+Symbol = GlobalRef | StateRef | StoredKeys | IndexRef | Template | Static | FunctionRef
 
 _LOCALS = ("_", "events", "now", "entry", "name", "args", "key", "row", "result", "when")
 _BUILT_INS = ("bool", "dict", "iter", "min", "next")
@@ -99,8 +92,8 @@ class Identifiers:
                 return f"{self._hint(state)} lookup"
             case GlobalRef("rule", name):
                 return f"rule {name}"
-            case Function(name):
-                return f"call {name}"
+            case FunctionRef(function):
+                return f"call {function.name}"
             case Static(value):
                 return "variables" if isinstance(value, tuple) else "window"
         return "wording"

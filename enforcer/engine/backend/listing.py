@@ -12,8 +12,8 @@ from enforcer.engine.state import State
 from enforcer.model.events import Events
 from enforcer.model.tree import Formula, Var
 from enforcer.model.values import Row, Value
-from enforcer.plan.expressions import IndexRef
 from enforcer.plan.planner.listing import plan_listing
+from enforcer.plan.terminals import IndexRef
 
 #: From a table's name, some of its columns and their values, to the keys that have those values.
 Find = Callable[[str, tuple[int, ...], Row], list[Row]]

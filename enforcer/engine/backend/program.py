@@ -24,7 +24,7 @@ from enforcer.plan.planner.policy import plan_policy
 
 Pass = Callable[[Events, int], None]
 #: From an event's arguments and the timestamp to the commands, or None if the passes must judge it.
-FastPath = Callable[[Row, int], list[EngineCommand] | None]
+SingleEventStep = Callable[[Row, int], list[EngineCommand] | None]
 
 #: Python's ways to say that blocks or parentheses nest too deeply.
 _TOO_DEEP = (SyntaxError, RecursionError, MemoryError)
@@ -83,14 +83,14 @@ class CompiledPlan:
         )
 
 
-class FastPaths(dict[str, FastPath]):
+class FastPaths(dict[str, SingleEventStep]):
     """By the event's name. Each is made when it is first needed."""
 
     def __init__(self, compiled: CompiledPlan, linker: Linker) -> None:
         self._compiled = compiled
         self._linker = linker
 
-    def __missing__(self, event: str) -> FastPath:
+    def __missing__(self, event: str) -> SingleEventStep:
         name = self._compiled.fast_path(event)
         self[event] = self._linker.load(name)[name] if name else lambda _args, _now: None
         return self[event]

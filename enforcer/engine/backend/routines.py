@@ -8,6 +8,7 @@ from enforcer.engine.backend.expressions import ExpressionPrinter, tuple_of
 from enforcer.engine.backend.identifiers import GlobalRef, Identifiers
 from enforcer.plan import expressions as x
 from enforcer.plan import statements as s
+from enforcer.plan import terminals as t
 from enforcer.plan.passes.sharing import free_variables
 
 #: Python allows 20 nested loops and 100 levels. A pipeline that would go deeper than this is
@@ -87,7 +88,7 @@ class RoutinePrinter:
             case s.Perform(call):
                 return p(call)
             case s.UpdateState("renew", state, (row, time)):
-                return f"{p(x.StoredKeys(state))}[{p(row)}] = {p(time)}"
+                return f"{p(t.StoredKeys(state))}[{p(row)}] = {p(time)}"
             case s.UpdateState(operation, state, args):
                 return f"{self._names.of(state)}.{operation}({p.listed(args)})"
             case s.EmitSuppress():

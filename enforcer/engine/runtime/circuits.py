@@ -106,8 +106,8 @@ class Circuit:
         for waiting, theirs in zip(self.waitings, other.waitings, strict=True):
             waiting.spilled = theirs.spilled
 
-    def add_waiting(self, node: Awaited) -> Waiting:
-        waiting = Waiting(f"{self.name}.await{len(self.waitings)}", node, self, self._storage)
+    def add_waiting(self, name: str, node: Awaited) -> Waiting:
+        waiting = Waiting(name, node, self, self._storage)
         self.waitings.append(waiting)
         self._circuits.waitings[waiting.name] = waiting
         return waiting

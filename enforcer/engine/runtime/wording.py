@@ -10,7 +10,7 @@ from typing import Any
 from enforcer.model.events import Bindings
 from enforcer.model.tree import WILDCARD, Var
 from enforcer.model.values import Type, Value, show
-from enforcer.plan.expressions import Template
+from enforcer.plan.terminals import Template
 
 _MAX_SHOWN = 200
 

@@ -50,12 +50,12 @@ def scheduled(
 
 def temporal(node: Operation, parts: list[Formula]) -> Formula:
     if node.operator in ("PREVIOUS", "NEXT"):
-        neighbour = Previous if node.operator == "PREVIOUS" else Next
-        return simplify(neighbour(node.interval, parts[0], span=node.span))
+        unary = Previous if node.operator == "PREVIOUS" else Next
+        return simplify(unary(node.interval, parts[0], span=node.span))
     dual = node.operator in _DUALS
     operands = [negate(part) if dual else part for part in parts]
     left = operands[0] if len(operands) == 2 else TRUE
     kind = Since if node.operator in _PAST else Until
     side = _side(node.sides[:1])
-    stretch = simplify(kind(node.interval, left, operands[-1], side, span=node.span))
-    return replace(negate(stretch), span=node.span) if dual else stretch
+    binary = simplify(kind(node.interval, left, operands[-1], side, span=node.span))
+    return replace(negate(binary), span=node.span) if dual else binary

@@ -9,8 +9,6 @@ from collections.abc import Iterable
 from typing import Literal, TypeVar
 
 from enforcer.plan.expressions import (
-    ALWAYS,
-    NEVER,
     NO_ROWS,
     AllOf,
     AnyOf,
@@ -22,11 +20,9 @@ from enforcer.plan.expressions import (
     Fitting,
     HasRows,
     IfElse,
-    Known,
     ListOf,
     Merged,
     Negated,
-    Occurs,
     Pipeline,
     Relation,
     RowOf,
@@ -38,6 +34,7 @@ from enforcer.plan.expressions import (
     ValueExpr,
 )
 from enforcer.plan.statements import Block, Branch, Conclude, Loop, PlanStatement, Return
+from enforcer.plan.terminals import ALWAYS, NEVER, Known, Occurs
 
 _A = TypeVar("_A", bound=Expr)
 _B = TypeVar("_B", bound=Expr)

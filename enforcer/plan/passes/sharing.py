@@ -13,23 +13,20 @@ from msgspec.structs import astuple
 
 from enforcer.model.tree import Var
 from enforcer.plan.expressions import (
-    WHEN,
     Expr,
     IfDefined,
     Invoke,
     ListOf,
-    Local,
     Negated,
-    PlanNode,
     RowOf,
     Select,
     SelectPerKey,
-    Terminal,
     Test,
     Variable,
 )
 from enforcer.plan.passes.traversal import map_children
 from enforcer.plan.statements import Block, Return, Routine, RoutineSet
+from enforcer.plan.terminals import WHEN, Local, PlanNode, Terminal
 
 #: In nodes. A call costs about as much as a test of four nodes, so small ones stay inline.
 LARGEST = 80

@@ -12,26 +12,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from enforcer.model.tree import Next
-from enforcer.plan.expressions import (
-    ALWAYS,
-    ARGS,
-    EVENTS,
-    NEVER,
-    NO_ROWS,
-    NOW,
-    UNDEFINED,
-    Combined,
-    EventRows,
-    Invoke,
-    ListOf,
-    MatchingRows,
-    Occurs,
-    OnlyEvent,
-    PlanNode,
-    Scan,
-    Select,
-    Terminal,
-)
+from enforcer.plan.expressions import NO_ROWS, Combined, Invoke, ListOf, MatchingRows, Scan, Select
 from enforcer.plan.passes.folding import block, branch, fold, loop
 from enforcer.plan.passes.sharing import Sharing
 from enforcer.plan.passes.traversal import map_children
@@ -46,6 +27,19 @@ from enforcer.plan.statements import (
     Return,
     Routine,
     RoutineSet,
+)
+from enforcer.plan.terminals import (
+    ALWAYS,
+    ARGS,
+    EVENTS,
+    NEVER,
+    NOW,
+    UNDEFINED,
+    EventRows,
+    Occurs,
+    OnlyEvent,
+    PlanNode,
+    Terminal,
 )
 
 

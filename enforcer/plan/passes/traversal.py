@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from msgspec.structs import astuple
 
-from enforcer.plan.expressions import PlanNode, Terminal
+from enforcer.plan.terminals import PlanNode, Terminal
 
 _N = TypeVar("_N", bound=PlanNode)
 

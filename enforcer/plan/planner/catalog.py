@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from enforcer.analysis.nodes import Dirty, StoredAggregate, Table
 from enforcer.model.tree import EventAtom, Formula, Var
-from enforcer.plan.expressions import IndexRef, StateRef
 from enforcer.plan.physical import CircuitDecl, ComputedIndexDecl, IndexDecl, RecallDecl, StateDecl
 from enforcer.plan.statements import Routine, RoutineSet
+from enforcer.plan.terminals import IndexRef, StateRef
 
 
 class MissingIndex(Exception):

@@ -36,37 +36,40 @@ from enforcer.model.tree import (
 )
 from enforcer.model.values import Type
 from enforcer.plan.expressions import (
-    ALWAYS,
-    EVENTS,
-    NEVER,
-    NOW,
-    UNDEFINED,
     Arithmetic,
     Assign,
     Contains,
-    EventRows,
     Expr,
     Fitting,
     FunctionCall,
     HasRows,
     HasUndefined,
-    Known,
-    LiteralValue,
     Pipeline,
-    PointIndex,
     Relation,
     RowOf,
-    StateRef,
     StateRows,
     StateTest,
-    Static,
-    StoredKeys,
     Test,
     ValueExpr,
 )
 from enforcer.plan.passes.folding import all_of, any_of, block, branch, loop, negated, occurs
 from enforcer.plan.planner.catalog import Catalog
 from enforcer.plan.statements import Return
+from enforcer.plan.terminals import (
+    ALWAYS,
+    EVENTS,
+    NEVER,
+    NOW,
+    UNDEFINED,
+    EventRows,
+    FunctionRef,
+    Known,
+    LiteralValue,
+    PointIndex,
+    StateRef,
+    Static,
+    StoredKeys,
+)
 
 #: The first parameters of most routines.
 CONTEXT = (EVENTS, NOW)
@@ -82,7 +85,7 @@ def value_of(term: Term) -> ValueExpr:
     function, args = term.function, tuple(map(value_of, term.args))
     if function.name in ("+", "-", "*") and is_total(term):
         return Arithmetic(function.name, *args)
-    return FunctionCall(function, args)
+    return FunctionCall(FunctionRef(function, function.span is None), args)
 
 
 def row_of(terms: Iterable[Term]) -> RowOf:

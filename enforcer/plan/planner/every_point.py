@@ -13,26 +13,22 @@ from enforcer.model.intervals import Interval
 from enforcer.model.logic import functions_in, negate
 from enforcer.model.tree import Formula
 from enforcer.model.values import Type
-from enforcer.plan.expressions import (
-    ALWAYS,
-    EVENTS,
-    NOW,
-    Contains,
-    LiteralValue,
-    PointIndex,
-    Relation,
-    RowOf,
-    StateRef,
-    StateTest,
-    StoredKeys,
-    Test,
-)
+from enforcer.plan.expressions import Contains, Relation, RowOf, StateTest, Test
 from enforcer.plan.passes.folding import all_of, branch, negated
 from enforcer.plan.physical import DirtyKeysDecl, LastSeenDecl, TableDecl
 from enforcer.plan.planner.catalog import MissingIndex, Visit
 from enforcer.plan.planner.conditions import CONTEXT, any_occurs
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.statements import Block, Return, UpdateState
+from enforcer.plan.terminals import (
+    ALWAYS,
+    EVENTS,
+    NOW,
+    LiteralValue,
+    PointIndex,
+    StateRef,
+    StoredKeys,
+)
 
 IS_FIRST_POINT = Relation("=", PointIndex(), LiteralValue(0, Type.INT))
 _FOUND = (Return(ALWAYS),)

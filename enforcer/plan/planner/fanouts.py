@@ -8,20 +8,13 @@ from enforcer.analysis.steps import ForEach
 from enforcer.model import names
 from enforcer.model.tree import WILDCARD
 from enforcer.model.values import Type
-from enforcer.plan.expressions import (
-    BindingsOf,
-    LiteralValue,
-    NewOrigin,
-    RowOf,
-    Scan,
-    StateRef,
-    StateTest,
-)
+from enforcer.plan.expressions import BindingsOf, NewOrigin, RowOf, Scan, StateTest
 from enforcer.plan.passes.folding import all_of, branch, loop, negated
 from enforcer.plan.physical import DeferralsDecl
 from enforcer.plan.planner.conditions import row_of
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.statements import Block, UpdateState
+from enforcer.plan.terminals import LiteralValue, StateRef
 
 #: Stands for a value that each row of the table fills in later.
 _PLACEHOLDER = LiteralValue(0, Type.INT)

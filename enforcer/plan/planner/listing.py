@@ -7,11 +7,11 @@ from collections.abc import Container
 from enforcer.analysis.nodes import Dirty, StoredAggregate, Table
 from enforcer.diagnostics import PolicyError
 from enforcer.model.tree import Formula, Var
-from enforcer.plan.expressions import IndexRef, StateRef
 from enforcer.plan.passes.sharing import Sharing
 from enforcer.plan.planner.catalog import Catalog
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.statements import Routine
+from enforcer.plan.terminals import IndexRef, StateRef
 
 
 def plan_listing(

@@ -13,7 +13,7 @@ from enforcer.analysis.termination import feeding_back
 from enforcer.model import names
 from enforcer.model.logic import events_in, negate
 from enforcer.model.tree import FALSE, TRUE, Next, Until
-from enforcer.plan.expressions import NEVER, Invoke, StateRows
+from enforcer.plan.expressions import Invoke, StateRows
 from enforcer.plan.passes.folding import block, branch
 from enforcer.plan.passes.sharing import Sharing
 from enforcer.plan.physical import (
@@ -30,6 +30,7 @@ from enforcer.plan.planner.reasons import ReasonPlanner
 from enforcer.plan.planner.rules import PolicyContext, RulePlanner
 from enforcer.plan.planner.upkeep import StatePlanner
 from enforcer.plan.statements import Block, Perform, PlanStatement, Return, UpdateState
+from enforcer.plan.terminals import NEVER
 
 
 def plan_policy(rules: Sequence[RulePlan], takes_late: bool = True) -> PhysicalPlan:

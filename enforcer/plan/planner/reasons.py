@@ -23,14 +23,11 @@ from enforcer.model.tree import (
 )
 from enforcer.model.values import Type
 from enforcer.plan.expressions import (
-    NOW,
-    WHEN,
     Concat,
     FactList,
     Fill,
     FirstText,
     IfDefined,
-    LiteralValue,
     StateValue,
     Test,
     TextExpr,
@@ -41,6 +38,7 @@ from enforcer.plan.planner.conditions import CONTEXT, row_of
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.planner.upkeep import withdrawal
 from enforcer.plan.templates import template_of
+from enforcer.plan.terminals import NOW, WHEN, LiteralValue
 
 _LONGEST_CHAIN = 16
 

@@ -9,20 +9,15 @@ from enforcer.model import names
 from enforcer.model.logic import conjoin, disjoin
 from enforcer.model.tree import FALSE, TRUE, And, Formula, Junction, Not, Until, is_total
 from enforcer.plan.expressions import (
-    ALWAYS,
-    NEVER,
     NO_ROWS,
-    NOW,
     Combined,
     HasUndefined,
     IfElse,
     Inverse,
-    Known,
     ListOf,
     ResidualExpr,
     RowOf,
     Scan,
-    StateRef,
     StateResidual,
 )
 from enforcer.plan.passes.folding import if_else, select, settled
@@ -32,6 +27,7 @@ from enforcer.plan.planner.conditions import CONTEXT, any_occurs, row_of
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.planner.touched import last_seen, touched
 from enforcer.plan.statements import Return
+from enforcer.plan.terminals import ALWAYS, NEVER, NOW, Known, StateRef
 
 
 def plan_residual(

@@ -29,6 +29,7 @@ from enforcer.model.logic import conjoin, conjuncts, disjoin, events_in, negate
 from enforcer.model.tree import FALSE, TRUE, WILDCARD, Compare, Const, Formula, Next, Var, is_total
 from enforcer.plan import expressions as x
 from enforcer.plan import statements as s
+from enforcer.plan import terminals as t
 from enforcer.plan.passes.folding import all_of, branch, loop, negated, select
 from enforcer.plan.physical import ObligationStepsDecl, WatchDecl
 from enforcer.plan.planner.catalog import Visit
@@ -94,8 +95,8 @@ class RulePlanner:
                 named = {arg: n for n, arg in enumerate(event.args) if arg in case.variables}
                 known = tuple(var for var in case.variables if var in named)
                 rest = tuple(var for var in case.variables if var not in named)
-                values = x.RowOf(tuple(x.ColumnOf(x.ROW, named[var]) for var in known))
-                fresh = select((x.Scan(x.ROW, x.FreshRows(event.name)),), values, "all")
+                values = x.RowOf(tuple(x.ColumnOf(t.ROW, named[var]) for var in known))
+                fresh = select((x.Scan(t.ROW, t.FreshRows(event.name)),), values, "all")
                 rows = self._queries.solutions(rest, condition, frozenset(known))
                 if known:
                     steps += _for(known, fresh, _for(rest, rows, self._bodies[id(case)]))
@@ -124,8 +125,8 @@ class RulePlanner:
             case Watch():
                 return self._watch(step, path)
         assert isinstance(step, ReportViolation)
-        ts = x.EntryField("ts") if path.premise else x.NOW
-        position = x.EntryField("position") if path.premise else x.PointIndex()
+        ts = t.EntryField("ts") if path.premise else t.NOW
+        position = t.EntryField("position") if path.premise else t.PointIndex()
         return (s.EmitViolation(self._name, ts, position, _bindings(path), self._reason(path)),)
 
     def _for_each(self, step: ForEach, path: _Path) -> Block:
@@ -166,13 +167,13 @@ class RulePlanner:
 
     def _change(self, step: ChangeEvent, path: _Path) -> Block:
         event, rule = step.event, self._name
-        args, present = row_of(event.args), x.EventRows(event.name)
+        args, present = row_of(event.args), t.EventRows(event.name)
         if not path.found and not path.why:
             path = replace(path, found=(negate(event) if step.truth else event,))
         bindings, reason = _bindings(path), self._reason(path)
         if step.truth:
-            duty = x.RowOf((x.EntryField("ts"), x.EntryField("due"))) if path.has_deadline else None
-            is_missing = all_of([x.MayCause(), negated(x.Contains(present, args))])
+            duty = x.RowOf((t.EntryField("ts"), t.EntryField("due"))) if path.has_deadline else None
+            is_missing = all_of([t.MayCause(), negated(x.Contains(present, args))])
             steps = branch(
                 is_missing, [s.EmitCause(rule, event.name, args, bindings, reason, duty)]
             )
@@ -184,8 +185,8 @@ class RulePlanner:
         reason = text_of(event, "an argument of ", " has no value")
         failure: Block = (s.EmitFailure(rule, bindings, reason),)
         if not step.truth:
-            suppress = s.EmitSuppress(rule, event.name, x.KEY, bindings, reason)
-            failure = loop((x.Scan(x.KEY, x.Fitting(present, args)),), [suppress])
+            suppress = s.EmitSuppress(rule, event.name, t.KEY, bindings, reason)
+            failure = loop((x.Scan(t.KEY, x.Fitting(present, args)),), [suppress])
         return branch(x.HasUndefined(args), failure, steps)
 
     def _reason(self, path: _Path) -> x.TextExpr:
@@ -194,18 +195,18 @@ class RulePlanner:
         return joined(facts) if facts else words("the rule never holds")
 
     def _oblige(self, step: Oblige, path: _Path) -> Block:
-        state = x.StateRef("obligations", self._context.obligations[id(step)])
+        state = t.StateRef("obligations", self._context.obligations[id(step)])
         premise = path.premise or self._rule.occasion
         premise = premise or conjoin(*filter(triggers, conjuncts(conjoin(*path.found))))
         cancellation = self._cancellation(step, state, path)
         inherited = x.StateResidual("cancellation", state) if cancellation else None
         key, why = step.formula.free, _why(step, premise)
         self._declare_steps(step, state, _Path(key, (), premise, why, step.has_deadline, inherited))
-        origin = x.EntryField("origin") if path.premise else x.NewOrigin(_bindings(path))
+        origin = t.EntryField("origin") if path.premise else x.NewOrigin(_bindings(path))
         args = (*CONTEXT, x.RowOf(key), origin)
         return (s.UpdateState("open", state, (*args, cancellation) if cancellation else args),)
 
-    def _cancellation(self, step: Oblige, state: x.StateRef, path: _Path) -> x.ResidualExpr | None:
+    def _cancellation(self, step: Oblige, state: t.StateRef, path: _Path) -> x.ResidualExpr | None:
         """Whether the obligation is cancelled, if the future can cancel it."""
         if step.cancellation == FALSE and not path.cancellation:
             return None
@@ -213,13 +214,13 @@ class RulePlanner:
         own = plan_residual(self._queries, circuit, formula or FALSE, self._catalog.takes_late)
         return x.Combined("some", x.ListOf((own, path.cancellation))) if path.cancellation else own
 
-    def _declare_steps(self, step: Oblige, state: x.StateRef, path: _Path) -> None:
+    def _declare_steps(self, step: Oblige, state: t.StateRef, path: _Path) -> None:
         """``path`` leads into the obligation."""
         queries, formula, key = self._queries, step.formula, step.formula.free
 
         def acting(role: str, inner: Step, path: _Path) -> str:
             body = self._step(inner, path)
-            return queries.routines.add(f"{self._name} {role}", (*CONTEXT, x.ENTRY, *key), body)
+            return queries.routines.add(f"{self._name} {role}", (*CONTEXT, t.ENTRY, *key), body)
 
         goal, hold = acting("goal", step.goal, path), None
         if step.hold:
@@ -250,13 +251,13 @@ class RulePlanner:
         declaration = WatchDecl(name, self._name, step, path.bound)
         if not step.residual:
             self._catalog.declare(declaration)
-            key = x.RowOf((x.PointIndex(), *path.bound))
-            return (s.UpdateState("open", x.StateRef("watchlist", name), (key,)),)
+            key = x.RowOf((t.PointIndex(), *path.bound))
+            return (s.UpdateState("open", t.StateRef("watchlist", name), (key,)),)
         self._catalog.circuit(name)
         self._catalog.declare(declaration)
         verdict = plan_residual(queries, name, step.residual, self._catalog.takes_late)
-        args = (verdict, x.NOW, x.RowOf(path.bound + step.variables))
-        opening = (s.UpdateState("open", x.StateRef("verdicts", name), args),)
+        args = (verdict, t.NOW, x.RowOf(path.bound + step.variables))
+        opening = (s.UpdateState("open", t.StateRef("verdicts", name), args),)
         if not step.variables:
             return opening
         rows = queries.solutions(
@@ -271,7 +272,7 @@ def _for(variables: tuple[Var, ...], rows: x.RowsExpr, body: Block) -> Block:
 
 def _bindings(path: _Path) -> x.ValueExpr:
     if path.premise:
-        return x.EntryField("bindings")
+        return t.EntryField("bindings")
     named = tuple(var for var in path.bound if var.name != WILDCARD)
     is_partial = any(var.partial for var in path.bound)
     return x.BindingsOf(tuple(var.name for var in named), named, is_partial)
@@ -282,14 +283,14 @@ def _why(step: Oblige, premise: Formula) -> tuple[x.TextExpr, x.TextExpr]:
     formula = step.formula
     occasion: x.TextExpr = words("the rule applied at ")
     if premise != TRUE:
-        occasion = x.FillByName(template_of(premise, after=" at "), x.EntryField("bindings"))
-    start = x.Concat((occasion, x.TimeText(x.EntryField("ts"))))
+        occasion = x.FillByName(template_of(premise, after=" at "), t.EntryField("bindings"))
+    start = x.Concat((occasion, x.TimeText(t.EntryField("ts"))))
     if isinstance(formula, Next):
         demand = " is due at the next time-point" if step.truth else " may not come next"
         return start, text_of(formula.body, after=demand)
     if not step.truth:
         return start, text_of(formula.right, after=" may not follow")
-    due = text_of(formula.right, after=" is due by "), x.TimeText(x.EntryField("due"))
+    due = text_of(formula.right, after=" is due by "), x.TimeText(t.EntryField("due"))
     before = (text_of(formula.left, ", and before ", " fails"),) if formula.left != TRUE else ()
     return start, x.Concat(due + before)
 

@@ -28,21 +28,15 @@ from enforcer.model.tree import (
     variables,
 )
 from enforcer.plan.expressions import (
-    KEY,
     NO_ROWS,
-    RESULT,
-    ROW,
-    UNDEFINED,
     Assign,
     Chained,
     Distinct,
-    EventRows,
     Filter,
     HasUndefined,
     IfElse,
     Invoke,
     IsUndefined,
-    Known,
     ListOf,
     MatchingRows,
     Negated,
@@ -52,9 +46,7 @@ from enforcer.plan.expressions import (
     RowOf,
     RowsExpr,
     Scan,
-    StateRef,
     StateRows,
-    Static,
     ValueExpr,
     Variants,
 )
@@ -69,6 +61,7 @@ from enforcer.plan.planner.conditions import (
 )
 from enforcer.plan.planner.joins import computed_side, distributed, next_source
 from enforcer.plan.statements import Block, Return, Routine, Yield
+from enforcer.plan.terminals import KEY, RESULT, ROW, UNDEFINED, EventRows, Known, StateRef, Static
 
 #: From columns of an atom, and its values there, to rows.
 Fetch = Callable[[tuple[int, ...], RowOf], RowsExpr]

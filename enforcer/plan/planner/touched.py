@@ -20,7 +20,6 @@ from enforcer.model.tree import (
     type_of,
 )
 from enforcer.plan.expressions import (
-    KEY,
     NO_ROWS,
     Contains,
     Filter,
@@ -30,14 +29,13 @@ from enforcer.plan.expressions import (
     RowOf,
     RowsExpr,
     Scan,
-    StateRef,
-    StoredKeys,
     Variants,
 )
 from enforcer.plan.passes.folding import merged, select
 from enforcer.plan.physical import LastSeenDecl, LastSeenLookup
 from enforcer.plan.planner.conditions import row_of
 from enforcer.plan.planner.searches import QueryPlanner
+from enforcer.plan.terminals import KEY, StateRef, StoredKeys
 
 
 def touched(

@@ -9,21 +9,15 @@ from enforcer.model.logic import conjuncts, disjoin, disjuncts, events_in, negat
 from enforcer.model.tree import FALSE, ClockAtom, EventAtom, Formula, Since, Term
 from enforcer.model.values import Type
 from enforcer.plan.expressions import (
-    ARGS,
-    NAME,
     NO_ROWS,
-    NOW,
-    UNDEFINED,
     ColumnOf,
     Filter,
     ListOf,
-    LiteralValue,
     Relation,
     RowOf,
     RowsExpr,
     Scan,
     SelectPerKey,
-    StateRef,
     ValueExpr,
 )
 from enforcer.plan.passes.folding import branch, if_else, select
@@ -40,6 +34,7 @@ from enforcer.plan.planner.residuals import plan_residual
 from enforcer.plan.planner.searches import QueryPlanner
 from enforcer.plan.planner.touched import last_seen, touched
 from enforcer.plan.statements import Block, Return
+from enforcer.plan.terminals import ARGS, NAME, NOW, UNDEFINED, LiteralValue, StateRef
 
 
 class StatePlanner(Catalog):
