@@ -38,7 +38,7 @@ def join(
     specification = with_forms(verdict.specification, theirs.forms)
     plan = plan_shards(verdict.plans, specification.events, settings.shard_key)
     ours = layout_of(specification, named_as_before(plan, theirs), theirs.shards, theirs.asked)
-    if ours != theirs:
+    if not ours.stores_like(theirs):
         is_same = ours.revision == theirs.revision
         raise SettingsError(
             f"the deployment `{settings.name}` runs revision {theirs.revision}"

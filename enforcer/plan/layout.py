@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import orjson
@@ -42,6 +42,21 @@ class Layout:
     shapes: dict[str, list[str]]
     groups: dict[str, GroupLayout]
     forms: Forms = field(default_factory=dict)
+
+    def stores_like(self, other: Layout) -> bool:
+        """Whether the two are equal but for their words, which a release may print differently."""
+        return self._without_words() == other._without_words()
+
+    def _without_words(self) -> Layout:
+        groups = {
+            name: replace(
+                group,
+                tables=dict.fromkeys(group.tables, ""),
+                recalled=dict.fromkeys(group.recalled, ""),
+            )
+            for name, group in self.groups.items()
+        }
+        return replace(self, groups=groups)
 
     def dump(self) -> str:
         stored = {name: value for name, value in asdict(self).items() if name != "forms" or value}
