@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from enforcer.analysis.obstacles import Blocked, Capability
 from enforcer.analysis.steps import ChangeEvent
-from enforcer.analysis.strategy import StrategyResult, Bans, Strategist, Strategy
+from enforcer.analysis.strategy import Bans, Strategist, Strategy, StrategyResult
 from enforcer.analysis.termination import runaway
 from enforcer.language.specification import Ontology, Rule
 from enforcer.model.logic import events_in
