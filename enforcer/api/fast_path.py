@@ -92,7 +92,7 @@ def read_head(data: bytes) -> Head | None:
     )
 
 
-class FastPath:
+class HttpFastPath:
     """Called, it gives the protocol for a new connection."""
 
     def __init__(
@@ -121,7 +121,7 @@ class FastPath:
 
 
 class _Connection(asyncio.Protocol):
-    def __init__(self, calls: FastPath) -> None:
+    def __init__(self, calls: HttpFastPath) -> None:
         self._calls = calls
         self._loop = asyncio.get_running_loop()
         self._unread = b""

@@ -20,7 +20,7 @@ from confluent_kafka import Producer
 from enforcer.api import authzen, peers
 from enforcer.api.access import Access, Refusal, Tokens, unauthorized
 from enforcer.api.decisions import Decisions, NoAnswer
-from enforcer.api.fast_path import FastPath, Head, HttpResponse
+from enforcer.api.fast_path import Head, HttpFastPath, HttpResponse
 from enforcer.api.notes import Notes
 from enforcer.api.owner import Owner
 from enforcer.api.records import Records
@@ -124,7 +124,9 @@ class Server:
             auto_decompress=False,
             keepalive_timeout=_IDLE_SECONDS,
         )
-        self._fast_path = FastPath(self._takes_fast_path, self._answer, self._web, _IDLE_SECONDS)
+        self._fast_path = HttpFastPath(
+            self._takes_fast_path, self._answer, self._web, _IDLE_SECONDS
+        )
         self._server = await loop.create_server(
             self._fast_path, sock=listener, ssl=tls, backlog=1_024
         )

@@ -40,7 +40,7 @@ class _Recent(dict[str, None]):
 
 
 @dataclass
-class Attempt:
+class HandlerAttempt:
     """One try of a handler. As a context, it takes note of how that went."""
 
     #: How many seconds to wait first.
@@ -191,7 +191,7 @@ class BaseClient:
         group = self._group or (f"{self._service}.{events}" if self._service else events)
         return self._link.next_command(group, timeout)
 
-    def _attempts(self, record: Record) -> Iterator[Attempt]:
+    def _attempts(self, record: Record) -> Iterator[HandlerAttempt]:
         """Each try that a command still needs. Once there is none, it is confirmed if it was done.
 
         Unconfirmed, the command comes again. So does one whose confirmation is lost.
@@ -203,7 +203,7 @@ class BaseClient:
         command = Command._from_record(record)
         for pause in (0, *self._pauses):
             if command.id not in self._handled and not self._closed:
-                yield Attempt(pause, self._handlers[name], command, self._handled)
+                yield HandlerAttempt(pause, self._handlers[name], command, self._handled)
         if command.id not in self._handled:
             log.error("command %s was not carried out, and will be sent again", command.id)
         elif not self._closed:

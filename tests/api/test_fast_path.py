@@ -8,7 +8,7 @@ import pytest
 import uvloop
 from aiohttp import web
 
-from enforcer.api.fast_path import FastPath, HttpResponse, read_head
+from enforcer.api.fast_path import HttpFastPath, HttpResponse, read_head
 
 HEAD = "POST /v1/decide HTTP/1.1\r\nHost: x\r\nContent-Length: {}"
 
@@ -26,7 +26,7 @@ async def connected(idle_seconds=60):
     async def general(request):
         return web.Response(body=b"<general %b>" % await request.read())
 
-    calls = FastPath(lambda head: head.length < 10**6, fast, web.Server(general), idle_seconds)
+    calls = HttpFastPath(lambda head: head.length < 10**6, fast, web.Server(general), idle_seconds)
     async with await asyncio.get_running_loop().create_server(calls, "127.0.0.1", 0) as server:
         reader, writer = await asyncio.open_connection(*server.sockets[0].getsockname())
         async with asyncio.timeout(60):
