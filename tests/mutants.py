@@ -226,10 +226,10 @@ KINDS = [
         "removed = super().discard(key, is_unwanted)",
     ),
     (
-        "a change of shards leaves the running aggregates empty",
-        "engine/state/kinds/aggregates.py",
-        "news[home]._running[name].change(row_key)",
-        "pass",
+        "a change of shards parts a duty from its cancellation",
+        "engine/state/kinds/obligations.py",
+        "entry._replace(cancellation=mover.wire(shard, entry.cancellation))",
+        "entry",
     ),
 ]
 #: The tests that must catch each, in the order in which they are tried.

@@ -1,4 +1,4 @@
-"""Code outside the engine uses only its facade, and the engine knows nothing of the store."""
+"""No outside code touches the facade's private attributes. `make lint` checks the imports."""
 
 import ast
 
@@ -14,13 +14,6 @@ OUTSIDE = sorted({*PACKAGE.rglob("*.py"), *(ROOT / "loadtest").glob("*.py")} - s
 
 def nodes_of(paths):
     return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
-
-
-def imported(node):
-    """The full names that a statement imports."""
-    if isinstance(node, ast.ImportFrom):
-        return [f"{node.module}.{alias.name}" for alias in node.names]
-    return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
 
 
 def is_on_self(node):
@@ -39,34 +32,11 @@ def private():
 
 
 def breaches(source, private):
-    allowed = {f"enforcer.engine.{name}" for name in enforcer.engine.__all__}
-    for node in ast.walk(ast.parse(source)):
-        for name in imported(node):
-            if f"{name}.".startswith("enforcer.engine.") and name not in allowed:
-                yield name
-        if isinstance(node, ast.Attribute) and node.attr in private and not is_on_self(node):
-            yield node.attr
+    nodes = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute))
+    return [node.attr for node in nodes if node.attr in private and not is_on_self(node)]
 
 
 def test_nothing_outside_goes_past_the_facade(private):
-    found = {path: list(breaches(path.read_text(), private)) for path in OUTSIDE}
-    assert not {str(path): names for path, names in found.items() if names}
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "from enforcer.engine.state import State",
-        "from enforcer.engine import evaluator",
-        "import enforcer.engine",
-        "from enforcer import engine",
-        "shard.engines[name]._state.tables",
-    ],
-)
-def test_a_breach_is_noticed(source, private):
-    assert list(breaches(source, private))
-
-
-def test_the_engine_does_not_import_the_store():
-    names = [name for node in nodes_of(INSIDE) for name in imported(node)]
-    assert not [name for name in names if name.startswith("enforcer.store")]
+    assert breaches("shard.engines[name]._state.tables", private) == ["_state"]
+    found = {str(path): breaches(path.read_text(), private) for path in OUTSIDE}
+    assert not {path: names for path, names in found.items() if names}

@@ -9,13 +9,15 @@ import pytest
 from enforcer.analysis.keys import KeyColumns
 from enforcer.analysis.sharding import plan_shards
 from enforcer.analysis.verdict import analyse
-from enforcer.engine import Engine
+from enforcer.engine import Engine, listing
 from enforcer.engine.runtime import deferrals, ordered, queues
+from enforcer.language.loader import parse_condition
 from enforcer.model.events import events_of
 from enforcer.store.cache import Cache
+from tests.harness import STARTER
 from tests.properties.checks import gist, resharded, sharded
 from tests.properties.dropping import check_dropping
-from tests.support import MemoryDatabase, mfotl
+from tests.support import MemoryDatabase, mfotl, policy
 
 SIGNATURE = """
 A(subject:string) Q(subject:string) B(subject:string)+ C(subject:string)- Z()
@@ -178,3 +180,18 @@ def test_a_verdict_that_waits_for_a_dropped_key_takes_its_row_as_absent():
     assert engine.step(1, {"share": {("bob", "ann"): None}}) == []
     assert [(each.action, each.ts) for each in engine.drop_key("ann")] == [("violation", 1)]
     assert not engine.open_obligations().total() and engine.close(100) == []
+
+
+def test_a_listing_in_memory_pages_through_the_keys_that_are_left(monkeypatch):
+    monkeypatch.setattr(listing, "PAGE", 2)
+    verdict = analyse(policy(STARTER.read_text()))
+    (group,) = plan_shards(verdict.plans, verdict.specification.events).groups
+    engine = Engine(group.plans, keys=KeyColumns.of(group, verdict.specification.events))
+    engine.step(0, events_of([("consent", (name, "ads")) for name in "ecabd"]))
+    engine.drop_key("c")
+    keys = engine.list_keys(parse_condition('has_consent(s, "ads")', verdict.specification))
+    pages, cursor = [], (0, None)
+    while cursor:
+        matches, cursor = keys.page(cursor)
+        pages.append([match["s"] for match in matches])
+    assert pages == [["a", "b"], ["d", "e"], []]
