@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import logging
 import math
 import time
@@ -19,7 +20,7 @@ from enforcer.wire.facts import TopicFacts
 
 log = logging.getLogger(__name__)
 
-_ROUTER_SECONDS, _GOODBYE_SECONDS = 5, 2
+_ROUTER_SECONDS, _LOG_SECONDS, _GOODBYE_SECONDS = 5, 3, 2
 
 
 class Member:
@@ -104,6 +105,9 @@ class Member:
         self._is_ending = True
         self._order_router(Orders())
         await self._until(lambda: not self._routing or self._has_failed(), _ROUTER_SECONDS)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(0 if self._has_failed() else _LOG_SECONDS):
+                await self._replicas.finish_logs()
         self._replicas.assign(Duties())
         await self._until(self._replicas.is_empty)
         self.coordinator.say_goodbye(_GOODBYE_SECONDS)

@@ -100,6 +100,13 @@ class Replica:
             self.role, self._changed_role = role, time.monotonic()
             self._woken.set()
 
+    async def finish_log(self) -> None:
+        if ownership := self.ownership:
+            topic = self._context.facts.topics.shards
+            _, end = await self._in_thread(lambda: self._span(topic))
+            while ownership.is_active and ownership.shard.offset < end:
+                await ownership.progress(0.1)
+
     async def run(self) -> None:
         """Follow the role that it is given, and return once it has none."""
         context, topic = self._context, self._context.facts.topics.changelog

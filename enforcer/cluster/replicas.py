@@ -115,6 +115,11 @@ class Replicas:
         rows = self._settings.cache_mb * 2**20 // 2 // _ROW_BYTES
         return max(_LEAST_CACHE_ROWS, rows // max(1, len(self.duties.own)))
 
+    async def finish_logs(self) -> None:
+        """Wait until each shard that it still judges has judged all that its log has now."""
+        for replica in list(self._replicas.values()):
+            await replica.finish_log()
+
     def is_empty(self) -> bool:
         return not self._replicas
 

@@ -97,6 +97,11 @@ class Process:
         self.loop.unwind()
 
 
+def _settle(future, setter, outcome):
+    if not future.cancelled():
+        setter(outcome)
+
+
 class Loop(asyncio.AbstractEventLoop):
     def __init__(self, process):
         self._process = process
@@ -182,8 +187,7 @@ class Loop(asyncio.AbstractEventLoop):
                 outcome = future.set_result, work()
             except Exception as error:
                 outcome = future.set_exception, error
-            if not future.cancelled():
-                self.call_soon(*outcome)
+            self.call_soon(_settle, future, *outcome)
             jobs.popleft()
 
     def unwind(self):

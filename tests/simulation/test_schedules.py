@@ -2,6 +2,10 @@ from collections import Counter
 
 import pytest
 
+from enforcer.shard.changelog import MARKER
+from enforcer.wire.compat.readers import read_marker
+from tests.simulation import fakes
+from tests.simulation.node import Node
 from tests.simulation.world import World
 
 FAULTS = ("crash", "stall", "cut off", "restart", "shard seized", "source seized", "slow partition")
@@ -23,3 +27,18 @@ def test_a_seed_always_gives_the_same_schedule():
     worlds = World(1), World(1)
     assert worlds[0].run() == worlds[1].run()
     assert worlds[0].broker.values("t.shards") == worlds[1].broker.values("t.shards")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_last_worker_to_stop_leaves_nothing_in_the_shards_logs(seed):
+    world = World(seed)
+    world.imperil = world.replace = lambda _: None
+    disks = [fakes.Disk() for _ in range(world.deployment.facts.shards)]
+    with world.scheduler.as_clock():
+        node = Node(world, "a", disks)
+        world.scheduler.run_for(10)
+        node.is_leaving = True
+        world.scheduler.run_for(20)
+        node.process.kill()
+    judged = [read_marker(disk.get(MARKER), "").offset for disk in disks]
+    assert judged == [len(world.broker.logs["t.shards", shard]) for shard in range(len(disks))]
