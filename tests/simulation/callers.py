@@ -31,6 +31,9 @@ class Callers:
         written, topic, partition, value = record
         message = self._world.broker.append(topic, partition, value, stamp=int(written * 1000))
         self._written.append((f"{topic}:{partition}", message.offset()))
+        before, after = self._story.allowed[len(self._written) - 1 :][:2]
+        if changed := sorted(before ^ after):
+            self.ask_directly(changed[0], has_receipt=True)
 
     def _react(self):
         """Once an invitation is answered its guest asks to enter, by a clock that trails."""
@@ -49,12 +52,17 @@ class Callers:
         self._answers_read = len(answers)
         world.scheduler.on(("t.decisions", 0), lambda: world.scheduler.after(0, self._react))
 
-    async def ask_directly(self, node):
+    def ask_directly(self, subject, *, has_receipt):
+        """Of every node. Only one that takes itself for the shard's owner answers."""
+        for node in self._world.working if self._world.wall_clock else ():
+            node.process.loop.create_task(self._ask(node, subject, has_receipt))
+
+    async def _ask(self, node, subject, has_receipt):
         """Any state since a second ago is right, but none from before the receipt's record."""
         world, draw, story = self._world, self._draw, self._story
-        subject, number = draw.choice("abcde"), -draw.randrange(1, 2**31)
+        number = -draw.randrange(1, 2**31)
         least = sum(record.written < world.now - _STALENESS for record in story.records)
-        receipt = dict(self._written[-1:]) if draw.random() < 0.5 else {}
+        receipt = dict(self._written[-1:]) if has_receipt else {}
         least = len(self._written) if receipt else least
         use = ("use", (subject, number))
         ask = Ask(f"direct {number}", int(world.now), [use], use, False)

@@ -162,10 +162,10 @@ class SourceReader(fakes.SourceReader):
             self._network.await_records(timeout, [self, *self._offsets])
         return messages or super().read(0)
 
-    def survey(self, questions):
+    def survey(self, request):
         def answer():
             self.answer()
             self._network.scheduler.notify(self)
 
         self._network.process.after(self._network.delay(), answer)
-        return super().survey(questions)
+        return super().survey(request)

@@ -208,16 +208,16 @@ class SourceReader:
                 self._offsets[place] += len(taken)
         return messages
 
-    def survey(self, questions):
+    def survey(self, request):
         # The broker may answer as of the very moment of asking, which is the hardest case.
         broker = self._broker
         answer = Survey(
             {
                 name: Described(broker.ids.get(name, name), broker.sizes.get(name, 1))
-                for name in questions.topics
+                for name in request.topics
             },
-            {place: broker.firsts[place] for place in questions.firsts},
-            {place: len(broker.logs[place]) for place in questions.ends},
+            {place: broker.firsts[place] for place in request.firsts},
+            {place: len(broker.logs[place]) for place in request.ends},
             {},
         )
         self._asked = Future(), answer

@@ -59,6 +59,10 @@ class World:
     def now(self):
         return self.scheduler.now
 
+    @property
+    def working(self):
+        return [node for node in self._nodes if node.owner and not node.is_leaving]
+
     def run(self):
         with self.scheduler.as_clock():
             try:
@@ -80,18 +84,12 @@ class World:
         self._nodes += (Node(self, name, self._disks()) for name in "abc"[: draw.choice([2, 3])])
         while self.now < self.story.end:
             self.scheduler.run_for(0.1 + draw.random() * 0.8)
-            if not (
-                working := [node for node in self._nodes if node.owner and not node.is_leaving]
-            ):
-                continue
-            if draw.random() < self._fault_rate:
+            if (working := self.working) and draw.random() < self._fault_rate:
                 faults = [self._crash, self._stall, self._cut_off, self._restart]
                 draw.choice(faults + [self._seize_source, self._seize_shard] * 2)(
                     draw.choice(working)
                 )
-            for node in working if self.wall_clock else ():
-                if node.process.is_alive:
-                    node.process.loop.create_task(self._callers.ask_directly(node))
+            self._callers.ask_directly(draw.choice("abcde"), has_receipt=draw.random() < 0.3)
 
     def _disks(self):
         return [fakes.Disk() for _ in range(self.deployment.facts.shards)]
