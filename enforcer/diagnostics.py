@@ -78,7 +78,7 @@ class Diagnostic:
 
 
 class EnforcerError(Exception):
-    """The root of every error that a user can cause and mend.
+    """The root of every error that a user can cause and fix.
 
     Args:
         message: What is wrong, in one line.

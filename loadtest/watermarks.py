@@ -26,10 +26,10 @@ def at_scale(_folder):
     shard.run()
     merging = (time.process_time() - start - routing) * SHARDS
     assert shard.shard.sequencer.closed > rig.now - 4
-    beats = rig.broker.logs["t.shards", 0][first:]
+    heartbeats = rig.broker.logs["t.shards", 0][first:]
     details = {
-        "batches a second": round(len(beats) * SHARDS / SECONDS),
-        "bytes a batch": round(sum(map(len, beats)) / len(beats)),
+        "batches a second": round(len(heartbeats) * SHARDS / SECONDS),
+        "bytes a batch": round(sum(map(len, heartbeats)) / len(heartbeats)),
     }
     name = f"watermarks of {WORKERS} workers and {SHARDS} shards, against their cores"
     yield Result(

@@ -26,7 +26,7 @@ class Fetched(NamedTuple):
     data: bytes | None
 
 
-class LogReader:
+class ShardLogReader:
     """`run` takes a thread. It hands over all that one fetch brings as one *delivery*."""
 
     def __init__(self, clients: Clients, topic: str) -> None:

@@ -14,7 +14,7 @@ from typing import TypeVar
 from confluent_kafka import KafkaException, Producer
 
 from enforcer.cluster.clients import Clients
-from enforcer.cluster.log_reader import LogReader
+from enforcer.cluster.log_reader import ShardLogReader
 from enforcer.cluster.ownership import Ownership
 from enforcer.config.settings import Settings
 from enforcer.kafka.outbox import Outbox
@@ -53,7 +53,7 @@ class ReplicaContext:
     clients: Clients
     #: For commands, which are gathered for a moment, and for decisions, which are not.
     producers: tuple[Producer, Producer]
-    reader: LogReader
+    reader: ShardLogReader
     open_shard: Callable[[int, Rocks, int, Outbox], Shard]
     open_database: Callable[[int], Rocks]
     cache_rows: Callable[[], int]

@@ -12,7 +12,7 @@ from confluent_kafka import KafkaException
 from enforcer.cluster.clients import Clients
 from enforcer.cluster.coordinator import View
 from enforcer.cluster.figures import Figures, ShardStatus
-from enforcer.cluster.log_reader import Fetched, LogReader
+from enforcer.cluster.log_reader import Fetched, ShardLogReader
 from enforcer.cluster.membership import Duties, least
 from enforcer.cluster.ownership import Ownership
 from enforcer.cluster.replica import Replica, ReplicaContext, Role
@@ -58,7 +58,7 @@ class Replicas:
         self._replicas: dict[int, Replica] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._was_active = frozenset[int]()
-        self.reader = LogReader(clients, facts.topics.shards)
+        self.reader = ShardLogReader(clients, facts.topics.shards)
         self._context = ReplicaContext(
             settings=settings,
             facts=facts,

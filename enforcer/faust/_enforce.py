@@ -15,8 +15,8 @@ from enforcer.analysis.verdict import analyse
 from enforcer.config.file import validated
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
-from enforcer.faust._judging import Judging
-from enforcer.faust._routing import Routing
+from enforcer.faust._judging import ShardAgent
+from enforcer.faust._routing import RoutingAgent
 from enforcer.faust._sources import FetchWatcher
 from enforcer.faust._topics import abandon, partition_counts, raw_topic
 from enforcer.kafka.topics import Topics
@@ -139,8 +139,8 @@ class _Enforcement:
             partitions=partitions,
             options=dict(_ROCKSDB),
         )
-        self._routing: Routing | None = None
-        self._shards: dict[int, Judging] = {}
+        self._routing: RoutingAgent | None = None
+        self._shards: dict[int, ShardAgent] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._is_assigned = asyncio.Event()
         self._fetched = FetchWatcher()
@@ -198,16 +198,16 @@ class _Enforcement:
             self._start(self._deployment(partitions), {(tp.topic, tp.partition) for tp in assigned})
         self._is_assigned.set()
 
-    def _start(self, deployment: Deployment, places: set[tuple[str, int]]) -> None:
+    def _start(self, deployment: Deployment, tps: set[tuple[str, int]]) -> None:
         app, topics = self._app, self._topics
         shared, shard_log = Shared.of(*deployment), self._repartitioned.get_topic_name()
-        self._routing = Routing(app, deployment, topics, places, self._fetched)
+        self._routing = RoutingAgent(app, deployment, topics, tps, self._fetched)
         self._shards = {
-            number: Judging(app, deployment, shared, topics, self._table, number)
-            for topic, number in places
+            number: ShardAgent(app, deployment, shared, topics, self._table, number)
+            for topic, number in tps
             if topic == shard_log
         }
-        parts: list[Routing | Judging] = [self._routing, *self._shards.values()]
+        parts: list[RoutingAgent | ShardAgent] = [self._routing, *self._shards.values()]
         runs = [run for part in parts for run in (part.run(), part.sender.run())]
         self._tasks = [asyncio.create_task(self._or_crash(run)) for run in runs]
 

@@ -26,7 +26,7 @@ _MOST_WAITING = 64
 _CHECK_SOURCES_EVERY = 10.0
 
 
-class Judging:
+class ShardAgent:
     """One shard, for one assignment. A batch is acknowledged once the table has its outcome."""
 
     def __init__(
@@ -107,14 +107,14 @@ class Judging:
         read = {
             shard.merge.partition_of(source): at for source, at in shard.merge.positions().items()
         }
-        places = [(topic, number) for topic, number in read if number < known.get(topic, 0)]
-        for place, end in (await offsets_of(self._app.consumer.highwaters, places)).items():
-            if end < read[place]:
-                raise _remade(place)
+        tps = [(topic, number) for topic, number in read if number < known.get(topic, 0)]
+        for tp, end in (await offsets_of(self._app.consumer.highwaters, tps)).items():
+            if end < read[tp]:
+                raise _remade(tp)
 
 
-def _remade(place: tuple[str, int]) -> StateError:
+def _remade(tp: tuple[str, int]) -> StateError:
     return StateError(
-        "{}[{}] ends before the offset that has been judged".format(*place),
+        "{}[{}] ends before the offset that has been judged".format(*tp),
         help="if the topic was deleted and made again, go on with a topic of another name",
     )

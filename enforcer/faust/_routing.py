@@ -15,7 +15,7 @@ from enforcer.faust._sources import AgentSources, FetchWatcher
 from enforcer.ingest.router.feed import Progress
 from enforcer.ingest.router.orders import Orders
 from enforcer.ingest.router.router import Router
-from enforcer.kafka.inspector import Place
+from enforcer.kafka.inspector import Partition
 from enforcer.kafka.outbox import Outbox
 from enforcer.lifecycle.preparation import Deployment
 from enforcer.wire.batches import NOWHERE, SourceSet, Watermark
@@ -29,7 +29,7 @@ _GATHERING, _TICK = 0.02, 0.1
 _FAR_AHEAD = Watermark(LATEST, LATEST, float(LATEST))
 
 
-class Routing:
+class RoutingAgent:
     """A router for one assignment of source partitions."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Routing:
         app: AppT,
         deployment: Deployment,
         topics: Mapping[str, TopicT],
-        assigned: set[Place],
+        assigned: set[Partition],
         fetched: FetchWatcher,
     ) -> None:
         settings, _, facts = deployment
@@ -48,9 +48,9 @@ class Routing:
         outbox = Outbox(self.sender, lambda: None)
         self._router = Router(*deployment, self._sources, outbox, time.time)
         source_set = SourceSet(1, facts.source_topics, settings.clock == "wall", settings.skew)
-        places = source_set.sources()
-        ours = [source for source, place in places.items() if place in assigned]
-        watermarks = dict.fromkeys(places, _FAR_AHEAD)
+        tps = source_set.sources()
+        ours = [source for source, tp in tps.items() if tp in assigned]
+        watermarks = dict.fromkeys(tps, _FAR_AHEAD)
         self._router.obey(Orders(source_set, dict.fromkeys(ours, Progress(NOWHERE)), watermarks))
 
     async def take(self, stream: Any, event: Any) -> None:

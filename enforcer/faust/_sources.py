@@ -13,8 +13,8 @@ from confluent_kafka import KafkaError
 from faust.types import TP, AppT, EventT
 
 from enforcer.faust._topics import offsets_of, partition_counts
-from enforcer.kafka.inspector import Described, Place
-from enforcer.kafka.sources import Questions, Survey
+from enforcer.kafka.inspector import Described, Partition
+from enforcer.kafka.sources import Survey, SurveyRequest
 
 log = logging.getLogger(__name__)
 
@@ -24,17 +24,17 @@ _PATIENCE = 10
 class _Record:
     """A record, or the news of a partition's end, with the methods of librdkafka's `Message`."""
 
-    def __init__(self, place: Place, offset: int, message: Any = None) -> None:
-        self._place, self._offset, self._message = place, offset, message
+    def __init__(self, tp: Partition, offset: int, message: Any = None) -> None:
+        self._tp, self._offset, self._message = tp, offset, message
 
     def __len__(self) -> int:
         return len(self.value() or b"")
 
     def topic(self) -> str:
-        return self._place[0]
+        return self._tp[0]
 
     def partition(self) -> int:
-        return self._place[1]
+        return self._tp[1]
 
     def offset(self) -> int:
         return self._offset
@@ -62,7 +62,7 @@ class FetchWatcher:
     def __init__(self) -> None:
         self._scheduler: Any = None
         #: The offset after the last record that has been fetched of each partition.
-        self.ends: dict[Place, int] = {}
+        self.ends: dict[Partition, int] = {}
 
     def watch(self, consumer: Any) -> None:
         if not self._scheduler:
@@ -88,16 +88,16 @@ class AgentSources:
         self._app = app
         self._fetched = fetched
         self._on_progress = on_progress
-        self._started: set[Place] = set()
-        self._unread: defaultdict[Place, list[_Record]] = defaultdict(list)
-        self._unacknowledged: defaultdict[Place, deque[tuple[Any, EventT[Any]]]] = defaultdict(
+        self._started: set[Partition] = set()
+        self._unread: defaultdict[Partition, list[_Record]] = defaultdict(list)
+        self._unacknowledged: defaultdict[Partition, deque[tuple[Any, EventT[Any]]]] = defaultdict(
             deque
         )
         #: The offsets after the last record that the agent has had, and that the shards have.
-        self._taken: dict[Place, int] = {}
-        self._delivered: dict[Place, int] = {}
+        self._taken: dict[Partition, int] = {}
+        self._delivered: dict[Partition, int] = {}
         #: The consumer's positions at the last survey.
-        self._positions: dict[Place, int] = {}
+        self._positions: dict[Partition, int] = {}
         self._surveying: asyncio.Task[None] | None = None
 
     @property
@@ -106,37 +106,37 @@ class AgentSources:
 
     def take(self, stream: Any, event: EventT[Any]) -> None:
         message = event.message
-        place = message.topic, message.partition
-        self._unacknowledged[place].append((stream, event))
-        if message.offset >= self._taken.get(place, 0):
-            self._taken[place] = message.offset + 1
-            self._unread[place].append(_Record(place, message.offset, message))
+        tp = message.topic, message.partition
+        self._unacknowledged[tp].append((stream, event))
+        if message.offset >= self._taken.get(tp, 0):
+            self._taken[tp] = message.offset + 1
+            self._unread[tp].append(_Record(tp, message.offset, message))
         self._on_progress()
 
     async def acknowledge(self) -> None:
-        for place, offset in list(self._delivered.items()):
-            waiting = self._unacknowledged[place]
+        for tp, offset in list(self._delivered.items()):
+            waiting = self._unacknowledged[tp]
             while waiting and waiting[0][1].message.offset < offset:
                 stream, event = waiting.popleft()
                 await stream.ack(event)
 
-    def start(self, place: Place, offset: int) -> None:
+    def start(self, tp: Partition, offset: int) -> None:
         """Faust goes on from its committed offset, below which the shards have had everything."""
-        self._started.add(place)
+        self._started.add(tp)
 
-    def stop(self, place: Place) -> None:
-        self._started.discard(place)
+    def stop(self, tp: Partition) -> None:
+        self._started.discard(tp)
 
-    def pause(self, place: Place, paused: bool) -> None:
+    def pause(self, tp: Partition, paused: bool) -> None:
         """The agent waits while the `backlog` is large, and Faust then pauses by itself."""
 
     def read(self, timeout: float) -> list[Any]:
-        return [record for place in self._started for record in self._unread.pop(place, ())]
+        return [record for tp in self._started for record in self._unread.pop(tp, ())]
 
-    def publish(self, offsets: Mapping[Place, int]) -> None:
+    def publish(self, offsets: Mapping[Partition, int]) -> None:
         self._delivered |= offsets
 
-    def survey(self, questions: Questions) -> Future[Survey]:
+    def survey(self, request: SurveyRequest) -> Future[Survey]:
         answer = Future[Survey]()
 
         async def ask() -> None:
@@ -144,7 +144,7 @@ class AgentSources:
             # What the broker cannot say is left out, and the router asks again.
             try:
                 async with asyncio.timeout(_PATIENCE):
-                    await self._fill(survey, questions)
+                    await self._fill(survey, request)
             except Exception as error:
                 log.info("the broker has not said where the sources end: %r", error)
             # With no word of a topic the router would stop, and hold up a rebalance.
@@ -155,10 +155,10 @@ class AgentSources:
         self._surveying = asyncio.create_task(ask())
         return answer
 
-    async def _fill(self, survey: Survey, questions: Questions) -> None:
+    async def _fill(self, survey: Survey, request: SurveyRequest) -> None:
         consumer = self._app.consumer
-        survey.firsts.update(await offsets_of(consumer.earliest_offsets, questions.firsts))
-        ends = await offsets_of(consumer.highwaters, questions.ends)
+        survey.firsts.update(await offsets_of(consumer.earliest_offsets, request.firsts))
+        ends = await offsets_of(consumer.highwaters, request.ends)
         # The counts come last, so that no end is taken for that of a topic which has grown.
         self._partitions |= await partition_counts(self._app, self._partitions)
         survey.ends.update(ends)
@@ -166,12 +166,12 @@ class AgentSources:
         # was committed earlier. The consumer's position passes them, but also the records that are
         # still on their way to the agent. So it counts only once those have arrived.
         earlier, self._positions = self._positions, {}
-        for place, end in survey.ends.items():
-            taken, position = self._taken.get(place, 0), earlier.get(place, 0)
-            if self._app.rebalancing or taken >= end or taken < self._fetched.ends.get(place, 0):
+        for tp, end in survey.ends.items():
+            taken, position = self._taken.get(tp, 0), earlier.get(tp, 0)
+            if self._app.rebalancing or taken >= end or taken < self._fetched.ends.get(tp, 0):
                 continue
             if position > taken:
-                self._taken[place] = position
-                self._unread[place].append(_Record(place, position))
+                self._taken[tp] = position
+                self._unread[tp].append(_Record(tp, position))
             else:
-                self._positions[place] = await consumer.position(TP(*place)) or 0
+                self._positions[tp] = await consumer.position(TP(*tp)) or 0

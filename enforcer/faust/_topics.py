@@ -8,7 +8,7 @@ from typing import Any
 import faust
 from faust.types import TP, AppT, Message
 
-from enforcer.kafka.inspector import Place
+from enforcer.kafka.inspector import Partition
 
 
 class RawTopic(faust.Topic):
@@ -47,8 +47,8 @@ async def partition_counts(app: AppT, names: Collection[str]) -> dict[str, int]:
     return {name: len(partitions) for name, partitions in found.items() if partitions}
 
 
-async def offsets_of(ask: Callable[..., Any], places: Collection[Place]) -> dict[Place, int]:
-    found = await ask(*(TP(*place) for place in places)) if places else {}
+async def offsets_of(ask: Callable[..., Any], tps: Collection[Partition]) -> dict[Partition, int]:
+    found = await ask(*(TP(*tp) for tp in tps)) if tps else {}
     return {(tp.topic, tp.partition): offset for tp, offset in found.items()}
 
 

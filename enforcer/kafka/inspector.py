@@ -22,7 +22,7 @@ from enforcer.kafka.connection import BrokerError
 from enforcer.kafka.topics import TIMEOUT, has_controller, is_refusal, raise_if_lasting, tries
 
 #: A topic's name and one of its partitions.
-Place = tuple[str, int]
+Partition = tuple[str, int]
 _MADE_UP = "n"
 
 
@@ -67,13 +67,13 @@ class Inspector:
         with contextlib.suppress(KafkaException):
             self._admin.list_topics(timeout=self._timeout)
 
-    def firsts(self, places: Iterable[Place]) -> dict[Place, int]:
-        return self._offsets(places, OffsetSpec.earliest())
+    def firsts(self, tps: Iterable[Partition]) -> dict[Partition, int]:
+        return self._offsets(tps, OffsetSpec.earliest())
 
-    def ends(self, places: Iterable[Place], *, committed: bool = False) -> dict[Place, int]:
+    def ends(self, tps: Iterable[Partition], *, committed: bool = False) -> dict[Partition, int]:
         """The offsets after the last records, or if ``committed`` before any open transaction."""
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
-        return self._offsets(places, OffsetSpec.latest(), isolation_level=level)
+        return self._offsets(tps, OffsetSpec.latest(), isolation_level=level)
 
     def grow(self, topic: str, partitions: int) -> str | None:
         """Give ``topic`` so many partitions. Return why not, if the broker will never do so."""
@@ -88,15 +88,17 @@ class Inspector:
             return str(error.args[0].name())
         raise error
 
-    def _offsets(self, places: Iterable[Place], which: OffsetSpec, **how: Any) -> dict[Place, int]:
-        wanted = {TopicPartition(*place): which for place in places}
+    def _offsets(
+        self, tps: Iterable[Partition], which: OffsetSpec, **how: Any
+    ) -> dict[Partition, int]:
+        wanted = {TopicPartition(*tp): which for tp in tps}
         if not wanted:
             return {}
         asked = self._admin.list_offsets(wanted, request_timeout=self._timeout, **how)
         # A request to a node that has gone can end with no error, and the offset -1.
         found = {
-            (place.topic, place.partition): offset
-            for place, answer in asked.items()
+            (tp.topic, tp.partition): offset
+            for tp, answer in asked.items()
             if not _failed(answer.exception()) and (offset := answer.result().offset) >= 0
         }
         if len(found) < len(wanted):
@@ -105,11 +107,11 @@ class Inspector:
 
     def span(self, topic: str, partition: int, keep_waiting: Callable[[], None]) -> tuple[int, int]:
         """The first offset and the one after the last, however long the answer takes."""
-        place = topic, partition
-        while not ((firsts := self.firsts([place])) and (ends := self.ends([place]))):
+        tp = topic, partition
+        while not ((firsts := self.firsts([tp])) and (ends := self.ends([tp]))):
             keep_waiting()
             time.sleep(0.1)
-        return firsts[place], ends[place]
+        return firsts[tp], ends[tp]
 
 
 def _id_of(topic: Any) -> str:

@@ -35,10 +35,10 @@ class PartitionReader:
         self.position = 0
         self._end = 0
         self._consumer = consumer
-        self._place = TopicPartition(topic, partition)
+        self._tp = TopicPartition(topic, partition)
 
     def __str__(self) -> str:
-        return f"{self._place.topic}[{self._place.partition}]"
+        return f"{self._tp.topic}[{self._tp.partition}]"
 
     @property
     def lag(self) -> int:
@@ -50,7 +50,7 @@ class PartitionReader:
 
     def seek(self, offset: int) -> None:
         self.position = offset
-        self._consumer.assign([TopicPartition(self._place.topic, self._place.partition, offset)])
+        self._consumer.assign([TopicPartition(self._tp.topic, self._tp.partition, offset)])
 
     def stop(self) -> None:
         self._consumer.unassign()
@@ -58,8 +58,8 @@ class PartitionReader:
     def read(self, timeout: float) -> list[Message]:
         consumer = self._consumer
         records = read_waiting(consumer, timeout, _AT_ONCE)
-        for place, error in reversed([(n, e) for n, m in enumerate(records) if (e := m.error())]):
-            message = records.pop(place)
+        for tp, error in reversed([(n, e) for n, m in enumerate(records) if (e := m.error())]):
+            message = records.pop(tp)
             if error.code() == KafkaError._PARTITION_EOF:
                 self.position = max(self.position, message.offset() or 0)
             elif is_out_of_range(error):
@@ -68,10 +68,10 @@ class PartitionReader:
                 raise_if_lasting(error)
         if records:
             self.position = max(self.position, (records[-1].offset() or 0) + 1)
-            _, end = consumer.get_watermark_offsets(self._place, cached=True)
+            _, end = consumer.get_watermark_offsets(self._tp, cached=True)
             self._end = max(self._end, end)
         elif self.position < self._end:
             # The end of a transaction takes an offset too, but comes as no record.
-            (reached,) = consumer.position([self._place])
+            (reached,) = consumer.position([self._tp])
             self.position = max(self.position, reached.offset)
         return records

@@ -11,7 +11,7 @@ from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from enforcer.kafka.connection import Connection
-from enforcer.kafka.inspector import Described, Inspector, Place
+from enforcer.kafka.inspector import Described, Inspector, Partition
 from enforcer.kafka.partition_reader import read_waiting
 from enforcer.kafka.topics import raise_if_lasting, warmed
 
@@ -21,11 +21,11 @@ _AT_ONCE = 4_000
 _PATIENCE = 2
 
 
-class Questions(NamedTuple):
+class SurveyRequest(NamedTuple):
     topics: list[str]
-    firsts: list[Place]
-    ends: list[Place]
-    stable_ends: list[Place]
+    firsts: list[Partition]
+    ends: list[Partition]
+    stable_ends: list[Partition]
     #: For a topic, another that must be given as many partitions.
     copies: Mapping[str, str]
 
@@ -34,21 +34,21 @@ class Survey(NamedTuple):
     """What the broker said. What it could not say in time is left out."""
 
     topics: dict[str, Described]
-    firsts: dict[Place, int]
-    ends: dict[Place, int]
+    firsts: dict[Partition, int]
+    ends: dict[Partition, int]
     #: The first offset of the oldest open transaction, or else the end.
-    stable_ends: dict[Place, int]
+    stable_ends: dict[Partition, int]
 
 
 class SourceReader(Protocol):
     """What a router reads with."""
 
-    def start(self, place: Place, offset: int) -> None: ...
-    def stop(self, place: Place) -> None: ...
-    def pause(self, place: Place, paused: bool) -> None: ...
+    def start(self, tp: Partition, offset: int) -> None: ...
+    def stop(self, tp: Partition) -> None: ...
+    def pause(self, tp: Partition, paused: bool) -> None: ...
     def read(self, timeout: float) -> list[Message]: ...
-    def survey(self, questions: Questions) -> Future[Survey]: ...
-    def publish(self, offsets: Mapping[Place, int]) -> None:
+    def survey(self, request: SurveyRequest) -> Future[Survey]: ...
+    def publish(self, offsets: Mapping[Partition, int]) -> None:
         """Every shard's log has what came before these offsets."""
 
 
@@ -63,30 +63,30 @@ class KafkaSourceReader:
         self._thread = ThreadPoolExecutor(1, "survey")
         self._refused: set[tuple[str, int]] = set()
 
-    def start(self, place: Place, offset: int) -> None:
-        self._consumer.incremental_assign([TopicPartition(*place, offset)])
+    def start(self, tp: Partition, offset: int) -> None:
+        self._consumer.incremental_assign([TopicPartition(*tp, offset)])
 
-    def stop(self, place: Place) -> None:
-        self.pause(place, False)
-        self._consumer.incremental_unassign([TopicPartition(*place)])
+    def stop(self, tp: Partition) -> None:
+        self.pause(tp, False)
+        self._consumer.incremental_unassign([TopicPartition(*tp)])
 
-    def pause(self, place: Place, paused: bool) -> None:
-        (self._consumer.pause if paused else self._consumer.resume)([TopicPartition(*place)])
+    def pause(self, tp: Partition, paused: bool) -> None:
+        (self._consumer.pause if paused else self._consumer.resume)([TopicPartition(*tp)])
 
     def read(self, timeout: float) -> list[Message]:
         return read_waiting(self._consumer, timeout, _AT_ONCE)
 
-    def survey(self, questions: Questions) -> Future[Survey]:
-        return self._thread.submit(self._survey, questions)
+    def survey(self, request: SurveyRequest) -> Future[Survey]:
+        return self._thread.submit(self._survey, request)
 
-    def _survey(self, questions: Questions) -> Survey:
+    def _survey(self, request: SurveyRequest) -> Survey:
         ask = self._inspector
         try:
-            firsts, ends = ask.firsts(questions.firsts), ask.ends(questions.ends)
-            stable = ask.ends(questions.stable_ends, committed=True)
+            firsts, ends = ask.firsts(request.firsts), ask.ends(request.ends)
+            stable = ask.ends(request.stable_ends, committed=True)
             # The topics come last, so that they vouch for the offsets.
-            topics = ask.describe(questions.topics)
-            for source, copy in questions.copies.items():
+            topics = ask.describe(request.topics)
+            for source, copy in request.copies.items():
                 if source in topics and copy in topics:
                     topics[copy] = self._grown(copy, topics[copy], topics[source].partitions)
         except KafkaException as error:
@@ -105,7 +105,7 @@ class KafkaSourceReader:
             return found
         return found._replace(partitions=wanted)
 
-    def publish(self, offsets: Mapping[Place, int]) -> None:
+    def publish(self, offsets: Mapping[Partition, int]) -> None:
         """Commit offsets, for other people's lag monitors."""
-        places = [TopicPartition(*place, offset) for place, offset in offsets.items()]
-        self._consumer.commit(offsets=places, asynchronous=True)
+        tps = [TopicPartition(*tp, offset) for tp, offset in offsets.items()]
+        self._consumer.commit(offsets=tps, asynchronous=True)

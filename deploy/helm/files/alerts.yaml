@@ -75,7 +75,7 @@ rules:
     labels: {severity: warning}
     annotations:
       summary: Many more records are rejected than before. A withdrawal may be among them.
-      description: Read the reasons with `enforcer tail --rejected`, mend the producer, and send them again.
+      description: Read the reasons with `enforcer tail --rejected`, fix the producer, and send them again.
 
   - alert: EnforcerSuppressionsRising
     expr: |

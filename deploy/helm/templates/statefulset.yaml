@@ -76,7 +76,7 @@ spec:
           {{- include "enforcer.container" . | nindent 10 }}
           args: [run, --config, /etc/enforcer/config/enforcer.toml]
           env:
-            # The pod's name is stable, so nobody waits for its forerunner to be missed.
+            # The pod's name is stable, so nobody waits for its predecessor to be missed.
             - name: ENFORCER_INSTANCE_ID
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}

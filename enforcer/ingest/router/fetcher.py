@@ -8,7 +8,7 @@ from typing import Any
 from confluent_kafka import KafkaError, Message
 
 from enforcer.ingest.router.feed import PartitionFeed
-from enforcer.kafka.inspector import Place
+from enforcer.kafka.inspector import Partition
 from enforcer.kafka.partition_reader import is_out_of_range
 from enforcer.kafka.sources import SourceReader
 from enforcer.kafka.topics import is_unknown_topic, raise_if_lasting
@@ -23,7 +23,7 @@ class Fetcher:
         self._reader = reader
         self._on_suspect_topic = on_suspect_topic
         #: The feeds that are open.
-        self.feeds: dict[Place, PartitionFeed] = {}
+        self.feeds: dict[Partition, PartitionFeed] = {}
         self._paused: set[PartitionFeed] = set()
         #: The broker no longer has the offset after the records that these have fetched.
         self._out_of_range: set[PartitionFeed] = set()

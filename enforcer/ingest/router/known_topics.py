@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import StateError
-from enforcer.kafka.inspector import Described, Place
+from enforcer.kafka.inspector import Described, Partition
 from enforcer.wire.batches import SourceSet, SourceTopic
 from enforcer.wire.facts import TopicFacts
 
@@ -33,7 +33,7 @@ class KnownTopics:
     def decision_partitions(self) -> int:
         return self._partitions[self._decisions]
 
-    def sources(self) -> dict[str, Place]:
+    def sources(self) -> dict[str, Partition]:
         return SourceSet(topics=self.source_topics).sources()
 
     def suspect(self, name: str, now: float) -> None:

@@ -23,9 +23,9 @@ from enforcer.ingest.router.intake import Intake
 from enforcer.ingest.router.known_topics import KnownTopics
 from enforcer.ingest.router.orders import Orders, RouterReport
 from enforcer.ingest.router.packer import Packer
-from enforcer.kafka.inspector import Place
+from enforcer.kafka.inspector import Partition
 from enforcer.kafka.outbox import Outbox
-from enforcer.kafka.sources import Questions, SourceReader, Survey
+from enforcer.kafka.sources import SourceReader, Survey, SurveyRequest
 from enforcer.plan.deployed import DeployedPolicy
 from enforcer.wire.batches import NOWHERE, SourceSet
 from enforcer.wire.facts import TopicFacts
@@ -70,13 +70,13 @@ class Router:
         self._fetcher = Fetcher(reader, self._suspect)
         #: The feeds that are open, those that are `LOCATING`, and those that are `CLOSING`.
         self._feeds = self._fetcher.feeds
-        self._locating: dict[Place, PartitionFeed] = {}
+        self._locating: dict[Partition, PartitionFeed] = {}
         self._closing: list[PartitionFeed] = []
         self._let_go: dict[str, Progress] = {}
         self._rewound: dict[str, float] = {}
         self._survey: tuple[float, Future[Survey]] | None = None
         self._survey_at = self._heartbeat_at = self._published_at = 0.0
-        self._published: dict[Place, int] = {}
+        self._published: dict[Partition, int] = {}
         self._is_heartbeat_due = False
         #: Whether the last heartbeat followed so much that other routers may be waiting for it.
         self._is_pressing = False
@@ -273,7 +273,7 @@ class Router:
             self._survey_at = ceil(now / period + 0.01) * period
             feeds = self._feeds.values()
             still = [f for f in feeds if not f.waiting and f.position < f.end]
-            questions = Questions(
+            questions = SurveyRequest(
                 topics=self._topics.names,
                 firsts=list(self._locating),
                 ends=[*self._feeds, *self._locating],
