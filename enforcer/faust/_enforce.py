@@ -15,10 +15,10 @@ from enforcer.analysis.verdict import analyse
 from enforcer.config.file import validated
 from enforcer.config.settings import Settings
 from enforcer.diagnostics import EnforcerError, SettingsError, did_you_mean
+from enforcer.faust._fetches import Fetches
 from enforcer.faust._judging import ShardAgent
 from enforcer.faust._routing import RoutingAgent
-from enforcer.faust._sources import FetchWatcher
-from enforcer.faust._topics import abandon, partition_counts, raw_topic
+from enforcer.faust._topics import abandon, partition_counts, raw_topic, refresh_if_stale
 from enforcer.kafka.topics import Topics
 from enforcer.language.loader import load_specification
 from enforcer.lifecycle.layout import layout_of
@@ -39,7 +39,7 @@ _SETTINGS = (
 _ROCKSDB = {"block_cache_size": 32 * 2**20, "write_buffer_size": 8 * 2**20}
 #: Kafka's default limit, less room for a record's framing.
 _MESSAGE_BYTES, _FRAMING = 1_000_000, 10_000
-_TRIES_FOR_NEW_TOPICS = 10
+_WATCH_TOPICS_EVERY = 2.0
 
 
 def enforce(
@@ -78,6 +78,9 @@ def enforce(
         raise SettingsError("`enforce` does not work with Faust's `exactly_once`", help=advice)
     if (driver := app.conf.broker[0].scheme) not in ("kafka", "aiokafka"):
         raise SettingsError(f"`enforce` needs a broker of `kafka://`, and not of `{driver}://`")
+    if app.conf.consumer_auto_offset_reset != "earliest":
+        advice = "with another, Faust skips what an idle partition gets while the app is stopped"
+        raise SettingsError("`enforce` needs `consumer_auto_offset_reset='earliest'`", help=advice)
     _check_topic(events)
     given = {
         "resend_after": 0,
@@ -142,8 +145,7 @@ class _Enforcement:
         self._routing: RoutingAgent | None = None
         self._shards: dict[int, ShardAgent] = {}
         self._tasks: list[asyncio.Task[None]] = []
-        self._is_assigned = asyncio.Event()
-        self._fetched = FetchWatcher()
+        self._is_started = False
         self._source = raw_topic(
             app, *events.topics, partitions=events.partitions, internal=events.internal
         )
@@ -155,7 +157,7 @@ class _Enforcement:
 
     async def _route(self, stream: Any) -> None:
         # Agents start before the consumer fetches anything.
-        self._fetched.watch(self._app.consumer)
+        Fetches.of(self._app)
         async for event in (stream := stream.noack()).events():
             if await self._admits(event) and self._routing:
                 await self._routing.take(stream, event)
@@ -167,41 +169,46 @@ class _Enforcement:
 
     async def _admits(self, event: Any) -> bool:
         """Faust may deliver before it tells of the assignment, or from the one before."""
-        await self._is_assigned.wait()
         app = self._app
+        while not self._is_started and app.flow_control.is_active():
+            await asyncio.sleep(0.02)
         if self._routing and event.message.generation_id == app.consumer_generation_id:
             return True
         abandon(app, event.message)
         return False
 
     async def _on_revoked(self, *_: Any, **_named: Any) -> None:
-        self._is_assigned.clear()
+        self._is_started = False
         tasks, self._tasks, self._routing, self._shards = self._tasks, [], None, {}
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-        self._fetched.ends.clear()
 
     async def _on_assigned(self, _app: Any, /, *args: Any, **_named: Any) -> None:
-        (assigned,) = args
+        assigned = {(tp.topic, tp.partition) for tp in args[0]}
+        self._spawn(self._serve(assigned))
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.append(asyncio.create_task(self._or_crash(work)))
+
+    async def _serve(self, assigned: set[tuple[str, int]]) -> None:
         for topic in self._topics.values():
             await topic.maybe_declare()
         names = [*self._repartitioned.topics, *self._source.topics]
-        for _ in range(_TRIES_FOR_NEW_TOPICS):
-            if len(partitions := await partition_counts(self._app, names)) == len(names):
-                break
-            await asyncio.sleep(0.2)
-        # Faust rebalances again once the broker knows them.
-        if missing := [name for name in names if name not in partitions]:
-            log.warning("nothing is judged until these topics exist: %s", ", ".join(missing))
-        else:
-            self._start(self._deployment(partitions), {(tp.topic, tp.partition) for tp in assigned})
-        self._is_assigned.set()
+        while True:
+            partitions = await partition_counts(self._app, names)
+            await refresh_if_stale(self._app, partitions)
+            if missing := [name for name in names if name not in partitions]:
+                log.warning("nothing is judged until these topics exist: %s", ", ".join(missing))
+            elif not self._routing:
+                self._start(self._deployment(partitions), assigned)
+            self._is_started = True
+            await asyncio.sleep(_WATCH_TOPICS_EVERY)
 
     def _start(self, deployment: Deployment, tps: set[tuple[str, int]]) -> None:
         app, topics = self._app, self._topics
         shared, shard_log = Shared.of(*deployment), self._repartitioned.get_topic_name()
-        self._routing = RoutingAgent(app, deployment, topics, tps, self._fetched)
+        self._routing = RoutingAgent(app, deployment, topics, tps)
         self._shards = {
             number: ShardAgent(app, deployment, shared, topics, self._table, number)
             for topic, number in tps
@@ -209,7 +216,8 @@ class _Enforcement:
         }
         parts: list[RoutingAgent | ShardAgent] = [self._routing, *self._shards.values()]
         runs = [run for part in parts for run in (part.run(), part.sender.run())]
-        self._tasks = [asyncio.create_task(self._or_crash(run)) for run in runs]
+        for run in runs:
+            self._spawn(run)
 
     async def _or_crash(self, work: Coroutine[Any, Any, None]) -> None:
         """Faust would restart a failed agent, and pass over the record that it had."""
@@ -223,6 +231,8 @@ class _Enforcement:
     def _deployment(self, partitions: dict[str, int]) -> Deployment:
         names, app = self._names, self._app
         shards = partitions[self._repartitioned.get_topic_name()]
+        if shards != self._repartitioned.partitions:
+            log.warning("the number of shards cannot change, and stays %d", shards)
         layout = layout_of(self._specification, self._shard_plan, shards, None)
         facts = TopicFacts(
             topics=names,

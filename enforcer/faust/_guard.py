@@ -6,7 +6,7 @@ import asyncio
 import inspect
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from faust import Stream
 
@@ -39,8 +39,11 @@ def guard(
         on_refused: Is called with each refused value and its decision. It may be async.
 
     Returns:
-        The stream, with only the allowed values.
+        A stream with only the allowed values.
     """
+
+    # A restarted agent gets the same stream again, so that one must stay as it is.
+    guarded: Any = stream.clone()
 
     async def decide(value: _Value) -> Decision | None:
         """None if the app stops or rebalances first."""
@@ -49,7 +52,7 @@ def guard(
             name, args = asked.name, dict(asked.args)
         except Exception as error:
             # Its text may quote the value.
-            reason = f"`event` raised {type(error).__name__}"
+            reason = f"the function that gives its event raised {type(error).__name__}"
             log.error("a value is refused, because %s", reason)
             return Decision(allow=False, reason=reason)
         pause = _FIRST_PAUSE
@@ -62,13 +65,17 @@ def guard(
         return decision
 
     async def is_allowed(value: Any) -> Any:
-        if (decision := await decide(value)) is None:
-            if stream.current_event:
-                abandon(stream.app, stream.current_event.message)
+        decision = None
+        try:
+            decision = await decide(value)
+        finally:
+            if decision is None and guarded.current_event:
+                abandon(stream.app, guarded.current_event.message)
+        if decision is None:
             return False
         if not decision and on_refused and inspect.isawaitable(told := on_refused(value, decision)):
             await told
         return decision.allow
 
-    stream.filter(is_allowed)
-    return stream
+    guarded.filter(is_allowed)
+    return cast("Stream[_Value]", guarded)

@@ -7,12 +7,13 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from faust.types import TP, AppT, EventT, TopicT
+from faust.types import AppT, EventT, TopicT
 
 from enforcer.diagnostics import StateError
+from enforcer.faust._fetches import SEEK_EVERY, Fetches
 from enforcer.faust._sending import Sender
 from enforcer.faust._table import TablePartition
-from enforcer.faust._topics import offsets_of
+from enforcer.faust._topics import abandon, offsets_of
 from enforcer.kafka.outbox import Outbox
 from enforcer.lifecycle.preparation import Deployment
 from enforcer.plan.layout import Layout
@@ -43,8 +44,7 @@ class ShardAgent:
         self._log = topics[deployment.facts.topics.shards].get_topic_name(), number
         self.sender = Sender(topics, lambda: None)
         self._waiting = asyncio.Queue[tuple[Any, EventT[Any]]](_MOST_WAITING)
-        self._has_gone_back = False
-        self._checked_at = 0.0
+        self._sought_at = self._checked_at = 0.0
 
     async def take(self, stream: Any, event: EventT[Any]) -> None:
         await self._waiting.put((stream, event))
@@ -92,11 +92,12 @@ class ShardAgent:
         """The offset in the table counts, and not the one that Faust has committed."""
         if message.offset <= shard.offset:
             shard.judge(message.offset, message.value)
-            self._has_gone_back = False
             await asyncio.sleep(0)
-        elif not self._has_gone_back:
-            self._has_gone_back = True
-            await self._app.consumer.seek(TP(*self._log), shard.offset)
+            return
+        abandon(self._app, message)
+        if time.monotonic() - self._sought_at > SEEK_EVERY:
+            self._sought_at = time.monotonic()
+            Fetches.of(self._app).seek(self._log, shard.offset)
 
     async def _check_sources(self, shard: Shard) -> None:
         """Faust knows no topic's id, so the records of a new topic would pass for repeats."""

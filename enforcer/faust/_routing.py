@@ -11,7 +11,7 @@ from typing import Any
 from faust.types import AppT, TopicT
 
 from enforcer.faust._sending import Sender
-from enforcer.faust._sources import AgentSources, FetchWatcher
+from enforcer.faust._sources import MOST_WAITING, AgentSources
 from enforcer.ingest.router.feed import Progress
 from enforcer.ingest.router.orders import Orders
 from enforcer.ingest.router.router import Router
@@ -21,8 +21,6 @@ from enforcer.lifecycle.preparation import Deployment
 from enforcer.wire.batches import NOWHERE, SourceSet, Watermark
 from enforcer.wire.watermarks import LATEST
 
-#: With so many events unacknowledged, the agent takes no more.
-_MOST_UNACKNOWLEDGED = 20_000
 #: For how long events are gathered, and how often the router looks at the clock.
 _GATHERING, _TICK = 0.02, 0.1
 #: Faust's workers do not hear of each other's progress, so none waits for another.
@@ -38,12 +36,11 @@ class RoutingAgent:
         deployment: Deployment,
         topics: Mapping[str, TopicT],
         assigned: set[Partition],
-        fetched: FetchWatcher,
     ) -> None:
         settings, _, facts = deployment
         self._woken = asyncio.Event()
         partitions = {topic.name: topic.partitions for topic in facts.source_topics}
-        self._sources = AgentSources(app, partitions, fetched, self._woken.set)
+        self._sources = AgentSources(app, partitions, self._woken.set)
         self.sender = Sender(topics, self._woken.set)
         outbox = Outbox(self.sender, lambda: None)
         self._router = Router(*deployment, self._sources, outbox, time.time)
@@ -55,7 +52,7 @@ class RoutingAgent:
 
     async def take(self, stream: Any, event: Any) -> None:
         self._sources.take(stream, event)
-        while self._sources.backlog > _MOST_UNACKNOWLEDGED:
+        while self._sources.backlog > MOST_WAITING:
             await asyncio.sleep(_TICK)
 
     async def run(self) -> None:

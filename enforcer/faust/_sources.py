@@ -4,21 +4,28 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any
 
+import msgspec
 from confluent_kafka import KafkaError
 from faust.types import TP, AppT, EventT
 
-from enforcer.faust._topics import offsets_of, partition_counts
+from enforcer.faust._fetches import SEEK_EVERY, Fetches
+from enforcer.faust._topics import abandon, offsets_of, partition_counts
 from enforcer.kafka.inspector import Described, Partition
 from enforcer.kafka.sources import Survey, SurveyRequest
 
 log = logging.getLogger(__name__)
 
 _PATIENCE = 10
+#: With so many events unacknowledged, the agent takes no more.
+MOST_WAITING = 20_000
+
+_Delivered = tuple[Any, "EventT[Any]"]
 
 
 class _Record:
@@ -26,6 +33,8 @@ class _Record:
 
     def __init__(self, tp: Partition, offset: int, message: Any = None) -> None:
         self._tp, self._offset, self._message = tp, offset, message
+        value = message and message.value
+        self._value = _without_model_tags(value) if value and b'"__faust"' in value else value
 
     def __len__(self) -> int:
         return len(self.value() or b"")
@@ -46,7 +55,7 @@ class _Record:
         return self._message.key
 
     def value(self) -> Any:
-        return self._message.value
+        return self._value
 
     def headers(self) -> list[tuple[str, Any]]:
         headers = self._message.headers or ()
@@ -56,62 +65,71 @@ class _Record:
         return 1, round((self._message.timestamp or 0) * 1000)
 
 
-class FetchWatcher:
-    """Wraps the consumer's scheduler, which sees each fetch whole before any agent sees a part."""
-
-    def __init__(self) -> None:
-        self._scheduler: Any = None
-        #: The offset after the last record that has been fetched of each partition.
-        self.ends: dict[Partition, int] = {}
-
-    def watch(self, consumer: Any) -> None:
-        if not self._scheduler:
-            self._scheduler, consumer.scheduler = consumer.scheduler, self
-
-    def iterate(self, records: Mapping[Any, list[Any]]) -> Iterator[Any]:
-        self.ends |= {tuple(tp): some[-1].offset + 1 for tp, some in records.items() if some}
-        found: Iterator[Any] = self._scheduler.iterate(records)
-        return found
+def _without_model_tags(value: bytes) -> bytes:
+    """A `faust.Record` adds the field `__faust` to its JSON, and so does one in its `args`."""
+    try:
+        fields = msgspec.json.decode(value, type=dict[str, msgspec.Raw])
+    except (msgspec.MsgspecError, UnicodeError, RecursionError):
+        return value
+    fields.pop("__faust", None)
+    if "args" in fields:
+        fields["args"] = msgspec.Raw(_without_model_tags(bytes(fields["args"])))
+    return msgspec.json.encode(fields)
 
 
 class AgentSources:
-    """For one assignment of partitions. An event is acknowledged once every shard has its share."""
+    """For one assignment of partitions. An event is acknowledged once every shard has its share.
+
+    The router gets each partition's records in order and with none left out. An event that does
+    not follow on from the previous event is fetched again, with whatever came between.
+    """
 
     def __init__(
-        self,
-        app: AppT,
-        partitions: dict[str, int],
-        fetched: FetchWatcher,
-        on_progress: Callable[[], None],
+        self, app: AppT, partitions: dict[str, int], on_progress: Callable[[], None]
     ) -> None:
-        self._partitions = partitions
         self._app = app
-        self._fetched = fetched
+        self._partitions = partitions
+        self._fetches = Fetches.of(app)
         self._on_progress = on_progress
-        self._started: set[Partition] = set()
-        self._unread: defaultdict[Partition, list[_Record]] = defaultdict(list)
-        self._unacknowledged: defaultdict[Partition, deque[tuple[Any, EventT[Any]]]] = defaultdict(
-            deque
-        )
-        #: The offsets after the last record that the agent has had, and that the shards have.
-        self._taken: dict[Partition, int] = {}
+        #: The events of partitions that the router has not started yet.
+        self._early: defaultdict[Partition, list[_Delivered]] = defaultdict(list)
+        self._unread: list[_Record] = []
+        self._unacknowledged: defaultdict[Partition, deque[_Delivered]] = defaultdict(deque)
+        #: The offset that the router needs next, and that up to which the shards have everything.
+        self._next: dict[Partition, int] = {}
         self._delivered: dict[Partition, int] = {}
-        #: The consumer's positions at the last survey.
-        self._positions: dict[Partition, int] = {}
+        #: When each partition last moved on, and when it was last sought.
+        self._moved: dict[Partition, float] = {}
+        self._sought: dict[Partition, float] = {}
         self._surveying: asyncio.Task[None] | None = None
 
     @property
     def backlog(self) -> int:
-        return sum(map(len, self._unacknowledged.values()))
+        return sum(map(len, [*self._unacknowledged.values(), *self._early.values()]))
 
     def take(self, stream: Any, event: EventT[Any]) -> None:
         message = event.message
-        tp = message.topic, message.partition
-        self._unacknowledged[tp].append((stream, event))
-        if message.offset >= self._taken.get(tp, 0):
-            self._taken[tp] = message.offset + 1
-            self._unread[tp].append(_Record(tp, message.offset, message))
+        tp, offset = (message.topic, message.partition), message.offset
+        if tp not in self._next:
+            self._early[tp].append((stream, event))
+        elif offset < self._next[tp]:
+            self._unacknowledged[tp].append((stream, event))
+        elif self._fetches.is_gap(tp, self._next[tp], offset):
+            self._unacknowledged[tp].append((stream, event))
+            self._pass_on(_Record(tp, offset, message), tp, offset + 1)
+        else:
+            abandon(self._app, message)
+            self._fetch_again(tp)
+
+    def _pass_on(self, record: _Record, tp: Partition, following: int) -> None:
+        self._unread.append(record)
+        self._next[tp], self._moved[tp] = following, time.monotonic()
         self._on_progress()
+
+    def _fetch_again(self, tp: Partition) -> None:
+        if self._fetches.is_steady and time.monotonic() - self._sought.get(tp, 0) > SEEK_EVERY:
+            self._sought[tp] = time.monotonic()
+            self._fetches.seek(tp, self._next[tp])
 
     async def acknowledge(self) -> None:
         for tp, offset in list(self._delivered.items()):
@@ -119,19 +137,26 @@ class AgentSources:
             while waiting and waiting[0][1].message.offset < offset:
                 stream, event = waiting.popleft()
                 await stream.ack(event)
+        # A rebalance waits for these, and the router starts no partition during one.
+        while self._early and not self._app.flow_control.is_active():
+            for _, event in self._early.popitem()[1]:
+                abandon(self._app, event.message)
 
     def start(self, tp: Partition, offset: int) -> None:
-        """Faust goes on from its committed offset, below which the shards have had everything."""
-        self._started.add(tp)
+        self._next[tp], self._moved[tp] = offset, time.monotonic()
+        self._delivered[tp] = offset
+        for stream, event in self._early.pop(tp, ()):
+            self.take(stream, event)
 
     def stop(self, tp: Partition) -> None:
-        self._started.discard(tp)
+        del self._next[tp]
 
     def pause(self, tp: Partition, paused: bool) -> None:
         """The agent waits while the `backlog` is large, and Faust then pauses by itself."""
 
     def read(self, timeout: float) -> list[Any]:
-        return [record for tp in self._started for record in self._unread.pop(tp, ())]
+        records, self._unread = self._unread, []
+        return records
 
     def publish(self, offsets: Mapping[Partition, int]) -> None:
         self._delivered |= offsets
@@ -156,22 +181,25 @@ class AgentSources:
         return answer
 
     async def _fill(self, survey: Survey, request: SurveyRequest) -> None:
-        consumer = self._app.consumer
-        survey.firsts.update(await offsets_of(consumer.earliest_offsets, request.firsts))
+        consumer: Any = self._app.consumer
+        if self._fetches.is_steady:
+            # Faust goes on from its committed offset. The shards say if that is too far on.
+            for tp, first in (await offsets_of(consumer.earliest_offsets, request.firsts)).items():
+                survey.firsts[tp] = max(first, consumer._committed_offset.get(TP(*tp)) or 0)
         ends = await offsets_of(consumer.highwaters, request.ends)
         # The counts come last, so that no end is taken for that of a topic which has grown.
         self._partitions |= await partition_counts(self._app, self._partitions)
         survey.ends.update(ends)
-        # A partition can end in offsets that hold no record: a transaction's markers, or all that
-        # was committed earlier. The consumer's position passes them, but also the records that are
-        # still on their way to the agent. So it counts only once those have arrived.
-        earlier, self._positions = self._positions, {}
-        for tp, end in survey.ends.items():
-            taken, position = self._taken.get(tp, 0), earlier.get(tp, 0)
-            if self._app.rebalancing or taken >= end or taken < self._fetched.ends.get(tp, 0):
-                continue
-            if position > taken:
-                self._taken[tp] = position
-                self._unread[tp].append(_Record(tp, position))
-            else:
-                self._positions[tp] = await consumer.position(TP(*tp)) or 0
+        for tp, end in ends.items():
+            if self._next.get(tp, end) < end:
+                self._catch_up(tp)
+
+    def _catch_up(self, tp: Partition) -> None:
+        """The rest of the partition is on its way, has been skipped, or holds no record."""
+        start, fetched = self._next[tp], self._fetches.end(tp)
+        if fetched and fetched > start and self._fetches.is_gap(tp, start, fetched):
+            self._pass_on(_Record(tp, fetched), tp, fetched)
+        elif fetched == start:
+            self._fetches.probe(tp)
+        elif time.monotonic() - self._moved[tp] > SEEK_EVERY and self.backlog < MOST_WAITING:
+            self._fetch_again(tp)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import faust
@@ -18,6 +18,13 @@ class RawTopic(faust.Topic):
     """
 
     async def on_value_decode_error(self, exc: Exception, message: Message) -> None:
+        consumer: Any = self.app.consumer
+        # Faust has acknowledged it in this topic's name.
+        message.incref(1)
+        if message.acked and message.offset in consumer._acked_index[message.tp]:
+            consumer._acked_index[message.tp].remove(message.offset)
+            consumer._acked[message.tp].remove(message.offset)
+        message.acked = False
         await self.put(await self.decode(message))
 
     on_key_decode_error = on_value_decode_error
@@ -45,6 +52,17 @@ async def partition_counts(app: AppT, names: Collection[str]) -> dict[str, int]:
     await client.force_metadata_update()
     found = {name: client.cluster.partitions_for_topic(name) for name in names}
     return {name: len(partitions) for name, partitions in found.items() if partitions}
+
+
+async def refresh_if_stale(app: Any, counts: Mapping[str, int]) -> None:
+    """Make the group's leader see new partitions now, and not in minutes. It then rebalances."""
+    if any(app.consumer.topic_partitions(name) not in (None, n) for name, n in counts.items()):
+        thread = app.consumer._thread
+
+        async def refresh() -> None:
+            await thread._ensure_consumer()._client.force_metadata_update()
+
+        await thread.call_thread(refresh)
 
 
 async def offsets_of(ask: Callable[..., Any], tps: Collection[Partition]) -> dict[Partition, int]:

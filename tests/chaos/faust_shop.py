@@ -50,6 +50,8 @@ else:
     @app.agent(app.topic(f"{name}.mails"))
     async def send_mail(mails):
         async for mail in guard(mails, client, as_use, on_refused=on_refused):
+            if mail.get("fails"):
+                raise ConnectionError
             await allowed.send(value=mail)
 
 

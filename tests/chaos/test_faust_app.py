@@ -1,5 +1,6 @@
 """`enforcer.faust` in real Faust workers, on Apache Kafka."""
 
+import contextlib
 import json
 import os
 import random
@@ -8,7 +9,7 @@ import time
 from collections import defaultdict
 
 import pytest
-from confluent_kafka import Producer
+from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from tests.harness import STARTER, wait_for
@@ -173,6 +174,22 @@ def test_a_deadline_fires_with_no_traffic_on_a_new_disk_and_bad_records_stop_not
     assert (cause["ts"], cause["event"]) == (ts + 25, event("erase", subject="ann"))
 
 
+def test_records_that_the_app_has_committed_without_the_policy_are_a_loss(shop):
+    shop.make(events=1, commands=1)
+    worker = shop.enforce("data")
+    as_record = {"__faust": {"ns": "shop.Use"}}
+    shop.send(event("use", subject="ann", number=1, **as_record) | as_record)
+    shop.await_commands(1)
+    worker.stop()
+    shop.send(event("withdrawal", subject="ann"))
+    config = {"bootstrap.servers": shop.broker, "group.id": shop.name}
+    with contextlib.closing(Consumer(config)) as consumer:
+        consumer.commit(offsets=[TopicPartition(shop.topic("events"), 0, 2)], asynchronous=False)
+    again = shop.enforce("data")
+    assert again.process.wait(90) != 0
+    assert f"up to 1 records of {shop.topic('events')}[0]" in again.stderr
+
+
 def test_an_edit_that_would_lose_state_ends_the_worker_and_says_why(shop):
     shop.make(events=1, commands=1)
     worker = shop.enforce("data")
@@ -191,6 +208,7 @@ def test_a_guarded_stream_waits_for_the_deployment_and_has_only_what_that_allows
     assert on_apache.ask("ann")["allow"]
     enforcer.stop()
     mails = [
+        {"to": "ann", "fails": True},
         {"to": "ann", "n": 1},
         {"to": "bob", "n": 2},
         {"n": 3},
@@ -205,5 +223,7 @@ def test_a_guarded_stream_waits_for_the_deployment_and_has_only_what_that_allows
 
     shop.start("data", deployment=on_apache.name)
     on_apache.start(STARTER)
-    assert shop.await_records("allowed", 2) == [mails[0], mails[4]]
+    assert shop.await_records("allowed", 2) == [mails[1], mails[5]]
     assert [each["rule"] for each in shop.await_records("refused", 3)] == ["lawful_use", None, None]
+    # The agent has been restarted, and still asks only once about each mail.
+    assert len([d for d in on_apache.records("decisions") if d["allow"]]) == 1 + 3

@@ -34,6 +34,7 @@ def test_it_adds_two_agents_and_a_rocksdb_table_for_each_name(tmp_path):
         ({"services": {"use": ["crm"]}}, "not a causable event"),
         ({"app": {"processing_guarantee": "exactly_once"}}, "exactly_once"),
         ({"app": {"broker": "confluent://127.0.0.1:1"}}, "kafka://"),
+        ({"app": {"consumer_auto_offset_reset": "latest"}}, "earliest"),
         ({"events": {"pattern": "e.*"}}, "pattern"),
         ({"events": {"value_serializer": "json|binary"}}, "must hold JSON"),
     ],
