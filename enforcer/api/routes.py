@@ -11,7 +11,7 @@ from msgspec import DecodeError, msgpack
 from enforcer.api import authzen
 from enforcer.api.access import RateLimit, Refusal
 from enforcer.api.authzen import AuthZen, Json
-from enforcer.api.decisions import Decisions
+from enforcer.api.decisions import Decisions, NoAnswer
 from enforcer.api.receipts import CallerReceipt, read_after
 from enforcer.api.records import Incoming, Records
 from enforcer.config.settings import Settings
@@ -100,6 +100,8 @@ class ApiRoutes:
             await self._decisions.inspect(shard, Inquiry(key), receipt, deadline)
             for shard, key in shards_to_ask(body["key"], self._policy.layout)
         ]
+        if failure := next((report["error"] for report in reports if "error" in report), None):
+            raise NoAnswer(failure)
         return 200, joined(reports)
 
     async def _page(self, where: Any, page: Any, receipt: CallerReceipt, deadline: float) -> Json:

@@ -72,6 +72,8 @@ def command(
 def _ask(asker: ShardClient, shard: int, inquiry: Inquiry) -> dict[str, Any]:
     asker.ask(shard, InquiryMessage(inquiry))
     _, report = asker.report()
+    if "error" in report:
+        raise InputError(report["error"], help=report["help"])
     return report
 
 
@@ -79,8 +81,6 @@ def _matches(asker: ShardClient, shard: int, where: str) -> Iterator[dict[str, A
     cursor, seen = (0, None), set()
     while cursor:
         page = _ask(asker, shard, Inquiry(None, where, cursor))
-        if "error" in page:
-            raise InputError(page["error"], help=page["help"])
         for match in page["matches"]:
             if (values := tuple(match.values())) not in seen:
                 seen.add(values)

@@ -21,6 +21,7 @@ from enforcer.engine.state import State
 from enforcer.engine.state.findings import Finding
 from enforcer.language.specification import Rule, Specification
 from enforcer.model.events import Events
+from enforcer.model.logic import negate
 from enforcer.model.names import canonical
 from enforcer.model.storage import Storage
 from enforcer.model.tree import Formula
@@ -203,7 +204,7 @@ class Engine:
 
     def missing_state(self, rule: Rule) -> Formula | None:
         """A part of the condition that ``rule`` forbids, for which this engine keeps no table."""
-        return missing_state(query_of(rule, self._state), self._state)
+        return missing_state(query_of(rule, self._state), self._state, negate(rule.body))
 
     def list_keys(self, rule: Rule) -> KeyListing:
         """The keys that meet the condition that ``rule`` forbids. No state may be missing."""

@@ -39,7 +39,9 @@ Cursor = tuple[int, Row | None]
 
 def query_of(rule: Rule, state: State) -> Formula:
     """The query for the condition that ``rule`` forbids."""
-    return query(_served(negate(rule.body), state), True)
+    if not is_decided(condition := negate(rule.body)):
+        raise PolicyError("the future, or what cannot be observed, decides this condition")
+    return query(_served(condition, state), True)
 
 
 def _served(formula: Formula, state: State) -> Formula:
@@ -55,7 +57,7 @@ def _served(formula: Formula, state: State) -> Formula:
         for chosen in itertools.combinations(constants, size):
             stand_ins = {each: Var("value", type_of(each), next(serials)) for each in chosen}
             general = query(_with_terms(formula, stand_ins), True)
-            if missing_state(general, state) is None:
+            if missing_state(general, state, formula) is None:
                 return substitute(general, {var: each for each, var in stand_ins.items()})
     return formula
 
@@ -66,11 +68,11 @@ def _with_terms(formula: Formula, terms: Mapping[Any, Var]) -> Formula:
     return rebuild(formula, lambda child: _with_terms(child, terms))
 
 
-def missing_state(sure: Formula, state: State) -> Formula | None:
-    """A part of a query that this engine keeps nothing for."""
+def missing_state(sure: Formula, state: State, condition: Formula) -> Formula | None:
+    """A part of the query for ``condition`` that this engine keeps nothing for."""
     for piece in state_in(sure):
         if not isinstance(piece, Table | StoredAggregate):
-            return piece.body
+            return condition
         if piece.name not in (state.tables if isinstance(piece, Table) else state.aggregates):
             return piece.source
     return None
@@ -86,8 +88,6 @@ class KeyListing:
         owner = None if column is None else rule.variables[column.position]
         tables = (state.keyed[each.name] for each in state_in(sure) if isinstance(each, Table))
         self._tables = [(table, table.column.position) for table in tables if table.column]
-        if not is_decided(condition):
-            raise PolicyError("the future, or what cannot be observed, decides this condition")
         if owner is None or not self._tables or not guards(sure).issuperset(rule.variables):
             advice = 'leave the key open, as in `has_consent(subject, "ads")`'
             raise PolicyError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 from enforcer.diagnostics import EnforcerError, PolicyError
@@ -14,6 +15,8 @@ from enforcer.shard.confirmations import Unconfirmed
 from enforcer.shard.inspection import inspect_key
 from enforcer.wire.control import Inquiry
 
+log = logging.getLogger(__name__)
+
 
 class Inquiries:
     def __init__(self, policy: DeployedPolicy, engines: dict[str, Engine]) -> None:
@@ -22,16 +25,23 @@ class Inquiries:
         self._last: tuple[str, KeyListing] | None = None
 
     def answer(self, inquiry: Inquiry, now: int, unconfirmed: Unconfirmed) -> dict[str, Any]:
-        """With `error` and `help`, if the condition is at fault."""
+        """With `error` and `help` if it fails. An inquiry is in the log, and must never raise."""
+        try:
+            return self._report(inquiry, now, unconfirmed)
+        except EnforcerError as error:
+            return {"error": error.diagnostic.message, "help": error.diagnostic.help}
+        except Exception as error:
+            log.exception("an inquiry has failed")
+            message = f"answering it raised {type(error).__name__}"
+            return {"error": message, "help": ["the worker's log says where"]}
+
+    def _report(self, inquiry: Inquiry, now: int, unconfirmed: Unconfirmed) -> dict[str, Any]:
         common = {"as_of": now, "revision": self._specification.revision}
         if inquiry.key is not None:
             engines, ontology = self._engines.values(), self._specification.events
             report = inspect_key(inquiry.key, now, engines, unconfirmed, ontology)
             return {"key": inquiry.key, **common, **report}
-        try:
-            matches, cursor = self._listing(inquiry.where).page(inquiry.cursor)
-        except EnforcerError as error:
-            return {"error": error.diagnostic.message, "help": error.diagnostic.help}
+        matches, cursor = self._listing(inquiry.where).page(inquiry.cursor)
         return {**common, "matches": matches, "cursor": cursor}
 
     def _listing(self, text: str) -> KeyListing:
