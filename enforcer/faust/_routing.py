@@ -45,7 +45,7 @@ class RoutingAgent:
         outbox = Outbox(self.sender, lambda: None)
         self._router = Router(*deployment, self._sources, outbox, time.time)
         source_set = SourceSet(1, facts.source_topics, settings.clock == "wall", settings.skew)
-        tps = source_set.sources()
+        self._tps = tps = source_set.sources()
         ours = [source for source, tp in tps.items() if tp in assigned]
         watermarks = dict.fromkeys(tps, _FAR_AHEAD)
         self._router.obey(Orders(source_set, dict.fromkeys(ours, Progress(NOWHERE)), watermarks))
@@ -59,7 +59,10 @@ class RoutingAgent:
         while True:
             self._woken.clear()
             self._router.step()
-            await self._sources.acknowledge()
+            # The next router starts at Faust's committed offset, so that follows the heartbeats.
+            progress = self._router.report().progress
+            heard = {self._tps[s]: each.offset for s, each in progress.items()}
+            await self._sources.acknowledge(heard)
             await asyncio.sleep(_GATHERING)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TICK):

@@ -95,9 +95,8 @@ class AgentSources:
         self._early: defaultdict[Partition, list[_Delivered]] = defaultdict(list)
         self._unread: list[_Record] = []
         self._unacknowledged: defaultdict[Partition, deque[_Delivered]] = defaultdict(deque)
-        #: The offset that the router needs next, and that up to which the shards have everything.
+        #: The offset that the router needs next.
         self._next: dict[Partition, int] = {}
-        self._delivered: dict[Partition, int] = {}
         #: When each partition last moved on, and when it was last sought.
         self._moved: dict[Partition, float] = {}
         self._sought: dict[Partition, float] = {}
@@ -131,8 +130,9 @@ class AgentSources:
             self._sought[tp] = time.monotonic()
             self._fetches.seek(tp, self._next[tp])
 
-    async def acknowledge(self) -> None:
-        for tp, offset in list(self._delivered.items()):
+    async def acknowledge(self, heard: Mapping[Partition, int]) -> None:
+        """Acknowledge the events below the offsets of which every shard has ``heard``."""
+        for tp, offset in heard.items():
             waiting = self._unacknowledged[tp]
             while waiting and waiting[0][1].message.offset < offset:
                 stream, event = waiting.popleft()
@@ -144,7 +144,6 @@ class AgentSources:
 
     def start(self, tp: Partition, offset: int) -> None:
         self._next[tp], self._moved[tp] = offset, time.monotonic()
-        self._delivered[tp] = offset
         for stream, event in self._early.pop(tp, ()):
             self.take(stream, event)
 
@@ -159,7 +158,7 @@ class AgentSources:
         return records
 
     def publish(self, offsets: Mapping[Partition, int]) -> None:
-        self._delivered |= offsets
+        """These do not count: a shard that has had no item may not have heard of them."""
 
     def survey(self, request: SurveyRequest) -> Future[Survey]:
         answer = Future[Survey]()
