@@ -11,7 +11,7 @@ demo: $(INSTALLED)
 	@$(BIN)/enforcer demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 3 --dist worksteal --ignore tests/chaos --ignore tests/simulation --ignore tests/deploy --ignore tests/install
+	$(BIN)/pytest -n 3 --dist worksteal --ignore tests/chaos --ignore tests/simulation --ignore tests/properties --ignore tests/deploy --ignore tests/install
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -20,7 +20,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 chaos: $(INSTALLED)
-	REQUIRE_ALL=1 $(BIN)/pytest -n 3 --dist worksteal tests/chaos tests/simulation
+	REQUIRE_ALL=1 $(BIN)/pytest -n 3 --dist worksteal tests/chaos tests/simulation tests/properties
 
 test-install: $(INSTALLED)
 	REQUIRE_ALL=1 $(BIN)/pytest -n 2 --dist worksteal tests/install

@@ -32,8 +32,11 @@ _FULL = 40_000
 _LOAD = """
 import time
 from enforcer.analysis.verdict import analyse
-from enforcer.engine import Engine, tune_garbage_collector
 from enforcer.language.loader import load_specification
+try:
+    from enforcer.engine import Engine, tune_garbage_collector
+except ImportError:  # The release has no facade.
+    from enforcer.engine.engine import Engine, tune_garbage_collector
 tune_garbage_collector()
 start = time.process_time()
 Engine(analyse(load_specification({path!r})).plans)
@@ -154,7 +157,6 @@ def load_time(folder):
         map(statistics.median, zip(*times, strict=True)) for times in runs
     )
     details = {
-        "the first load, with nothing saved": round(runs[0][0][0], 2),
         "whole processes": [round(whole, 2), round(their_whole, 2)],
     }
     name = f"loading the GDPR pack, against release {release.FIRST.commit}"
